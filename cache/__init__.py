@@ -1,0 +1,1 @@
+"""Where blocks are kept: memory, with Redis or a disk behind it."""

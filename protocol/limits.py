@@ -1,0 +1,34 @@
+"""Constants of the wire format. A peer that passes one has its link closed."""
+
+KIB = 1 << 10
+MIB = 1 << 20
+
+VERSIONS = (1,)
+
+MIN_BLOCK = 16 * KIB
+MAX_BLOCK = 128 * KIB
+
+MAX_FRAME = 1 * MIB
+"""Plain bytes."""
+MAX_SEGMENTS = 128
+MAX_SOURCES = 32
+"""Blocks that one delta may copy from."""
+MAX_REFERENCES = 256
+"""Distinct blocks that one frame may name."""
+MAX_RECIPE = 512 * KIB
+MAX_BODY = MAX_FRAME + 64 * KIB
+
+MAX_SLICE = 256 * KIB
+MAX_PACKET = 320 * KIB
+"""One WebSocket message."""
+MAX_MESSAGES = 1024
+"""In one packet."""
+MAX_ASSEMBLING = 2
+"""Bodies that have begun to cross a link and not finished."""
+
+MAX_STREAMS = 16384
+MAX_WINDOW = 128 * MIB
+MAX_FRAMES_IN_FLIGHT = 4096
+"""For one stream."""
+MAX_REPAIRS = 4
+"""Requests for one frame, each time that it is sent."""

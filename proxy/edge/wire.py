@@ -1,0 +1,113 @@
+"""An application's connection, as a stream uses it."""
+
+import asyncio
+import fcntl
+import socket
+import struct
+import termios
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Protocol
+
+from ...protocol.block import Bytes
+
+Callback = Callable[[], None]
+
+_CLOSE_BY_RESET = struct.pack("ii", 1, 0)
+_CLOSE_CLEANLY = struct.pack("ii", 0, 0)
+# A vanished application is cleared after two minutes.
+_KEEPALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
+
+
+class Wire(Protocol):
+    """Never blocks, and buffers next to nothing, so that the stream's budget sees every byte."""
+
+    def recv_into(self, buffer: memoryview) -> int:
+        """0 is a clean end. Raises BlockingIOError if dry, and another OSError if cut off."""
+
+    def send(self, pieces: Sequence[Bytes]) -> int:
+        """How many bytes were taken. Raises as `recv_into` does."""
+
+    def on_readable(self, callback: Callback | None) -> None:
+        """Call back for as long as `recv_into` may have something to say; None stops that."""
+
+    def on_writable(self, callback: Callback | None) -> None:
+        """Call back for as long as `send` may take more; None stops that."""
+
+    def end(self) -> None:
+        """Half-close, after all that `send` took. May raise OSError."""
+
+    def unsent(self) -> int:
+        """Bytes that `send` took and the application's host has not acknowledged."""
+
+    def failed(self) -> bool:
+        """Whether the connection was reset or timed out, asked while nothing reads or writes it."""
+
+    def close(self) -> None:
+        """Let go after both directions have ended cleanly. What `send` took still arrives."""
+
+    def abort(self) -> None:
+        """Reset now. Does nothing after `close` or `abort`."""
+
+
+class TcpWire:
+    """Until `close`, any way of losing the socket resets it, the death of this process included."""
+
+    __slots__ = ("_loop", "_reading", "_writing", "socket")
+
+    def __init__(self, sock: socket.socket) -> None:
+        self.socket = sock
+        self._loop = asyncio.get_running_loop()
+        self._reading: Callback | None = None
+        self._writing: Callback | None = None
+        sock.setblocking(False)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _CLOSE_BY_RESET)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for option, value in _KEEPALIVE.items():
+            if hasattr(socket, option):
+                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+
+    def recv_into(self, buffer: memoryview) -> int:
+        return self.socket.recv_into(buffer)
+
+    def send(self, pieces: Sequence[Bytes]) -> int:
+        return self.socket.sendmsg(pieces)
+
+    def on_readable(self, callback: Callback | None) -> None:
+        if callback != self._reading:
+            self._reading = callback
+            if callback is None:
+                self._loop.remove_reader(self.socket.fileno())
+            else:
+                self._loop.add_reader(self.socket.fileno(), callback)
+
+    def on_writable(self, callback: Callback | None) -> None:
+        if callback != self._writing:
+            self._writing = callback
+            if callback is None:
+                self._loop.remove_writer(self.socket.fileno())
+            else:
+                self._loop.add_writer(self.socket.fileno(), callback)
+
+    def end(self) -> None:
+        self.socket.shutdown(socket.SHUT_WR)
+
+    def unsent(self) -> int:
+        try:
+            return int(struct.unpack("i", fcntl.ioctl(self.socket, termios.TIOCOUTQ, bytes(4)))[0])
+        except OSError:
+            return 0
+
+    def failed(self) -> bool:
+        return self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) != 0
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _CLOSE_CLEANLY)
+        self.abort()
+
+    def abort(self) -> None:
+        self.on_readable(None)
+        self.on_writable(None)
+        self.socket.close()

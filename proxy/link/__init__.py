@@ -1,0 +1,1 @@
+"""The link side of a site: WebSockets to peers, and what outlives them."""

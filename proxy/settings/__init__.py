@@ -1,0 +1,1 @@
+"""Flags, variables and a TOML file, read into one typed model."""

@@ -1,0 +1,80 @@
+"""The site's running counts: plain numbers on the data path, read by metrics and status."""
+
+import time
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import Protocol
+from uuid import UUID
+
+from ..cache.stats import TierStats
+from ..protocol.tally import Mishaps, Tally
+from .settings.model import Settings
+
+# Names beyond these counts share one entry, which keeps metric labels bounded.
+MAX_PEER_NAMES = 256
+MAX_FORWARD_NAMES = 64
+OTHER = "(other)"
+# The forward under which streams that the peer opened are counted.
+INBOUND = "(inbound)"
+OUTCOMES = ("completed", "reset", "denied", "unreachable", "link_lost")
+
+
+@dataclass(slots=True)
+class ForwardStats:
+    sent: Tally = field(default_factory=Tally)
+    received: Tally = field(default_factory=Tally)
+    active: int = 0
+    outcomes: Counter[str] = field(default_factory=Counter)
+    explained_passthrough: bool = False
+
+
+@dataclass(slots=True)
+class PeerStats:
+    """Everything under one peer name, over all its links, processes and UUIDs."""
+
+    uuid: UUID | None = None
+    links_up: int = 0
+    link_sent: int = 0
+    link_received: int = 0
+    reconnects: int = 0
+    resumes: int = 0
+    round_trip: float = 0.0
+    mishaps: Mishaps = field(default_factory=Mishaps)
+    forwards: dict[str, ForwardStats] = field(default_factory=dict)
+
+    def forward(self, name: str) -> ForwardStats:
+        if name not in self.forwards and len(self.forwards) >= MAX_FORWARD_NAMES:
+            name = OTHER
+        return self.forwards.setdefault(name, ForwardStats())
+
+
+@dataclass(slots=True)
+class Stats:
+    started: float = field(default_factory=time.time)
+    peers: dict[str, PeerStats] = field(default_factory=dict)
+    turned_away: int = 0
+    """Clients that were reset because no link came up in time."""
+
+    def peer(self, name: str) -> PeerStats:
+        if name not in self.peers and len(self.peers) >= MAX_PEER_NAMES:
+            name = OTHER
+        return self.peers.setdefault(name, PeerStats())
+
+
+class Observed(Protocol):
+    """What the admin listener may see of a site."""
+
+    @property
+    def settings(self) -> Settings: ...
+    @property
+    def stats(self) -> Stats: ...
+    @property
+    def uuid(self) -> UUID: ...
+    @property
+    def ready(self) -> bool: ...
+    @property
+    def draining(self) -> bool: ...
+    def buffer_used(self) -> int: ...
+    def cache_stats(self) -> list[TierStats]: ...
+    def certificate_expiries(self) -> dict[str, float]:
+        """Unix times, by what each certificate is for."""

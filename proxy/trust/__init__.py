@@ -1,0 +1,1 @@
+"""Who may link, and what they may reach."""

@@ -1,0 +1,24 @@
+"""What pyproject.toml cannot say: the C kernel, and the folders that install under `sendonce`."""
+
+from setuptools import Extension, find_packages, setup
+
+FOLDERS = ["protocol", "cache", "proxy"]
+PACKAGES = find_packages(include=[pattern for top in FOLDERS for pattern in (top, f"{top}.*")])
+
+setup(
+    packages=[f"sendonce.{package}" for package in PACKAGES],
+    package_dir={f"sendonce.{top}": top for top in FOLDERS},
+    package_data={"": ["py.typed", "*.pyi", "*.html", "*.css", "*.js"]},
+    include_package_data=False,
+    ext_modules=[
+        Extension(
+            "sendonce.protocol.kernel._native",
+            sources=[f"protocol/kernel/{name}.c" for name in ("binding", "scan", "delta", "index")],
+            depends=["protocol/kernel/kernel.h"],
+            define_macros=[("Py_LIMITED_API", "0x030B0000")],
+            extra_compile_args=["-O3", "-std=c11", "-Wall", "-Wextra"],
+            py_limited_api=True,
+        )
+    ],
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+)
