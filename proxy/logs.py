@@ -1,0 +1,74 @@
+"""Log lines on stderr, for people or as JSON. No message can break its line."""
+
+import json
+import logging
+import os
+import sys
+from datetime import UTC, datetime
+
+MAX_MESSAGE = 4000
+
+_COLOURS = {logging.DEBUG: 2, logging.WARNING: 33, logging.ERROR: 31, logging.CRITICAL: 31}
+
+
+def configure(level: str, format: str) -> None:
+    """Send every log record to stderr. A second call replaces the first, as a reload needs."""
+    handler = _Handler(sys.stderr)
+    colour = sys.stderr.isatty() and not os.environ.get("NO_COLOR")
+    handler.setFormatter(_JsonFormatter() if format == "json" else _TextFormatter(colour))
+    root = logging.getLogger()
+    for old in [each for each in root.handlers if isinstance(each, _Handler)]:
+        root.removeHandler(old)
+    root.addHandler(handler)
+    ours = logging.getLevelNamesMapping()[level.upper()]
+    logging.getLogger("sendonce").setLevel(ours)
+    # Libraries log URLs and headers at the lower levels, and those can hold secrets.
+    root.setLevel(max(ours, logging.WARNING))
+    logging.captureWarnings(True)
+
+
+def printable(text: str) -> str:
+    """`text` with line breaks, terminal escapes and direction overrides spelled out."""
+    if text.isprintable():
+        return text
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def _message(record: logging.LogRecord) -> str:
+    message = record.getMessage()
+    return message if len(message) <= MAX_MESSAGE else message[:MAX_MESSAGE] + "..."
+
+
+class _Handler(logging.StreamHandler):  # type: ignore[type-arg]
+    """Marks our handler apart from those of a program that embeds us."""
+
+
+class _TextFormatter(logging.Formatter):
+    def __init__(self, colour: bool) -> None:
+        super().__init__()
+        self._colour = colour
+
+    def format(self, record: logging.LogRecord) -> str:
+        level = f"{record.levelname:<7}"
+        if self._colour and record.levelno in _COLOURS:
+            level = f"\x1b[{_COLOURS[record.levelno]}m{level}\x1b[0m"
+        lines = [f"{self.formatTime(record, '%Y-%m-%d %H:%M:%S')} {level} "]
+        lines[0] += printable(_message(record))
+        if record.exc_info:
+            # The margin keeps an exception's own text from passing for a record.
+            trace = self.formatException(record.exc_info)
+            lines += [f"    | {printable(line)}" for line in trace.split("\n")]
+        return "\n".join(lines)
+
+
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {
+            "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
+            "level": record.levelname.lower(),
+            "logger": record.name,
+            "message": _message(record),
+        }
+        if record.exc_info:
+            entry["exception"] = self.formatException(record.exc_info)
+        return json.dumps(entry)
