@@ -67,6 +67,9 @@ class Blocks(Protocol):
     def get(self, name: int) -> Block | None:
         """The block, which now counts as used."""
 
+    def peek(self, name: int) -> Block | None:
+        """The block, without counting it as used."""
+
     def add(self, block: Block) -> None:
         """Keep the block and index its anchors, in place of any other of that name."""
 

@@ -1,0 +1,191 @@
+/* The kernel as a Python module, on the stable ABI. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <stdlib.h>
+
+#include "kernel.h"
+
+/* Below this many bytes, handing the GIL over costs more than the work. */
+#define WORTH_THE_GIL 4096
+
+#define WITHOUT_GIL(size, statement)                                                               \
+    do {                                                                                           \
+        PyThreadState *thread = (size) >= WORTH_THE_GIL ? PyEval_SaveThread() : NULL;              \
+        statement;                                                                                 \
+        if (thread)                                                                                \
+            PyEval_RestoreThread(thread);                                                          \
+    } while (0)
+
+static so_span span_of(const Py_buffer *buffer) {
+    return (so_span){buffer->buf, (size_t)buffer->len};
+}
+
+static PyObject *refuse(const char *why) {
+    PyErr_SetString(PyExc_ValueError, why);
+    return NULL;
+}
+
+/* A tuple of bytes cannot change while the GIL is away. Returns the count, or -1 with an error. */
+static Py_ssize_t read_sources(PyObject *tuple, so_span *sources) {
+    Py_ssize_t count = PyTuple_Size(tuple);
+    if (count > SO_MAX_SOURCES)
+        return refuse("too many sources"), -1;
+    for (Py_ssize_t i = 0; i < count; i++) {
+        char *bytes;
+        Py_ssize_t size;
+        if (PyBytes_AsStringAndSize(PyTuple_GetItem(tuple, i), &bytes, &size) < 0)
+            return -1;
+        if (size > SO_MAX_BLOCK)
+            return refuse("a source is larger than a block"), -1;
+        sources[i] = (so_span){(const uint8_t *)bytes, (size_t)size};
+    }
+    return count;
+}
+
+static PyObject *scan(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer data;
+    Py_ssize_t start;
+    int vector = 1;
+    if (!PyArg_ParseTuple(args, "y*n|p", &data, &start, &vector))
+        return NULL;
+    so_scanned out;
+    size_t from = start < 0 ? 0 : (size_t)start;
+    WITHOUT_GIL(data.len - (Py_ssize_t)from, so_scan(span_of(&data), from, vector, &out));
+    PyBuffer_Release(&data);
+    return Py_BuildValue("ny#", (Py_ssize_t)out.cut, out.anchors, (Py_ssize_t)out.anchor_count * 8);
+}
+
+static PyObject *match_spans(so_span target, PyObject *tuple, Py_ssize_t offset) {
+    so_span sources[SO_MAX_SOURCES];
+    Py_ssize_t count = read_sources(tuple, sources);
+    if (count < 0)
+        return NULL;
+    if (target.size > SO_MAX_BLOCK || offset < 0 || offset > SO_MAX_BLOCK)
+        return refuse("the target or offset is beyond a block");
+    so_delta out;
+    bool done;
+    WITHOUT_GIL(target.size, done = so_match(target, sources, (size_t)count, (size_t)offset, &out));
+    if (!done)
+        return PyErr_NoMemory();
+    PyObject *result = Py_BuildValue(
+        "y#y#y#nn", out.ops, (Py_ssize_t)out.ops_size, out.literals, (Py_ssize_t)out.literals_size,
+        out.used, (Py_ssize_t)out.used_count, (Py_ssize_t)out.end_source,
+        (Py_ssize_t)out.end_offset);
+    free(out.memory);
+    return result;
+}
+
+static PyObject *match(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer target;
+    PyObject *sources;
+    Py_ssize_t offset;
+    if (!PyArg_ParseTuple(args, "y*O!n", &target, &PyTuple_Type, &sources, &offset))
+        return NULL;
+    PyObject *result = match_spans(span_of(&target), sources, offset);
+    PyBuffer_Release(&target);
+    return result;
+}
+
+static PyObject *measure(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer ops;
+    if (!PyArg_ParseTuple(args, "y*", &ops))
+        return NULL;
+    size_t size, literals;
+    bool valid = so_measure(span_of(&ops), &size, &literals);
+    PyBuffer_Release(&ops);
+    if (!valid)
+        return refuse("malformed delta");
+    return Py_BuildValue("nn", (Py_ssize_t)size, (Py_ssize_t)literals);
+}
+
+static PyObject *patch_spans(so_span ops, so_span literals, PyObject *tuple) {
+    so_span sources[SO_MAX_SOURCES];
+    Py_ssize_t count = read_sources(tuple, sources);
+    size_t size, literals_size;
+    if (count < 0)
+        return NULL;
+    if (!so_measure(ops, &size, &literals_size))
+        return refuse("malformed delta");
+    PyObject *result = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
+    if (!result)
+        return NULL;
+    uint8_t *out = (uint8_t *)PyBytes_AsString(result);
+    bool fits;
+    WITHOUT_GIL(size, fits = so_patch(ops, literals, sources, (size_t)count, out, size));
+    if (fits)
+        return result;
+    Py_DECREF(result);
+    return refuse("the delta does not fit its sources");
+}
+
+static PyObject *patch(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer ops, literals;
+    PyObject *sources;
+    if (!PyArg_ParseTuple(args, "y*y*O!", &ops, &literals, &PyTuple_Type, &sources))
+        return NULL;
+    PyObject *result = patch_spans(span_of(&ops), span_of(&literals), sources);
+    PyBuffer_Release(&ops);
+    PyBuffer_Release(&literals);
+    return result;
+}
+
+static PyObject *index_put(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer table, keys;
+    unsigned long long salt, name;
+    if (!PyArg_ParseTuple(args, "w*y*KK", &table, &keys, &salt, &name))
+        return NULL;
+    bool usable = table.len >= SO_BUCKET_SIZE;
+    for (Py_ssize_t at = 0; usable && at + 8 <= keys.len; at += 8)
+        so_index_put(table.buf, (size_t)table.len, so_load((uint8_t *)keys.buf + at) ^ salt, name);
+    PyBuffer_Release(&table);
+    PyBuffer_Release(&keys);
+    return usable ? Py_NewRef(Py_None) : refuse("the table is smaller than a bucket");
+}
+
+static bool add_once(PyObject *list, uint64_t name) {
+    PyObject *item = PyLong_FromUnsignedLongLong(name);
+    int present = item ? PySequence_Contains(list, item) : -1;
+    bool added = present > 0 || (present == 0 && PyList_Append(list, item) == 0);
+    Py_XDECREF(item);
+    return added;
+}
+
+static PyObject *index_get(PyObject *Py_UNUSED(module), PyObject *args) {
+    Py_buffer table, keys;
+    unsigned long long salt;
+    if (!PyArg_ParseTuple(args, "y*y*K", &table, &keys, &salt))
+        return NULL;
+    PyObject *names =
+        table.len >= SO_BUCKET_SIZE ? PyList_New(0) : refuse("the table is smaller than a bucket");
+    for (Py_ssize_t at = 0; names && at + 8 <= keys.len; at += 8) {
+        uint64_t name, key = so_load((uint8_t *)keys.buf + at) ^ salt;
+        if (so_index_get(table.buf, (size_t)table.len, key, &name) && !add_once(names, name))
+            Py_CLEAR(names);
+    }
+    PyBuffer_Release(&table);
+    PyBuffer_Release(&keys);
+    return names;
+}
+
+static PyObject *scan_method(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args)) {
+    return PyUnicode_FromString(so_has_vector_scan() ? "ssse3" : "portable");
+}
+
+static PyMethodDef methods[] = {
+    {"scan", scan, METH_VARARGS, NULL},
+    {"match", match, METH_VARARGS, NULL},
+    {"measure", measure, METH_VARARGS, NULL},
+    {"patch", patch, METH_VARARGS, NULL},
+    {"index_put", index_put, METH_VARARGS, NULL},
+    {"index_get", index_get, METH_VARARGS, NULL},
+    {"scan_method", scan_method, METH_NOARGS, NULL},
+    {NULL, NULL, 0, NULL},
+};
+
+static struct PyModuleDef definition = {
+    .m_base = PyModuleDef_HEAD_INIT,
+    .m_name = "_native",
+    .m_methods = methods,
+};
+
+PyMODINIT_FUNC PyInit__native(void) { return PyModuleDef_Init(&definition); }

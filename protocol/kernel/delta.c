@@ -1,0 +1,265 @@
+/* Describes bytes as copies from other blocks plus literals, and rebuilds them from that. */
+#include <stdlib.h>
+
+#include "kernel.h"
+
+#ifndef SEED
+#define SEED 16      /* bytes hashed at each place in the index */
+#define STRIDE 16    /* between places in a source's index */
+#define REACH 32     /* how far to look along the current alignment before searching */
+#define MIN_ALIGNED 8
+#define MIN_FOUND 32
+#define CONVINCING 64 /* an aligned match this long is taken without a search */
+#endif
+#define MAX_STEP 31
+#define OFFSET_BITS 17
+#define MAX_OP_SIZE 10
+
+typedef struct {
+    size_t at, size, source, offset;
+} copy;
+
+typedef struct {
+    so_span target;
+    const so_span *sources;
+    size_t count;
+    size_t done;           /* the target is accounted for up to here, */
+    size_t source, offset; /* which lines up with this place in the sources */
+    uint32_t *index;
+    int index_bits;
+    bool indexed;
+} matcher;
+
+static size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
+
+static size_t common_prefix(const uint8_t *a, const uint8_t *b, size_t limit) {
+    size_t size = 0;
+    while (size + 256 <= limit && so_load(a + size) == so_load(b + size) &&
+           !memcmp(a + size, b + size, 256))
+        size += 256;
+    for (; size + 8 <= limit; size += 8) {
+        uint64_t difference = so_load(a + size) ^ so_load(b + size);
+        if (difference)
+            return size + (size_t)__builtin_ctzll(difference) / 8;
+    }
+    while (size < limit && a[size] == b[size])
+        size++;
+    return size;
+}
+
+/* The longest copy that lines `at` up with this place. Empty unless the 8 bytes there agree. */
+static inline copy grow(const matcher *m, size_t at, size_t source, size_t offset) {
+    const uint8_t *ours = m->target.bytes + at, *theirs = m->sources[source].bytes + offset;
+    size_t limit = smaller(m->target.size - at, m->sources[source].size - offset);
+    if (limit < 8 || so_load(ours) != so_load(theirs))
+        return (copy){0};
+    size_t back = 0, most = smaller(at - m->done, offset);
+    while (back < most && *(ours - back - 1) == *(theirs - back - 1))
+        back++;
+    return (copy){at - back, back + common_prefix(ours, theirs, limit), source, offset - back};
+}
+
+/* The copy at `at` if nothing has shifted since the last one. Each source runs on into the next. */
+static inline copy aligned(const matcher *m, size_t at) {
+    size_t source = m->source, offset = m->offset + at - m->done;
+    while (source < m->count && offset >= m->sources[source].size)
+        offset -= m->sources[source++].size;
+    return source < m->count ? grow(m, at, source, offset) : (copy){0};
+}
+
+static inline uint32_t *slot(const matcher *m, const uint8_t *seed) {
+    uint64_t hash = 0;
+    for (int i = 0; i < SEED; i += 8)
+        hash = (hash + so_load(seed + i)) * SO_MIX;
+    return m->index + (hash >> (64 - m->index_bits));
+}
+
+/* Put off until it is needed: edits in place never need it. */
+static void build_index(matcher *m) {
+    memset(m->index, 0, sizeof *m->index << m->index_bits);
+    for (size_t source = m->count; source--;) {
+        so_span from = m->sources[source];
+        for (size_t offset = 0; offset + SEED <= from.size; offset += STRIDE)
+            *slot(m, from.bytes + offset) = (uint32_t)((source + 1) << OFFSET_BITS | offset);
+    }
+    m->indexed = true;
+}
+
+static inline copy found(matcher *m, size_t at) {
+    if (at + SEED > m->target.size)
+        return (copy){0};
+    if (!m->indexed)
+        build_index(m);
+    uint32_t place = *slot(m, m->target.bytes + at);
+    if (!place)
+        return (copy){0};
+    return grow(m, at, (place >> OFFSET_BITS) - 1, place & ((1 << OFFSET_BITS) - 1));
+}
+
+static copy next_copy(matcher *m) {
+    size_t near = smaller(m->done + REACH, m->target.size);
+    for (size_t at = m->done; at < near; at++) {
+        copy same = aligned(m, at);
+        if (same.size >= CONVINCING || (same.size && same.at + same.size == m->target.size))
+            return same;
+    }
+    /* Steps lengthen through new data. They stay odd, so as to meet every phase of STRIDE. */
+    size_t misses = 0;
+    for (size_t at = m->done; at < m->target.size; at += smaller(misses++ >> 7 | 1, MAX_STEP)) {
+        copy best = aligned(m, at);
+        if (best.size < MIN_ALIGNED) {
+            best = found(m, at);
+            if (best.size < MIN_FOUND)
+                continue;
+        }
+        /* The best match may be indexed at any of the next STRIDE places. */
+        for (size_t later = at + 1; later < at + STRIDE && best.size < 4 * CONVINCING; later++) {
+            copy other = found(m, later);
+            if (other.size >= best.size + MIN_FOUND)
+                best = other;
+        }
+        return best;
+    }
+    return (copy){0};
+}
+
+static void put_number(so_delta *out, size_t number) {
+    for (; number >= 0x80; number >>= 7)
+        out->ops[out->ops_size++] = (uint8_t)(number | 0x80);
+    out->ops[out->ops_size++] = (uint8_t)number;
+}
+
+typedef struct {
+    size_t literals, size;
+    ptrdiff_t jump;
+} op;
+
+static void put_op(so_delta *out, op next) {
+    if (!next.literals && !next.size)
+        return;
+    put_number(out, next.literals);
+    put_number(out, next.size);
+    put_number(out, next.jump < 0 ? (size_t)(-2 * next.jump - 1) : (size_t)(2 * next.jump));
+}
+
+static size_t put_literals(so_delta *out, const matcher *m, size_t end) {
+    memcpy(out->literals + out->literals_size, m->target.bytes + m->done, end - m->done);
+    out->literals_size += end - m->done;
+    return end - m->done;
+}
+
+/* Where a source starts when those in use are laid end to end. A new one joins at the back. */
+static size_t base_of(so_delta *out, const so_span *sources, size_t source) {
+    size_t base = 0, i = 0;
+    for (; i < out->used_count && out->used[i] != source; i++)
+        base += sources[out->used[i]].size;
+    if (i == out->used_count)
+        out->used[out->used_count++] = (uint8_t)source;
+    return base;
+}
+
+bool so_match(so_span target, const so_span *sources, size_t count, size_t offset, so_delta *out) {
+    matcher m = {.target = target, .sources = sources, .count = count, .offset = offset};
+    size_t total = 0;
+    for (size_t i = 0; i < count; i++)
+        total += sources[i].size;
+    for (m.index_bits = 8; (size_t)STRIDE << m.index_bits < 2 * total;)
+        m.index_bits++;
+    size_t index_size = sizeof *m.index << m.index_bits;
+    *out = (so_delta){0};
+    out->memory = malloc(index_size + target.size + (target.size / 8 + 1) * MAX_OP_SIZE);
+    if (!out->memory)
+        return false;
+    m.index = out->memory;
+    out->literals = (uint8_t *)out->memory + index_size;
+    out->ops = out->literals + target.size;
+
+    op pending = {0};
+    size_t position = 0;
+    for (copy next; (next = next_copy(&m)).size;) {
+        size_t literals = put_literals(out, &m, next.at);
+        size_t from = base_of(out, sources, next.source) + next.offset;
+        ptrdiff_t jump = (ptrdiff_t)from - (ptrdiff_t)(position + literals);
+        if (literals || jump) {
+            put_op(out, pending);
+            pending = (op){literals, 0, jump};
+        }
+        pending.size += next.size;
+        position = from + next.size;
+        m.done = next.at + next.size;
+        m.source = next.source;
+        m.offset = next.offset + next.size;
+    }
+    put_op(out, pending);
+    put_op(out, (op){put_literals(out, &m, target.size), 0, 0});
+    out->end_source = m.source;
+    out->end_offset = m.offset + target.size - m.done;
+    return true;
+}
+
+static bool take_number(so_span *ops, size_t *number) {
+    *number = 0;
+    for (int shift = 0; shift < 28 && ops->size; shift += 7) {
+        uint8_t byte = *ops->bytes++;
+        ops->size--;
+        *number |= (size_t)(byte & 0x7f) << shift;
+        if (byte < 0x80)
+            return true;
+    }
+    return false;
+}
+
+static bool take_op(so_span *ops, op *next) {
+    size_t jump;
+    if (!take_number(ops, &next->literals) || !take_number(ops, &next->size) ||
+        !take_number(ops, &jump))
+        return false;
+    next->jump = jump & 1 ? -(ptrdiff_t)(jump >> 1) - 1 : (ptrdiff_t)(jump >> 1);
+    return next->literals || next->size;
+}
+
+bool so_measure(so_span ops, size_t *size, size_t *literals_size) {
+    *size = *literals_size = 0;
+    for (op next; ops.size;) {
+        if (!take_op(&ops, &next))
+            return false;
+        *literals_size += next.literals;
+        *size += next.literals + next.size;
+        if (*size > SO_MAX_BLOCK)
+            return false;
+    }
+    return true;
+}
+
+static bool copy_from(const so_span *sources, size_t count, size_t from, size_t size, uint8_t *to) {
+    for (size_t i = 0; i < count && size; i++) {
+        size_t skipped = smaller(from, sources[i].size);
+        size_t part = smaller(size, sources[i].size - skipped);
+        memcpy(to, sources[i].bytes + skipped, part);
+        from -= skipped;
+        to += part;
+        size -= part;
+    }
+    return !size;
+}
+
+bool so_patch(so_span ops, so_span literals, const so_span *sources, size_t count, uint8_t *out,
+              size_t size) {
+    int64_t position = 0;
+    for (op next; ops.size;) {
+        if (!take_op(&ops, &next) || next.literals > literals.size ||
+            next.literals + next.size > size)
+            return false;
+        memcpy(out, literals.bytes, next.literals);
+        literals = (so_span){literals.bytes + next.literals, literals.size - next.literals};
+        out += next.literals;
+        position += (int64_t)next.literals + next.jump;
+        if (position < 0 || position > INT32_MAX ||
+            !copy_from(sources, count, (size_t)position, next.size, out))
+            return false;
+        position += (int64_t)next.size;
+        out += next.size;
+        size -= next.literals + next.size;
+    }
+    return !size && !literals.size;
+}
