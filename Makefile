@@ -1,0 +1,71 @@
+# Every target sets up .venv as it needs. PYTHON=python3.13 picks the Python for a new one, and
+# ARGS passes arguments on, as in `make demo ARGS=~/backups` or `make test ARGS="-k resume"`.
+
+BIN := .venv/bin
+WORKERS ?= 3
+FOLDERS := protocol cache proxy
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard protocol/kernel/*.[ch])
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
+RUNTIME := .venv/runtime.stamp
+DEV := .venv/dev.stamp
+
+.PHONY: help demo test lint format bench fuzz simulate clean
+.NOTPARALLEL:
+
+help:
+	@echo "make demo       send files through two sites on this machine, and show the savings"
+	@echo "make test       lint, then run every test"
+	@echo "make lint       check style, types and the direction of imports"
+	@echo "make format     fix what ruff can"
+	@echo "make bench      measure savings, speed, delay and memory"
+	@echo "make fuzz       fuzz the parsers and the C kernel"
+	@echo "make simulate   drive the protocol through random faults"
+	@echo "make clean      remove .venv and all that was built"
+
+demo: $(RUNTIME)
+	@$(BIN)/sendonce demo $(ARGS)
+
+test: lint $(BIN)/helm
+	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(ARGS)
+
+lint: $(DEV) build/tree/sendonce
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	PYTHONPATH=build/tree $(BIN)/lint-imports --no-cache --no-logo
+
+format: $(DEV)
+	$(BIN)/ruff check --fix-only
+	$(BIN)/ruff format
+
+bench: $(DEV)
+	$(BIN)/python -m tests.bench $(ARGS)
+
+fuzz: $(DEV)
+	tests/fuzz/run $(ARGS)
+
+simulate: $(DEV)
+	$(BIN)/python -m tests.protocol.simulation $(ARGS)
+
+clean:
+	rm -rf .venv build dist *.egg-info protocol/kernel/*.so .*_cache .hypothesis
+
+$(RUNTIME): $(BUILD_INPUTS)
+	@PYTHON="$(PYTHON)" scripts/make-venv
+	@echo "Installing sendonce into .venv, and compiling its kernel..."
+	@$(INSTALL) .
+	@touch $@
+
+$(DEV): $(BUILD_INPUTS)
+	@PYTHON="$(PYTHON)" scripts/make-venv
+	@echo "Installing sendonce and its test tools into .venv, and compiling its kernel..."
+	@$(INSTALL) '.[dev]'
+	@touch $(RUNTIME) $@
+
+$(BIN)/helm: | $(DEV)
+	$(BIN)/python -m tests.helm.install_helm
+
+# mypy cannot follow an editable install, so it reads the folders under their installed names.
+build/tree/sendonce:
+	@mkdir -p $@
+	@for folder in $(FOLDERS); do ln -s ../../../$$folder $@/$$folder; done
