@@ -1,0 +1,81 @@
+"""Say why savings are poor, and what would help."""
+
+from collections.abc import Iterator
+
+from ..settings.model import MIB, Settings
+from .report import Hint, Report, TierReport
+
+# Below this many plain bytes, handshakes and keepalives decide the ratio.
+ENOUGH_TO_JUDGE = MIB
+POOR_RATIO = 1.5
+# Compression can hide a useless cache, so the cache's own share is judged too.
+POOR_CACHE_SHARE = 0.1
+FULL = 0.9
+
+_TIER_NAMES = {"redis": "Redis", "disk": "The disk cache", "memory": "The memory cache"}
+_HOW_TO_GROW = {
+    "memory": "Raise --cache-size on both sites, or add Redis or a disk with --cache.",
+    "redis": "Raise Redis's maxmemory on both sites.",
+    "disk": "Raise size= in the --cache URL on both sites.",
+}
+
+
+def explain(report: Report, settings: Settings) -> list[Hint]:
+    hints = [_failing(tier) for tier in report.cache if not tier.healthy]
+    traffic = report.traffic
+    if traffic.plain < ENOUGH_TO_JUDGE or report.ratio is None:
+        return hints
+    hints += _bypassed(report, settings)
+    poor = report.ratio < POOR_RATIO
+    if poor or traffic.reference + traffic.delta < POOR_CACHE_SHARE * traffic.plain:
+        hints += _too_small(report)
+    if poor and not hints:
+        hints.append(
+            Hint(
+                "new_data",
+                "Little has repeated so far. Savings start when data crosses a second time. "
+                "If it has, check that it is not encrypted or compressed afresh each time.",
+            )
+        )
+    return hints
+
+
+def _failing(tier: TierReport) -> Hint:
+    name = _TIER_NAMES.get(tier.tier, tier.tier)
+    problem = f" ({tier.problem})" if tier.problem else ""
+    return Hint(
+        "cache_down",
+        f"{name} is down or failing{problem}. Streams go on, but only what is in memory "
+        "is deduplicated.",
+    )
+
+
+def _bypassed(report: Report, settings: Settings) -> Iterator[Hint]:
+    """Forwards with a real share of the traffic, which the cache never sees."""
+    switched_off = {forward.name for forward in settings.forwards if not forward.dedup}
+    for forward in report.forwards:
+        traffic = forward.traffic
+        if traffic.plain < report.traffic.plain / 4:
+            continue
+        if forward.name in switched_off:
+            if (report.ratio or 0) < POOR_RATIO:
+                yield Hint("dedup_off", f"Deduplication is switched off for {forward.name}.")
+        elif traffic.passed_through > traffic.plain / 4:
+            yield Hint(
+                "encrypted",
+                f"{traffic.passed_through / traffic.plain:.0%} of the traffic on {forward.name} "
+                "is encrypted, so it never repeats. Give sendonce the plain bytes, and use a "
+                "tls:// target if the server needs TLS.",
+            )
+
+
+def _too_small(report: Report) -> Iterator[Hint]:
+    # Memory evicts all day in front of a larger store; only the last tier forgets for good.
+    for tier in report.cache[-1:]:
+        if tier.healthy and (tier.evictions or 0 < FULL * tier.capacity <= tier.size):
+            name = _TIER_NAMES.get(tier.tier, tier.tier)
+            yield Hint(
+                "cache_small",
+                f"{name} is full, and may be too small to keep data until it repeats. "
+                + _HOW_TO_GROW.get(tier.tier, ""),
+            )

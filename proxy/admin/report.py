@@ -1,0 +1,79 @@
+"""What `/status` says: the document that the page and `sendonce status` both show."""
+
+from msgspec import Struct
+
+
+class Traffic(Struct):
+    """Plain bytes in both directions, and how many stayed off the link, by means."""
+
+    plain: int
+    reference: int
+    delta: int
+    compression: int
+    passed_through: int
+
+
+class ForwardReport(Struct):
+    name: str
+    listen: str | None
+    target: str | None
+    """With `listen`, None for streams that no configured forward opened."""
+    traffic: Traffic
+    streams_active: int
+    outcomes: dict[str, int]
+
+
+class PeerReport(Struct):
+    name: str
+    uuid: str | None
+    links_up: int
+    round_trip_seconds: float
+    reconnects: int
+    resumes: int
+    repairs: int
+    collisions: int
+    streams_active: int
+    traffic: Traffic
+    link_bytes: int
+    ratio: float | None
+
+
+class TierReport(Struct):
+    tier: str
+    healthy: bool
+    problem: str
+    size: int
+    capacity: int
+    hits: int
+    misses: int
+    evictions: int
+    errors: int
+
+
+class Hint(Struct):
+    reason: str
+    """A stable word for scripts."""
+    text: str
+
+
+class Report(Struct):
+    uuid: str
+    name: str
+    role: str
+    version: str
+    kernel: str
+    ready: bool
+    draining: bool
+    uptime_seconds: float
+    traffic: Traffic
+    link_bytes: int
+    ratio: float | None
+    """Plain ÷ link bytes since start-up; None until something has crossed."""
+    streams_active: int
+    buffer_used: int
+    buffer_size: int
+    peers: list[PeerReport]
+    forwards: list[ForwardReport]
+    cache: list[TierReport]
+    certificate_expiries: dict[str, float]
+    hints: list[Hint]

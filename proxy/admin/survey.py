@@ -1,0 +1,115 @@
+"""Add a site's counts up into a report."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterable
+from importlib.metadata import version
+
+from ...cache.stats import TierStats
+from ...protocol import kernel
+from ..settings.model import Forward
+from ..stats import OUTCOMES, ForwardStats, Observed, PeerStats, Stats
+from .hints import explain
+from .report import ForwardReport, PeerReport, Report, TierReport, Traffic
+
+VERSION = version("sendonce")
+
+
+def survey(site: Observed) -> Report:
+    settings, stats = site.settings, site.stats
+    peers = [_peer(name, peer) for name, peer in sorted(stats.peers.items())]
+    plain, link = totals(stats)
+    report = Report(
+        uuid=str(site.uuid),
+        name=settings.name,
+        role=settings.role,
+        version=VERSION,
+        kernel=kernel.NAME,
+        ready=site.ready,
+        draining=site.draining,
+        uptime_seconds=round(max(0.0, time.time() - stats.started), 3),
+        traffic=_traffic(_all_forwards(stats)),
+        link_bytes=link,
+        ratio=ratio(plain, link),
+        streams_active=sum(peer.streams_active for peer in peers),
+        buffer_used=site.buffer_used(),
+        buffer_size=settings.buffer_size,
+        peers=peers,
+        forwards=_forwards(settings.forwards, stats),
+        cache=[_tier(tier) for tier in site.cache_stats()],
+        certificate_expiries=site.certificate_expiries(),
+        hints=[],
+    )
+    report.hints = explain(report, settings)
+    return report
+
+
+def totals(stats: Stats) -> tuple[int, int]:
+    """Plain and link bytes, over all peers and both directions."""
+    plain = sum(each.sent.plain + each.received.plain for each in _all_forwards(stats))
+    link = sum(peer.link_sent + peer.link_received for peer in stats.peers.values())
+    return plain, link
+
+
+def ratio(plain: int, link: int) -> float | None:
+    return plain / link if plain and link else None
+
+
+def _all_forwards(stats: Stats) -> Iterable[ForwardStats]:
+    return (forward for peer in stats.peers.values() for forward in peer.forwards.values())
+
+
+def _traffic(forwards: Iterable[ForwardStats]) -> Traffic:
+    tallies = [tally for forward in forwards for tally in (forward.sent, forward.received)]
+    return Traffic(
+        plain=sum(tally.plain for tally in tallies),
+        reference=sum(tally.reference for tally in tallies),
+        delta=sum(tally.delta for tally in tallies),
+        compression=sum(tally.compression for tally in tallies),
+        passed_through=sum(tally.passed_through for tally in tallies),
+    )
+
+
+def _peer(name: str, peer: PeerStats) -> PeerReport:
+    traffic = _traffic(peer.forwards.values())
+    link = peer.link_sent + peer.link_received
+    return PeerReport(
+        name=name,
+        uuid=str(peer.uuid) if peer.uuid else None,
+        links_up=peer.links_up,
+        round_trip_seconds=peer.round_trip,
+        reconnects=peer.reconnects,
+        resumes=peer.resumes,
+        repairs=peer.mishaps.repairs.total(),
+        collisions=peer.mishaps.collisions,
+        streams_active=sum(forward.active for forward in peer.forwards.values()),
+        traffic=traffic,
+        link_bytes=link,
+        ratio=ratio(traffic.plain, link),
+    )
+
+
+def _forwards(configured: Iterable[Forward], stats: Stats) -> list[ForwardReport]:
+    """The configured forwards, used or not, and then whatever else has carried a stream."""
+    known = {forward.name: forward for forward in configured}
+    counts: defaultdict[str, list[ForwardStats]] = defaultdict(list, {name: [] for name in known})
+    for peer in stats.peers.values():
+        for name, forward in peer.forwards.items():
+            counts[name].append(forward)
+    return [_forward(name, known.get(name), over_peers) for name, over_peers in counts.items()]
+
+
+def _forward(name: str, forward: Forward | None, counts: list[ForwardStats]) -> ForwardReport:
+    scheme = "tls://" if forward and forward.target_tls else ""
+    return ForwardReport(
+        name=name,
+        listen=str(forward.listen) if forward else None,
+        target=f"{scheme}{forward.target}" if forward else None,
+        traffic=_traffic(counts),
+        streams_active=sum(each.active for each in counts),
+        outcomes={key: sum(each.outcomes[key] for each in counts) for key in OUTCOMES},
+    )
+
+
+def _tier(tier: TierStats) -> TierReport:
+    return TierReport(**{field: getattr(tier, field) for field in TierReport.__struct_fields__})

@@ -1,0 +1,136 @@
+"""A report as tables for the terminal. Every cell is `Text`, so no name is read as markup."""
+
+from collections.abc import Iterable, Iterator
+
+from rich.console import Group, RenderableType
+from rich.padding import Padding
+from rich.table import Table
+from rich.text import Text
+
+from .report import ForwardReport, PeerReport, Report, TierReport, Traffic
+
+NOTHING = "-"
+Row = Iterable[str | Text]
+
+
+def render(report: Report, where: str) -> RenderableType:
+    return Group(*_parts(report, where))
+
+
+def printable(text: str) -> str:
+    """Spell out control characters, which could otherwise drive the terminal."""
+    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
+
+
+def _parts(report: Report, where: str) -> Iterator[RenderableType]:
+    about = f"{report.role} {report.version}, up {_duration(report.uptime_seconds)}, {where}"
+    yield Text("  ").join([_text(report.name, "bold"), _state(report), _text(about, "dim")])
+    yield from _savings(report)
+    yield _table(
+        ["Peer", "Link"], ["Streams", "Plain", "On link", "Ratio"], map(_peer, report.peers)
+    )
+    yield _table(
+        ["Forward", "Target"],
+        ["Streams", "Failed", "Plain", "Saved"],
+        map(_forward, report.forwards),
+    )
+    yield _table(["Cache", "Health"], ["Size", "Hits", "Errors"], map(_tier, report.cache))
+    for hint in report.hints:
+        yield Padding(_text(hint.text, "yellow"), (1, 0, 0, 0), expand=False)
+
+
+def _state(report: Report) -> Text:
+    if report.draining:
+        return Text("draining", "yellow")
+    if report.ready:
+        return Text("ready", "green")
+    return Text("no link" if report.role == "connect" else "not listening", "red")
+
+
+def _savings(report: Report) -> Iterator[Text]:
+    traffic = report.traffic
+    if report.ratio is None:
+        yield Text("Nothing has crossed yet.")
+        return
+    crossed = f"{_size(traffic.plain)} crossed as {_size(report.link_bytes)}: "
+    yield Text.assemble(crossed, (_ratio(report.ratio), "bold"))
+    yield Text(
+        f"Saved {_size(traffic.reference)} by references, {_size(traffic.delta)} by deltas, "
+        f"{_size(traffic.compression)} by compression"
+    )
+
+
+def _table(words: list[str], figures: list[str], rows: Iterable[Row]) -> RenderableType:
+    table = Table(box=None, pad_edge=False, header_style="bold dim")
+    for heading in words:
+        table.add_column(heading, overflow="fold")
+    for heading in figures:
+        table.add_column(heading, justify="right", no_wrap=True)
+    for row in rows:
+        table.add_row(*(_text(cell) if isinstance(cell, str) else cell for cell in row))
+    return Group(Text(), table) if table.rows else Group()
+
+
+def _peer(peer: PeerReport) -> Row:
+    trip = f", {peer.round_trip_seconds * 1000:.1f} ms" if peer.round_trip_seconds else ""
+    return (
+        peer.name,
+        Text(f"up{trip}", "green") if peer.links_up else Text("down", "red"),
+        str(peer.streams_active),
+        _size(peer.traffic.plain),
+        _size(peer.link_bytes),
+        _ratio(peer.ratio),
+    )
+
+
+def _forward(forward: ForwardReport) -> Row:
+    failed = sum(forward.outcomes.values()) - forward.outcomes.get("completed", 0)
+    return (
+        forward.name,
+        forward.target or NOTHING,
+        str(forward.streams_active),
+        str(failed),
+        _size(forward.traffic.plain),
+        _percent(_saved(forward.traffic), forward.traffic.plain),
+    )
+
+
+def _tier(tier: TierReport) -> Row:
+    return (
+        tier.tier,
+        Text("ok", "green") if tier.healthy else Text("failing", "red"),
+        _size(tier.size) + (f" of {_size(tier.capacity)}" if tier.capacity else ""),
+        _percent(tier.hits, tier.hits + tier.misses),
+        str(tier.errors),
+    )
+
+
+def _text(text: str, style: str = "") -> Text:
+    return Text(printable(text), style)
+
+
+def _saved(traffic: Traffic) -> int:
+    return traffic.reference + traffic.delta + traffic.compression
+
+
+def _size(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1024:
+            return f"{count:.{0 if unit == 'B' or count >= 100 else 1}f} {unit}"
+        count /= 1024
+    return f"{count:.1f} PiB"
+
+
+def _ratio(ratio: float | None) -> str:
+    return NOTHING if ratio is None else f"{ratio:,.{0 if ratio >= 100 else 1}f}x"
+
+
+def _percent(part: int, whole: int) -> str:
+    return f"{part / whole:.1%}" if whole else NOTHING
+
+
+def _duration(seconds: float) -> str:
+    for length, unit in ((86400, "d"), (3600, "h"), (60, "min")):
+        if seconds >= 2 * length:
+            return f"{seconds // length:.0f} {unit}"
+    return f"{seconds:.0f} s"
