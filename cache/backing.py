@@ -1,0 +1,169 @@
+"""A store at work: guarded reads, writes behind the streams' backs, and a regular check."""
+
+import asyncio
+import logging
+import time
+from contextlib import suppress
+from uuid import UUID
+
+from ..protocol.block import Block, Want
+from .backlog import Backlog
+from .breaker import Breaker, idle_clock
+from .errors import StoreError
+from .stats import TierStats
+from .store import Found, Peer, Store
+
+log = logging.getLogger(__name__)
+
+CHECK_SECONDS = 1.0
+START_SECONDS = 1.0
+FLUSH_SECONDS = 5.0
+GATHER_SECONDS = 0.005
+"""How long a small batch waits for company."""
+REFRESH_SECONDS = 300.0
+REFRESH_SHARE = 8
+"""A block in use is marked so again after that time, or once this share of the store is new."""
+MAX_READS = 4
+"""Under way at once."""
+MAX_PEERS = 4096
+"""Whose names are held here for the store's list of peers."""
+
+
+class Backing:
+    def __init__(self, store: Store, uuid: UUID, queue_size: int) -> None:
+        self.uuid = uuid
+        self.stats = TierStats(store.kind)
+        self.backlog = Backlog(queue_size, store.batch_size, self.stats)
+        self.breaker = Breaker(self.stats, self.backlog.drop_all)
+        self.horizon = time.monotonic() - min(REFRESH_SECONDS, store.ttl / 4)
+        """A block whose `stored_at` is earlier is due to be marked as used."""
+        self._store = store
+        self._reads = asyncio.Semaphore(MAX_READS)
+        self._checked = asyncio.Event()
+        self._identified = False
+        self._tasks: list[asyncio.Task[None]] = []
+        self._names: dict[str, str] = {}
+        self._unrecorded: set[str] = set()
+        self._written = 0
+        self._written_since = time.monotonic()
+
+    async def start(self) -> None:
+        await self._store.open()
+        self._tasks = [asyncio.create_task(self._watch()), asyncio.create_task(self._write())]
+        with suppress(TimeoutError):
+            await asyncio.wait_for(self._checked.wait(), START_SECONDS)
+
+    async def close(self) -> None:
+        if self._tasks:
+            await self.backlog.shrink_to(0, FLUSH_SECONDS)
+            for task in self._tasks:
+                task.cancel()
+            await asyncio.wait(self._tasks, timeout=1)
+            self._tasks = []
+            if self.breaker.writable:
+                with suppress(StoreError):
+                    await self._record_peers(self._store.read_timeout)
+        self.breaker.readable = self.breaker.writable = False
+        self.backlog.drop_all()
+        await self._store.close()
+
+    def meet(self, space: str, name: str) -> None:
+        self._names.pop(space, None)
+        self._names[space] = name
+        self._unrecorded.add(space)
+        if len(self._names) > MAX_PEERS:
+            oldest = next(iter(self._names))
+            del self._names[oldest]
+            self._unrecorded.discard(oldest)
+
+    def put_block(self, space: str, block: Block, *, stored: bool = False) -> None:
+        if not self.breaker.writable:
+            self.stats.dropped_writes += not stored
+        elif self.backlog.put_block(space, block, stored=stored):
+            block.stored_at = time.monotonic()
+
+    def put_successor(self, space: str, name: int, successor: int) -> None:
+        if self.breaker.writable:
+            self.backlog.put_successor(space, name, successor)
+        else:
+            self.stats.dropped_writes += 1
+
+    async def room(self) -> None:
+        await self.backlog.room(self._store.write_timeout * 4)
+
+    async def read(self, space: str, want: Want) -> Found:
+        """Finds nothing if the store fails."""
+        timeout = self._store.read_timeout
+        # The wait for a turn ends too: the reads ahead either finish or trip the breaker.
+        async with self._reads:
+            if self.breaker.readable:
+                began = idle_clock()
+                with suppress(StoreError):
+                    async with self.breaker.guard(timeout):
+                        found = await self._store.read(space, want)
+                    self.breaker.note_read(idle_clock() - began, slow=timeout / 4)
+                    return found
+        return Found()
+
+    async def _write(self) -> None:
+        backlog = self.backlog
+        while True:
+            await backlog.waiting.wait()
+            if not backlog.has_full_batch:
+                await asyncio.sleep(GATHER_SECONDS)
+            if not backlog.waiting.is_set():
+                continue
+            batch, written = backlog.take(), False
+            try:
+                async with self.breaker.guard(self._store.write_timeout):
+                    lost = await self._store.write(batch.changes)
+                written = True
+                self.stats.dropped_writes += lost
+                self._unrecorded |= batch.changes.keys() & self._names.keys()
+                self._note_turnover(
+                    sum(len(b.data) for c in batch.changes.values() for b in c.blocks.values())
+                )
+            except StoreError:
+                pass  # The breaker has counted and logged it.
+            finally:
+                backlog.release(batch, written=written)
+
+    def _note_turnover(self, size: int) -> None:
+        """A store that fills quickly would evict what we use from memory between timed marks."""
+        self._written += size
+        if 0 < self.stats.capacity < self._written * REFRESH_SHARE:
+            self.horizon = max(self.horizon, self._written_since)
+            self._written, self._written_since = 0, time.monotonic()
+
+    async def _watch(self) -> None:
+        while True:
+            with suppress(StoreError):
+                await self._check()
+            self._checked.set()
+            await asyncio.sleep(CHECK_SECONDS)
+
+    async def _check(self) -> None:
+        store, stats = self._store, self.stats
+        async with self.breaker.guard(store.write_timeout):
+            checkup = await store.check(self.uuid)
+        now = time.monotonic()
+        self.horizon = max(self.horizon, now - min(REFRESH_SECONDS, store.ttl / 4))
+        if checkup.blank and self._identified:
+            log.warning("the %s cache has lost its contents, and will fill again", store.kind)
+            self.horizon = now
+            self._unrecorded |= self._names.keys()
+        if checkup.uuid != self.uuid and self._checked.is_set():
+            log.info("new links use the UUID in the %s cache, %s", store.kind, checkup.uuid)
+        self.uuid, self._identified = checkup.uuid, True
+        stats.size, stats.capacity = checkup.size, checkup.capacity
+        stats.evictions = checkup.evictions
+        self.breaker.passed(checkup.refusal)
+        if self.breaker.writable:
+            await self._record_peers(store.write_timeout)
+
+    async def _record_peers(self, timeout: float) -> None:
+        now = int(time.time())
+        if peers := [Peer(space, self._names[space], now) for space in self._unrecorded]:
+            async with self.breaker.guard(timeout):
+                await self._store.meet(peers)
+            self._unrecorded -= {peer.space for peer in peers}

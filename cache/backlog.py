@@ -1,0 +1,117 @@
+"""Writes on their way to the store."""
+
+import asyncio
+from collections import deque
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from ..protocol.block import Block
+from .stats import TierStats
+from .store import Changes
+
+ENTRY_SIZE = 200
+"""What a change costs in memory, beside any block's bytes."""
+MAX_ENTRIES = 512
+"""In one batch. Small blocks and successors are limited by their number, not their bytes."""
+
+
+@dataclass(slots=True)
+class Batch:
+    changes: dict[str, Changes] = field(default_factory=dict)
+    size: int = 0
+    entries: int = 0
+
+
+class Backlog:
+    """A queue of batches. It is congested at half its limit, and drops what would pass the limit.
+
+    The upper half is for frames that were already under way when it became congested.
+    """
+
+    def __init__(self, limit: int, batch_size: int, stats: TierStats) -> None:
+        self.size = 0
+        self.waiting = asyncio.Event()
+        """Set while there is a batch to write."""
+        self._limit = limit
+        self._batch_size = min(batch_size, limit // 4)
+        self._stats = stats
+        self._batches: deque[Batch] = deque()
+        self._open: Batch | None = None
+        self._blocks: dict[tuple[str, int], Block] = {}
+        self._shrunk = asyncio.Event()
+
+    @property
+    def congested(self) -> bool:
+        return self.size > self._limit // 2
+
+    def find(self, space: str, name: int) -> Block | None:
+        return self._blocks.get((space, name))
+
+    def put_block(self, space: str, block: Block, *, stored: bool) -> bool:
+        changes = self._reserve(space, ENTRY_SIZE + len(block.data))
+        if changes is None:
+            return False
+        (changes.used if stored else changes.blocks)[block.name] = block
+        self._blocks[space, block.name] = block
+        return True
+
+    def put_successor(self, space: str, name: int, successor: int) -> None:
+        changes = self._reserve(space, ENTRY_SIZE)
+        if changes is not None:
+            changes.successors[name] = successor
+
+    @property
+    def has_full_batch(self) -> bool:
+        return bool(self._batches) and self._batches[0] is not self._open
+
+    def take(self) -> Batch:
+        """The oldest batch. It is still counted and found until `release`."""
+        batch = self._batches.popleft()
+        if batch is self._open:
+            self._open = None
+        if not self._batches:
+            self.waiting.clear()
+        return batch
+
+    def release(self, batch: Batch, *, written: bool) -> None:
+        for space, changes in batch.changes.items():
+            for block in (*changes.blocks.values(), *changes.used.values()):
+                if self._blocks.get((space, block.name)) is block:
+                    del self._blocks[space, block.name]
+                if not written:
+                    block.stored_at = 0.0  # Its next use tries again.
+            if not written:
+                self._stats.dropped_writes += len(changes)
+        self.size -= batch.size
+        self._shrunk.set()
+
+    def drop_all(self) -> None:
+        while self._batches:
+            self.release(self.take(), written=False)
+
+    async def shrink_to(self, size: int, seconds: float) -> None:
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                while self.size > size:
+                    self._shrunk.clear()
+                    await self._shrunk.wait()
+
+    async def room(self, seconds: float) -> None:
+        await self.shrink_to(self._limit // 2, seconds)
+
+    def _reserve(self, space: str, size: int) -> Changes | None:
+        if self.size + size > self._limit:
+            self._stats.dropped_writes += 1
+            return None
+        batch = self._open
+        if batch is None or batch.size >= self._batch_size or batch.entries >= MAX_ENTRIES:
+            batch = self._open = Batch()
+            self._batches.append(batch)
+            self.waiting.set()
+        batch.size += size
+        batch.entries += 1
+        self.size += size
+        changes = batch.changes.get(space)
+        if changes is None:
+            changes = batch.changes[space] = Changes()
+        return changes

@@ -1,0 +1,105 @@
+"""The circuit breaker: it times each call to the store, and decides whether to make more."""
+
+import asyncio
+import logging
+import time
+from collections.abc import AsyncIterator, Callable
+from contextlib import asynccontextmanager
+
+from .errors import StoreError, StoreFullError
+from .stats import TierStats
+
+log = logging.getLogger(__name__)
+
+SLOW_READS = 6
+"""This many slow reads in a row cost streams more time than the store saves them."""
+REST_SECONDS = 5.0
+"""How long a full or slow store is left alone. It may pass a check and still fail under load."""
+PATIENCE = 5
+"""How many times over a busy event loop may stretch a time limit."""
+
+
+def idle_clock() -> float:
+    """Stands still while this thread computes, so that our own load is not blamed on the store."""
+    return time.monotonic() - time.thread_time()
+
+
+class Breaker:
+    def __init__(self, stats: TierStats, on_trip: Callable[[], None]) -> None:
+        self.readable = True
+        self.writable = True
+        self._stats = stats
+        self._on_trip = on_trip
+        self._slow_reads = 0
+        self._rest_until = 0.0
+
+    @asynccontextmanager
+    async def guard(self, seconds: float) -> AsyncIterator[None]:
+        """Limits and counts one operation. Any failure trips the breaker and is a `StoreError`."""
+        loop = asyncio.get_running_loop()
+        began, idle = time.monotonic(), idle_clock()
+
+        def expire() -> None:
+            nonlocal timer
+            left = seconds - (idle_clock() - idle)
+            if left > 0 and time.monotonic() - began < seconds * PATIENCE:
+                timer = loop.call_later(max(left, 0.01), expire)
+            else:
+                limit.reschedule(loop.time())
+
+        timer = loop.call_later(seconds, expire)
+        try:
+            async with asyncio.timeout(None) as limit:
+                yield
+        except Exception as cause:  # Even a reply that we cannot parse must not cost a stream.
+            error = _explain(cause, seconds)
+            self._stats.errors += 1
+            self.trip(error)
+            raise error from None
+        finally:
+            timer.cancel()
+            self._stats.operations += 1
+            self._stats.seconds += time.monotonic() - began
+
+    def note_read(self, seconds: float, slow: float) -> None:
+        self._slow_reads = self._slow_reads + 1 if seconds > slow else 0
+        if self._slow_reads >= SLOW_READS:
+            self._slow_reads = 0
+            self._stats.errors += 1
+            self._rest_until = time.monotonic() + REST_SECONDS
+            self.trip(StoreError(f"reads take more than {slow:g} s"))
+
+    def trip(self, error: StoreError) -> None:
+        full = isinstance(error, StoreFullError)
+        if full and self.writable:
+            self._rest_until = time.monotonic() + REST_SECONDS
+            log.warning("the %s cache takes no writes: %s", self._stats.tier, error)
+        elif not full and self.readable:
+            log.warning("the %s cache is down, going on from memory: %s", self._stats.tier, error)
+        self.readable = self.readable and full
+        self.writable = self._stats.healthy = False
+        self._stats.problem = str(error)
+        self._on_trip()
+
+    def passed(self, refusal: str) -> None:
+        """The store answered a check, though it may have refused to write."""
+        if time.monotonic() < self._rest_until:
+            return
+        if refusal:
+            if not self.readable:
+                log.warning("the %s cache is back, for reads only: %s", self._stats.tier, refusal)
+            self.readable = True
+            self._stats.errors += 1
+            self.trip(StoreFullError(refusal))
+        elif not self.writable:
+            log.info("the %s cache works again", self._stats.tier)
+            self.readable = self.writable = self._stats.healthy = True
+            self._stats.problem = ""
+
+
+def _explain(cause: Exception, seconds: float) -> StoreError:
+    if isinstance(cause, StoreError):
+        return cause
+    if isinstance(cause, TimeoutError):
+        return StoreError(f"no answer within {seconds:g} s")
+    return StoreError(f"unexpected {type(cause).__name__}")

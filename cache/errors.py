@@ -1,0 +1,13 @@
+"""How a cache fails. Every message is one line, free of secrets."""
+
+
+class CacheError(Exception):
+    """The cache cannot be used as configured, and waiting will not help."""
+
+
+class StoreError(Exception):
+    """The store failed just now, and may recover."""
+
+
+class StoreFullError(StoreError):
+    """The store refuses writes, but still answers reads."""

@@ -1,0 +1,242 @@
+"""Blocks in Redis, one key for each block, anchor and successor. See docs/cache-format.md."""
+
+import logging
+import struct
+import time
+from binascii import hexlify
+from collections import Counter
+from collections.abc import AsyncIterator
+from contextlib import suppress
+from typing import Any
+from uuid import UUID
+
+from ..protocol.block import Block, Want
+from .errors import StoreError, StoreFullError
+from .redis_node import Command, Node, ReplyError
+from .redis_routes import routes_for
+from .store import FORMAT, Changes, Checkup, Found, Holding, Peer
+from .url import RedisUrl
+
+log = logging.getLogger(__name__)
+
+PREFIX = b"sendonce:%d:" % FORMAT
+UUID_KEY = PREFIX + b"uuid"
+PEERS_KEY = PREFIX + b"peers"
+
+BLOCKS_PER_READ = 64
+"""Replies wait in Redis's memory, where a large one would evict keys."""
+PRUNE_SECONDS = 3600
+
+_NAME = struct.Struct("<Q")
+_FULL = "Redis is full; set its maxmemory-policy to allkeys-lru"
+
+
+class RedisStore:
+    kind = "redis"
+    batch_size = 1 << 20
+    read_timeout = 1.0
+    write_timeout = 2.0
+
+    def __init__(self, url: RedisUrl, password: str | None) -> None:
+        self.ttl = url.ttl
+        self._expiry = b"%d" % url.ttl
+        self._routes = routes_for(url, password)
+        self._warned = False
+        self._prune_at = 0.0
+
+    async def open(self) -> None:
+        """Connections are made as they are needed."""
+
+    async def close(self) -> None:
+        await self._routes.close()
+
+    async def check(self, uuid: UUID) -> Checkup:
+        await self._routes.locate()
+        # Reading the UUID at every check also keeps it the last key that LRU or LFU would evict.
+        claimed, stored = await self._routes.run(
+            [(b"SET", UUID_KEY, str(uuid), b"NX"), (b"GET", UUID_KEY)]
+        )
+        refusal = ""
+        try:
+            _raise_errors([stored, claimed])
+        except StoreFullError as error:
+            refusal = str(error)
+        blank = claimed == b"OK"
+        if stored is not None or isinstance(claimed, ReplyError):
+            try:
+                uuid = UUID(stored.decode())
+            except (ValueError, AttributeError):
+                blank = await self._routes.run([(b"SET", UUID_KEY, str(uuid))]) == [b"OK"]
+        totals: Counter[str] = Counter()
+        for node in self._routes.primaries:
+            totals.update(await self._memory_of(node))
+        return Checkup(
+            uuid, blank, totals["used_memory"], totals["maxmemory"], totals["evicted_keys"], refusal
+        )
+
+    async def read(self, space: str, want: Want) -> Found:
+        prefix, found = _prefix(space), Found()
+        names = want.blocks[:BLOCKS_PER_READ]
+        block_keys = [b"%bb:%016x" % (prefix, name) for name in names]
+        keys = block_keys + [b"%bn:%016x" % (prefix, name) for name in want.successors]
+        anchors_at = len(keys)
+        keys += _anchor_keys(prefix, want.anchors)
+        if not keys:
+            return found
+        values, lives = await self._routes.read(keys, [(b"TTL", key) for key in block_keys])
+        _raise_errors(values)
+        for name, record, life in zip(names, values, lives, strict=False):
+            if type(record) is bytes:
+                age = self.ttl - life if type(life) is int and life >= 0 else self.ttl
+                found.blocks.append((_unpack(name, record), max(age, 0)))
+        for name, value in zip(want.successors, values[len(names) :], strict=False):
+            if type(value) is bytes and len(value) == 8:
+                found.successors[name] = _NAME.unpack(value)[0]
+        found.anchors = [
+            (want.anchors[at * 8 : at * 8 + 8], _NAME.unpack(value)[0])
+            for at, value in enumerate(values[anchors_at:])
+            if type(value) is bytes and len(value) == 8
+        ]
+        if rest := want.blocks[BLOCKS_PER_READ:]:
+            found.blocks += (await self.read(space, Want(rest, [], b""))).blocks
+        return found
+
+    async def write(self, batch: dict[str, Changes]) -> int:
+        expiry = self._expiry
+        marks: list[Command] = []
+        marked: list[Block] = []
+        records: list[Command] = []
+        anchors: list[Command] = []
+        for space, changes in batch.items():
+            prefix = _prefix(space)
+            for name, block in changes.used.items():
+                marks.append((b"EXPIRE", b"%bb:%016x" % (prefix, name), expiry))
+                marked.append(block)
+            for name, block in changes.blocks.items():
+                records.append((b"SETEX", b"%bb:%016x" % (prefix, name), expiry, _pack(block)))
+            for name, successor in changes.successors.items():
+                key = b"%bn:%016x" % (prefix, name)
+                records.append((b"SETEX", key, expiry, _NAME.pack(successor)))
+            for block in (*changes.used.values(), *changes.blocks.values()):
+                value = _NAME.pack(block.name)
+                anchors += [
+                    (b"SETEX", key, expiry, value) for key in _anchor_keys(prefix, block.anchors)
+                ]
+        replies = await self._run(records + marks + anchors)
+        absent: list[Command] = [
+            (b"SETEX", mark[1], expiry, _pack(block))
+            for mark, block, existed in zip(marks, marked, replies[len(records) :], strict=False)
+            if existed == 0
+        ]
+        await self._run(absent)
+        return replies[: len(records) + len(marks)].count(None)
+
+    async def meet(self, peers: list[Peer]) -> None:
+        fields = [part for peer in peers for part in (peer.space, f"{peer.seen} {peer.name}")]
+        await self._run([(b"HSET", PEERS_KEY, *fields)])
+        if time.monotonic() >= self._prune_at:
+            self._prune_at = time.monotonic() + PRUNE_SECONDS
+            oldest = time.time() - self.ttl
+            gone = [peer.space for peer in await self._listed() if peer.seen < oldest]
+            await self._run([(b"HDEL", PEERS_KEY, space) for space in gone])
+
+    async def peers(self) -> list[Peer]:
+        return [peer for peer in await self._listed() if peer.seen >= time.time() - self.ttl]
+
+    async def holdings(self) -> dict[str, Holding]:
+        blocks: Counter[str] = Counter()
+        sizes: Counter[str] = Counter()
+        async for keys in self._scan(PREFIX + b"*:b:*"):
+            lengths = await self._run([(b"STRLEN", key) for key in keys])
+            for key, length in zip(keys, lengths, strict=True):
+                if length:
+                    space = key.split(b":")[2].decode(errors="replace")
+                    blocks[space] += 1
+                    sizes[space] += length
+        return {space: Holding(blocks[space], sizes[space]) for space in blocks}
+
+    async def forget(self, space: str) -> None:
+        async for keys in self._scan(_prefix(space) + b"*"):
+            await self._run([(b"UNLINK", key) for key in keys])
+        await self._run([(b"HDEL", PEERS_KEY, space)])
+
+    async def _run(self, commands: list[Command]) -> list[Any]:
+        replies = await self._routes.run(commands) if commands else []
+        _raise_errors(replies)
+        return replies
+
+    async def _listed(self) -> list[Peer]:
+        (reply,) = await self._run([(b"HGETALL", PEERS_KEY)])
+        fields, peers = reply or [], []
+        for space, value in zip(fields[::2], fields[1::2], strict=True):
+            with suppress(ValueError):
+                seen, _, name = value.decode().partition(" ")
+                peers.append(Peer(space.decode(), name, int(seen)))
+        return peers
+
+    async def _scan(self, pattern: bytes) -> AsyncIterator[list[bytes]]:
+        await self._routes.locate()
+        for node in self._routes.primaries:
+            cursor = None
+            while cursor != b"0":
+                replies = await node.run([("SCAN", cursor or 0, "MATCH", pattern, "COUNT", 2000)])
+                _raise_errors(replies)
+                cursor, keys = replies[0]
+                yield keys
+
+    async def _memory_of(self, node: Node) -> dict[str, int]:
+        """From INFO, which managed services allow where they forbid CONFIG. It is optional too."""
+        replies = await node.run([("INFO", "memory"), ("INFO", "stats")])
+        text = b"".join(reply for reply in replies if isinstance(reply, bytes)).decode()
+        info = dict(line.partition(":")[::2] for line in text.splitlines())
+        unlimited = info.get("maxmemory") == "0"
+        if not self._warned and (unlimited or info.get("maxmemory_policy") == "noeviction"):
+            self._warned = True
+            log.warning(
+                "Redis at %s will fill up, since %s; set maxmemory, and maxmemory-policy "
+                "allkeys-lru",
+                node,
+                "it has no maxmemory" if unlimited else "its eviction policy is noeviction",
+            )
+        return {
+            name: int(info.get(name, 0)) for name in ("used_memory", "maxmemory", "evicted_keys")
+        }
+
+
+def _prefix(space: str) -> bytes:
+    return PREFIX + space.encode() + b":"
+
+
+def _anchor_keys(prefix: bytes, anchors: bytes) -> list[bytes]:
+    # Reversing the bytes turns every little-endian value into a big-endian one at once.
+    prefix += b"a:"
+    return [prefix + digits for digits in reversed(hexlify(anchors[::-1], " ", 8).split())]
+
+
+def _pack(block: Block) -> bytes:
+    anchors = block.anchors
+    return b"".join((block.data, anchors, (len(anchors) // 8).to_bytes(2, "little")))
+
+
+def _unpack(name: int, record: bytes) -> Block:
+    """A damaged record gives a block that is rotten, or whose anchors merely mislead."""
+    end = len(record) - 2 - 8 * int.from_bytes(record[-2:], "little")
+    return Block(name, record[:end], record[end:-2]) if end > 0 else Block(name, b"", b"")
+
+
+def _raise_errors(replies: list[Any]) -> None:
+    if ReplyError not in map(type, replies):
+        return
+    for reply in replies:
+        text = str(reply) if type(reply) is ReplyError else ""
+        if text.startswith("OOM"):
+            raise StoreFullError(_FULL)
+        if text.startswith(("READONLY", "MISCONF", "NOREPLICAS")):
+            raise StoreFullError(f"Redis says {text[:200]}")
+        if text.startswith("NOAUTH"):
+            raise StoreError("Redis wants a password; set SENDONCE_CACHE_PASSWORD")
+        if text.startswith(("MOVED", "CROSSSLOT")):
+            raise StoreError("this Redis is a cluster, so its URL needs redis+cluster://")
+        # A key of the wrong type is as good as absent, and the next write replaces it.
+        if text and not text.startswith("WRONGTYPE"):
+            raise StoreError(f"Redis says {text[:200]}")

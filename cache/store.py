@@ -1,0 +1,118 @@
+"""What a store behind memory must do, and the values that pass to and from one."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+from urllib.parse import quote, unquote
+from uuid import UUID
+
+from ..protocol.block import Block, Want
+from .url import DiskUrl, parse_url
+
+FORMAT = 1
+
+
+def space_of(peer: UUID, identity: str) -> str:
+    """The key of a peer's namespace. It holds nothing that a Redis key or pattern gives meaning."""
+    return f"{peer}@{quote(identity, safe='')}" if identity else str(peer)
+
+
+class Peer(NamedTuple):
+    """A peer that the store has met."""
+
+    space: str
+    name: str
+    seen: int
+    """Unix time."""
+
+    @property
+    def uuid(self) -> str:
+        return self.space.partition("@")[0]
+
+    @property
+    def identity(self) -> str:
+        return unquote(self.space.partition("@")[2])
+
+
+@dataclass(slots=True)
+class Changes:
+    """Writes to one namespace, each by block name."""
+
+    blocks: dict[int, Block] = field(default_factory=dict)
+    used: dict[int, Block] = field(default_factory=dict)
+    """Believed stored: to be marked as used, with their anchors, and written only if absent."""
+    successors: dict[int, int] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.blocks) + len(self.used) + len(self.successors)
+
+
+@dataclass(slots=True)
+class Found:
+    """The answer to a `Want`."""
+
+    blocks: list[tuple[Block, float]] = field(default_factory=list)
+    """Unchecked, each with the seconds since it was last written or marked as used."""
+    successors: dict[int, int] = field(default_factory=dict)
+    anchors: list[tuple[bytes, int]] = field(default_factory=list)
+
+
+class Checkup(NamedTuple):
+    uuid: UUID
+    blank: bool
+    """The store held no UUID, so it is new or has lost its contents."""
+    size: int
+    capacity: int
+    evictions: int
+    refusal: str = ""
+    """Why it takes no writes, if it doesn't."""
+
+
+class Holding(NamedTuple):
+    blocks: int
+    size: int
+
+
+class Store(Protocol):
+    """Any method may raise `StoreError`. The caller sets the time limits."""
+
+    kind: str
+    ttl: int
+    """Seconds for which what nobody uses is kept."""
+    batch_size: int
+    """The most bytes that one `write` should carry."""
+    read_timeout: float
+    write_timeout: float
+
+    async def open(self) -> None:
+        """Raises `CacheError` if the store can never work."""
+
+    async def check(self, uuid: UUID) -> Checkup:
+        """Sees that the store works, and gives it this UUID unless it has one."""
+
+    async def read(self, space: str, want: Want) -> Found: ...
+
+    async def write(self, batch: dict[str, Changes]) -> int:
+        """Returns how many of the changes had nowhere to go."""
+
+    async def meet(self, peers: list[Peer]) -> None: ...
+
+    async def peers(self) -> list[Peer]: ...
+
+    async def holdings(self) -> dict[str, Holding]:
+        """By namespace. Walks the whole store."""
+
+    async def forget(self, space: str) -> None: ...
+
+    async def close(self) -> None: ...
+
+
+def store_for(url: str, password: str | None = None) -> Store:
+    # Imported late, so that a site pays memory only for the library that it uses.
+    parsed = parse_url(url)
+    if isinstance(parsed, DiskUrl):
+        from .disk_store import DiskStore
+
+        return DiskStore(parsed)
+    from .redis_store import RedisStore
+
+    return RedisStore(parsed, password)

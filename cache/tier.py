@@ -1,0 +1,61 @@
+"""A site's cache: memory, and perhaps a store behind it."""
+
+import logging
+from uuid import UUID, uuid4
+
+from .backing import Backing
+from .memory import MemoryCache
+from .namespace import BackedNamespace, Namespace
+from .stats import TierStats
+from .store import space_of, store_for
+
+__all__ = ["Cache", "Namespace"]
+
+log = logging.getLogger(__name__)
+
+
+class Cache:
+    def __init__(
+        self, url: str | None, size: int, queue_size: int, password: str | None = None
+    ) -> None:
+        """`size` bounds memory's blocks, and `queue_size` the writes that wait for the store."""
+        self._memory = MemoryCache(size)
+        self._drawn = uuid4()
+        self._backing = Backing(store_for(url, password), self._drawn, queue_size) if url else None
+        self._warned_of_sharing = False
+
+    async def start(self) -> None:
+        """A store that is down does not hold this up: it is taken into use once it answers."""
+        if self._backing:
+            await self._backing.start()
+
+    async def close(self) -> None:
+        if self._backing:
+            await self._backing.close()
+
+    @property
+    def uuid(self) -> UUID:
+        """It changes if the store turns out to hold another, so read it for each new link."""
+        return self._backing.uuid if self._backing else self._drawn
+
+    @property
+    def queued(self) -> int:
+        return self._backing.backlog.size if self._backing else 0
+
+    def stats(self) -> list[TierStats]:
+        return [self._memory.stats, *([self._backing.stats] if self._backing else [])]
+
+    def namespace(self, peer: UUID, identity: str, name: str) -> Namespace:
+        """`identity` is the peer's authenticated name, or empty under a shared key."""
+        space = space_of(peer, identity)
+        if not self._backing:
+            return Namespace(self._memory, space)
+        if peer == self.uuid and not self._warned_of_sharing:
+            self._warned_of_sharing = True
+            log.warning(
+                "peer %r has this site's UUID, so both use the same cache or a copy of it; "
+                "that works, but each site should have its own, close by",
+                name,
+            )
+        self._backing.meet(space, name)
+        return BackedNamespace(self._memory, space, self._backing)
