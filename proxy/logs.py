@@ -4,7 +4,10 @@ import json
 import logging
 import os
 import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
 from datetime import UTC, datetime
+from logging.handlers import BufferingHandler
 
 MAX_MESSAGE = 4000
 
@@ -25,6 +28,31 @@ def configure(level: str, format: str) -> None:
     # Libraries log URLs and headers at the lower levels, and those can hold secrets.
     root.setLevel(max(ours, logging.WARNING))
     logging.captureWarnings(True)
+
+
+@contextmanager
+def held() -> Iterator[None]:
+    """Keep our records back while the settings that say how to log are being read."""
+    ours, waiting = logging.getLogger("sendonce"), BufferingHandler(capacity=1000)
+    ours.addHandler(waiting)
+    ours.propagate = False
+    try:
+        yield
+    finally:
+        ours.removeHandler(waiting)
+        ours.propagate = True
+        for record in waiting.buffer:
+            if ours.isEnabledFor(record.levelno):
+                ours.handle(record)
+        waiting.close()
+
+
+def last_words(message: str) -> None:
+    """Say why the process ends: as a record if a program reads the logs, or else as a bare line."""
+    if any(isinstance(each.formatter, _JsonFormatter) for each in logging.getLogger().handlers):
+        logging.getLogger(__name__).error("%s", message)
+    else:
+        print(f"sendonce: {printable(message[:MAX_MESSAGE])}", file=sys.stderr)
 
 
 def printable(text: str) -> str:
