@@ -1,9 +1,17 @@
 """An authenticated WebSocket, before any sendonce message has crossed it."""
 
 import asyncio
+import ssl
+from contextlib import suppress
 from dataclasses import dataclass
 
 from aiohttp import ClientWebSocketResponse, web
+
+from ...protocol.limits import MAX_PACKET
+
+MESSAGE_LIMIT = MAX_PACKET + 1
+"""aiohttp refuses a message that reaches its limit."""
+CLOSE_TIMEOUT = 0.5
 
 
 @dataclass(frozen=True)
@@ -16,3 +24,19 @@ class Connection:
     """The peer's address, for logs."""
     dialled: bool
     encrypted: bool
+
+
+def peer_certificate(transport: asyncio.BaseTransport) -> bytes | None:
+    """The certificate that TLS verified, in DER."""
+    session: ssl.SSLObject | None = transport.get_extra_info("ssl_object")
+    return session.getpeercert(binary_form=True) if session else None
+
+
+async def hang_up(connection: Connection) -> None:
+    """Let the last messages out if the peer is listening, but never wait long for it."""
+    try:
+        with suppress(OSError):  # TimeoutError is one.
+            async with asyncio.timeout(CLOSE_TIMEOUT):
+                await connection.socket.close()
+    finally:
+        connection.transport.abort()
