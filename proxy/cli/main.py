@@ -1,5 +1,6 @@
 """The entry point: finds the command, and turns each failure into one line and an exit status."""
 
+import io
 import re
 import sys
 from collections.abc import Sequence
@@ -66,6 +67,8 @@ def sendonce() -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> NoReturn:
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Names may be beyond the locale's alphabet.
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         status = sendonce.main(arguments, prog_name="sendonce", standalone_mode=False)
     except click.exceptions.NoArgsIsHelpError as error:

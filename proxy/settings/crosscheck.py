@@ -17,7 +17,7 @@ def crosscheck(settings: Settings, origins: Mapping[str, str]) -> None:
     """Raise SettingsError for the first mistake. `origins` says where each key was set."""
     for check in (_dialling, _credentials, _proxies, _forwards, _listeners):
         for key, problem in check(settings):
-            raise SettingsError(f"{origins[key]}: {problem}" if key in origins else problem)
+            raise SettingsError(f"{origins[key]}: {problem}" if key else problem)
 
 
 def _dialling(settings: Settings) -> Iterator[Problem]:
@@ -44,7 +44,7 @@ def _credentials(settings: Settings) -> Iterator[Problem]:
         )
     if serving and not (settings.key or settings.cert or settings.no_tls):
         yield (
-            "token-file",
+            None,
             "TLS needs --key or --cert; behind an Ingress that ends TLS, add --no-tls",
         )
     if serving and not (settings.key or settings.ca or token):

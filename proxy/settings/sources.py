@@ -9,7 +9,7 @@ from pathlib import Path
 from ..errors import SettingsError
 from .given import Given, nearest, usual_spelling
 from .options import OPTIONS
-from .text import read_text
+from .text import UNREADABLE, read_text
 
 log = logging.getLogger(__name__)
 
@@ -84,6 +84,10 @@ def _explain(problem: str, text: str) -> str:
     setting = re.match(r"\s*([\w.-]+)\s*=\s*(.*)", line)
     if "overwrite" in problem or "twice" in problem:
         fix = 'set it once, with a list such as ["a", "b"] for several values'
+    elif UNREADABLE in line.partition("#")[0]:
+        fix = "a character is in an unknown encoding, so save the file as UTF-8"
+    elif line.startswith("```"):
+        fix = "remove the lines of backticks"
     elif re.search("[\u2018\u2019\u201c\u201d]", line):
         fix = 'use straight quotes (")'
     elif "\\" in line:

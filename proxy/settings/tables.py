@@ -61,7 +61,8 @@ def read_rules(given: Given) -> tuple[str, ...]:
 
 def read_name(given: Given) -> str:
     name = given.text()
-    if not name.isprintable():
+    # Persian, Indic scripts and emoji are spelled with the two zero-width joiners.
+    if not re.sub("[\u200c\u200d]", "", name).isprintable():
         raise given.error(f"{name!r} has a character that cannot be printed; remove it")
     if len(name.encode()) > MAX_NAME:
         raise given.error(f"a name has at most {MAX_NAME} bytes; shorten it")

@@ -15,7 +15,7 @@ _BITS = {"": 1} | {
     for power, prefix in enumerate("kmgt", 1)
     for suffix, base in (("", 1000), ("i", 1024))
 }
-_SECONDS = {"": 1, "ms": Fraction(1, 1000), "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600}
+_MILLISECONDS = {"": 1000, "ms": 1, "s": 1000, "m": 60_000, "min": 60_000, "h": 3_600_000}
 
 
 def parse_size(text: str) -> int:
@@ -44,9 +44,9 @@ def parse_rate(text: str) -> float:
 def parse_duration(text: str) -> float:
     """Seconds."""
     number, unit = _split(text)
-    if number is None or unit.lower() not in _SECONDS:
+    if number is None or unit.lower() not in _MILLISECONDS:
         raise ValueError(f"{text!r} is not a duration; write it as in 30s, 2m or 500ms")
-    return float(number * _SECONDS[unit.lower()])
+    return float(number * _MILLISECONDS[unit.lower()] / 1000)
 
 
 def format_size(size: int) -> str:

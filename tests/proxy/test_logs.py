@@ -1,0 +1,59 @@
+import json
+import logging
+
+import pytest
+
+from sendonce.proxy import logs
+
+UNRULY = "a\nb\r\x1b[2J\x9b\u2028\u202e\udc80 é"
+log = logging.getLogger("sendonce.test")
+
+
+@pytest.fixture(autouse=True)
+def restore_logging():
+    root, ours = logging.getLogger(), logging.getLogger("sendonce")
+    handlers, levels = root.handlers[:], (root.level, ours.level)
+    yield
+    root.handlers[:] = handlers
+    root.setLevel(levels[0])
+    ours.setLevel(levels[1])
+
+
+def test_text_spells_out_control_characters(capsys):
+    logs.configure("info", "text")
+    log.info("peer %s", UNRULY)
+    assert capsys.readouterr().err.endswith(r"peer a\nb\r\x1b[2J\x9b\u2028\u202e\udc80 é" + "\n")
+
+
+def test_json_is_one_line_even_with_an_exception(capsys):
+    logs.configure("info", "json")
+    log.error("%s", UNRULY, exc_info=ValueError("x\ny"))
+    (line,) = capsys.readouterr().err.splitlines()
+    entry = json.loads(line)
+    assert (entry["level"], entry["message"]) == ("error", UNRULY)
+    assert "ValueError" in entry["exception"]
+
+
+def test_an_exception_cannot_pass_for_a_record(capsys):
+    logs.configure("info", "text")
+    log.error("failed", exc_info=ValueError(UNRULY))
+    _, *trace = capsys.readouterr().err.splitlines()
+    assert trace and all(line.startswith("    | ") and line.isprintable() for line in trace)
+
+
+def test_configuring_again_replaces_the_handler_and_libraries_stay_quiet(capsys):
+    logs.configure("error", "json")
+    logs.configure("debug", "text")
+    log.debug("x" * 100_000)
+    logging.getLogger("some.library").info("a header with a secret")
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "DEBUG" in line and len(line) < logs.MAX_MESSAGE + 100
+
+
+def test_early_records_come_out_in_the_chosen_format(capsys):
+    with logs.held():
+        log.warning("early")
+        logs.configure("info", "json")
+    logs.last_words("late")
+    lines = capsys.readouterr().err.splitlines()
+    assert [json.loads(line)["message"] for line in lines] == ["early", "late"]
