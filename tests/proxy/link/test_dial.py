@@ -1,0 +1,114 @@
+import asyncio
+import base64
+import ssl
+from contextlib import asynccontextmanager, suppress
+
+import pytest
+
+from sendonce.proxy.link import dial
+from tests.proxy.trust.kit import LOOPBACK, Files, dialling, echo, failure, on_uvloop, serving
+
+
+@pytest.fixture
+def files(tmp_path):
+    return Files(tmp_path)
+
+
+@asynccontextmanager
+async def listening(handle, context=None):
+    async def run(reader, writer):
+        try:
+            with suppress(OSError, asyncio.CancelledError):
+                await handle(reader, writer)
+        finally:
+            writer.close()
+
+    server = await asyncio.start_server(run, LOOPBACK, 0, ssl=context)
+    try:
+        yield server.sockets[0].getsockname()[1]
+    finally:
+        server.close()
+
+
+async def relay(reader, writer, port):
+    async def copy(source, sink):
+        try:
+            while (data := await source.read(65536)) and not sink.is_closing():
+                sink.write(data)
+        finally:
+            sink.close()
+
+    far_reader, far_writer = await asyncio.open_connection(LOOPBACK, port)
+    await asyncio.gather(copy(reader, far_writer), copy(far_reader, writer))
+
+
+@pytest.mark.parametrize(
+    ("answer", "words"),
+    [
+        (b"HTTP/1.1 302 Found\r\nLocation: /elsewhere\r\n", "redirects are not followed"),
+        (b"HTTP/1.1 404 Not Found\r\n", "host and path"),
+        (b"HTTP/1.1 503 Unavailable\r\n", "Ingress cannot reach"),
+        (b"HTTP/1.1 200 OK\r\n", "WebSocket upgrades"),
+        (b"HTTP/1.1 101 Switching\r\n", "not a WebSocket upgrade"),
+        (b"SSH-2.0-OpenSSH\r\n", "not a WebSocket upgrade"),
+    ],
+)
+@on_uvloop
+async def test_other_answers_are_explained(files, answer, words):
+    requests = []
+
+    async def reply(reader, writer):
+        requests.append(await reader.readuntil(b"\r\n\r\n"))
+        writer.write(answer + b"\r\n")
+        await reader.read()
+
+    async with listening(reply) as port:
+        assert words in await failure(port, tls=False, token_file=files.token())
+    assert len(requests) == 1
+
+
+@on_uvloop
+async def test_a_silent_peer_times_out(files, monkeypatch):
+    monkeypatch.setattr(dial, "DIAL_TIMEOUT", 0.1)
+    async with listening(lambda reader, _: reader.read()) as port:
+        assert "no answer in time" in await failure(port, key=(files.key(),))
+
+
+@on_uvloop
+async def test_through_an_ingress_that_ends_tls(files):
+    token = files.token()
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    files.authority.issue_cert("localhost").configure_cert(context)
+    async with (
+        serving(no_tls=True, token_file=token) as hub,
+        listening(lambda reader, writer: relay(reader, writer, hub.port), context) as port,
+    ):
+        mine = {"host": "localhost", "path": "/link", "ca": files.ca()}
+        async with dialling(port, **mine, token_file=token) as connection:
+            await echo(connection)
+        assert "401" in await failure(port, **mine, token_file=files.token())
+        assert len(hub.admitted) == 1
+
+
+@on_uvloop
+async def test_through_an_outbound_proxy(files):
+    key = (files.key(),)
+
+    async def tunnel(reader, writer):
+        request = await reader.readuntil(b"\r\n\r\n")
+        if not request.startswith(b"CONNECT %s:%d " % (LOOPBACK.encode(), hub.port)):
+            writer.write(b"HTTP/1.1 403 Forbidden\r\n\r\n")
+        elif base64.b64encode(b"me:p@ss") not in request:
+            writer.write(b"HTTP/1.1 407 Who\r\n\r\n")
+        else:
+            writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
+            await relay(reader, writer, hub.port)
+
+    async with serving(key=key) as hub, listening(tunnel) as port:
+        via = f"http://me:p%40ss@{LOOPBACK}:{port}"
+        assert await hub.identities(key=key, via=via) == ("", "")
+        assert "same --key" in await hub.refusal(key=(files.key(),), via=via)
+        assert "proxy answered HTTP 403" in await failure(port, key=key, via=via)
+        reason = await hub.refusal(key=key, via=f"http://me:hunter2@{LOOPBACK}:{port}")
+        assert "wants credentials" in reason
+        assert "hunter2" not in reason
