@@ -4,51 +4,28 @@ from collections import Counter
 from collections.abc import Iterator, Mapping
 from ipaddress import ip_address
 from itertools import combinations
+from pathlib import Path
 
 from ..errors import SettingsError
+from ..trust.modes import check_mode
 from .addresses import LOOPBACK
 from .model import Address, Settings
 
-Problem = tuple[str | None, str]
-"""The key to blame, if there is one, and the cause with its fix."""
+Problem = tuple[str, str]
+"""The key to blame, and the cause with its fix."""
 
 
-def crosscheck(settings: Settings, origins: Mapping[str, str]) -> None:
+def crosscheck(settings: Settings, origins: Mapping[str, str], config: Path | None) -> None:
     """Raise SettingsError for the first mistake. `origins` says where each key was set."""
-    for check in (_dialling, _credentials, _proxies, _forwards, _listeners):
-        for key, problem in check(settings):
-            raise SettingsError(f"{origins[key]}: {problem}" if key else problem)
-
-
-def _dialling(settings: Settings) -> Iterator[Problem]:
     if settings.role == "connect" and not settings.dial:
-        yield None, "no peer to dial; name one, as in `sendonce connect hq.example.com`"
-    for peer in settings.dial:
-        if not peer.tls and not settings.no_tls:
-            yield "dial", f"{peer} is not encrypted; use wss://, or add --no-tls"
-
-
-def _credentials(settings: Settings) -> Iterator[Problem]:
-    serving = settings.role == "serve"
-    token = settings.token_file or (serving and any(peer.token_file for peer in settings.peers))
-    if settings.cert and not settings.cert_key:
-        yield "cert", "a certificate needs its private key; add --cert-key FILE"
-    if settings.cert_key and not settings.cert:
-        yield "cert-key", "a private key needs its certificate; add --cert FILE"
-    if settings.no_tls and not token:
-        yield "no-tls", "without TLS only a token can prove a peer; add --token-file FILE"
-    if not (settings.key or settings.cert or token):
-        yield (
-            None,
-            "no credential; run `sendonce keygen site.pem`, and give both sites --key site.pem",
-        )
-    if serving and not (settings.key or settings.cert or settings.no_tls):
-        yield (
-            None,
-            "TLS needs --key or --cert; behind an Ingress that ends TLS, add --no-tls",
-        )
-    if serving and not (settings.key or settings.ca or token):
-        yield "cert", "nothing can prove a peer; add --ca FILE or --token-file FILE"
+        raise SettingsError("no peer to dial; name one, as in `sendonce connect hq.example.com`")
+    for check in (_proxies, _forwards, _listeners):
+        for key, problem in check(settings):
+            raise SettingsError(f"{origins[key]}: {problem}")
+    try:
+        check_mode(settings)
+    except SettingsError as error:
+        raise SettingsError(f"{config}: {error}" if config else str(error)) from None
 
 
 def _proxies(settings: Settings) -> Iterator[Problem]:

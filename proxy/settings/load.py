@@ -34,7 +34,7 @@ def load(
     _fold_shorthands(fields)
     fields.setdefault("name", socket.gethostname())
     settings = Settings(role=role, **fields)
-    crosscheck(settings, {key: given.origin for key, given in chosen.items()})
+    crosscheck(settings, {key: given.origin for key, given in chosen.items()}, config)
     return settings
 
 

@@ -1,5 +1,6 @@
 """From flags, variables and a file to the model, and what each mistake says."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 
@@ -18,7 +19,8 @@ FULL = """
 # Zürich
 name = "branch"
 dial = ["hq.test", "wss://dr.test/link"]
-key = "site.pem"
+token-file = "token"
+ca = "ca.crt"
 allow = "files.test:80"
 clients-from = ["10.0.0.0/8", "::1"]
 cache_size = "1 gib"
@@ -59,7 +61,7 @@ def test_flags_beat_variables_which_beat_the_file(from_file):
 def test_a_full_file(from_file, tmp_path):
     got = from_file(FULL, "connect", {})
     assert list(map(str, got.dial)) == ["wss://hq.test:7443/", "wss://dr.test:443/link"]
-    assert (got.key, got.cache_size, got.bwlimit) == ((tmp_path / "site.pem",), 1 << 30, 2.5e6)
+    assert (got.ca, got.cache_size, got.bwlimit) == (tmp_path / "ca.crt", 1 << 30, 2.5e6)
     assert got.peers == (Peer("hq.test", allow=()),)
     web = Forward("web", Address("::", 8080), Address("files.test", 443), True, dedup=False)
     assert got.forwards == (replace(web, cert=tmp_path / "web.crt", cert_key=tmp_path / "web.key"),)
@@ -105,7 +107,8 @@ def test_forward_options_and_several_forwards_in_a_variable():
 
 
 def test_allow_peer_adds_to_the_tables(from_file):
-    got = from_file('[peer.a]\nallow = "x:1"', flags={**KEY, "allow-peer": ["a", "b"]})
+    flags = {"cert": "c", "cert-key": "k", "ca": "ca", "allow-peer": ["a", "b"]}
+    got = from_file('[peer.a]\nallow = "x:1"', flags=flags)
     assert got.peers == (Peer("a", ("x:1",)), Peer("b"))
 
 
@@ -157,8 +160,8 @@ def test_settings_that_have_no_effect_are_pointed_out(from_file, caplog):
         ('http-proxy = "10.0.0.1:3128"', "http-proxy: .*--proxy-password-file"),
         ('forward = "7443=a:1"', "forward: listen and .* port 7443"),
         ('socks = 1080\nadmin = "0.0.0.0:1080"', "socks: admin and socks both"),
-        ("no-tls = true", "no-tls: .*--token-file"),
-        ('cert = "a.crt"', "cert: .*--cert-key"),
+        ("no-tls = true", "--no-tls cannot use --key"),
+        ('cert = "a.crt"', ".*--cert-key"),
     ],
 )
 def test_a_mistake_names_the_file_the_key_and_the_fix(from_file, text, says):
@@ -171,7 +174,8 @@ def test_a_mistake_names_the_file_the_key_and_the_fix(from_file, text, says):
     ("role", "flags", "says"),
     [
         ("serve", {}, "sendonce keygen"),
-        ("serve", {"token-file": "t"}, "add --no-tls"),
+        ("serve", {"token-file": "t"}, "--no-tls"),
+        ("serve", {"no-tls": True}, "add --token-file"),
         ("serve", {"cert": "c", "cert-key": "k"}, "add --ca"),
         ("connect", KEY, "no peer to dial"),
         ("connect", {**KEY, "dial": ["ws://hq"]}, "not encrypted"),
@@ -220,4 +224,4 @@ def test_any_value_is_taken_or_refused_by_name(key, value):
         outcome = show(load(role, flags, {}))
     except SettingsError as error:
         outcome = str(error)
-    assert outcome.startswith(("# Settings", "--", "PEER", "no credential", "no peer"))
+    assert re.search(r"^# Settings|^PEER|^no peer|--[a-z]", outcome)
