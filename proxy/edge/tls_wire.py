@@ -69,7 +69,7 @@ class TlsWire:
         reads = 0
         while filled < len(buffer) and not self._peer_ended and self._read_error is None:
             try:
-                count = self._tls.read(len(buffer) - filled, buffer[filled:])  # type: ignore[arg-type]
+                count = self._tls.read(len(buffer) - filled, buffer[filled:])
             except ssl.SSLWantReadError:
                 reads += 1
                 if reads > READS_PER_CALL or not self._pull():
