@@ -74,11 +74,11 @@ class Pair(ExitStack):
         return self._add("serve", [*ours, *arguments], options)
 
     def connect(self, *arguments, peers=None, port=None, **options):
-        """Start a near site that dials the ports in `peers`, and forwards `port` to the origin."""
+        """Start a near site that forwards `port` to the origin. `peers` are ports or addresses."""
         peers = peers or [self.link.port if self._through_relay else self.listen]
         forward = f"{HOST}:{port or self.port}={self.origin.address}"
-        ours = [*(f"{HOST}:{peer}" for peer in peers), "--forward", forward]
-        return self._add("connect", [*ours, *arguments], options)
+        peers = [f"{HOST}:{peer}" if isinstance(peer, int) else peer for peer in peers]
+        return self._add("connect", [*peers, "--forward", forward, *arguments], options)
 
     def _add(self, role, arguments, options):
         arguments = [role, "--key", self.key, *self._extra[role], *arguments]

@@ -48,6 +48,8 @@ class Relay(Server):
         self._open = set()
         self._gate = threading.Event()
         self._gate.set()
+        self._returning = threading.Event()
+        self._returning.set()
         super().__init__(self._relay)
 
     @property
@@ -100,6 +102,15 @@ class Relay(Server):
             yield
         finally:
             self._gate.set()
+
+    @contextmanager
+    def one_way(self):
+        """Hold back all bytes for the side that dialled, as an endless round trip would."""
+        self._returning.clear()
+        try:
+            yield
+        finally:
+            self._returning.set()
 
     def close(self):
         super().close()
@@ -170,6 +181,8 @@ class Relay(Server):
         try:
             while (item := in_flight.get())[1]:
                 _sleep_until(item[0])
+                if sink is connection.near:
+                    self._returning.wait()
                 sink.sendall(item[1])
             if not connection.frozen:
                 sink.shutdown(socket.SHUT_WR)
