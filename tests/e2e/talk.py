@@ -1,0 +1,62 @@
+"""Small conversations that the end-to-end tests share."""
+
+import queue
+from concurrent.futures import Future
+from contextlib import ExitStack
+
+from tests.rig import dial, read_exactly, spawn
+from tests.rig.net import PATIENCE
+
+MIB = 1 << 20
+
+
+def ping(sock, message=b"ping"):
+    """Check that an echoing origin answers on this stream."""
+    sock.sendall(message)
+    assert read_exactly(sock, len(message)) == message
+
+
+def open_echo(port):
+    sock = dial(port)
+    ping(sock)
+    return sock
+
+
+def in_background(work, *arguments):
+    """A future. Its thread is a daemon, so a failing test does not wait for it."""
+    future = Future()
+
+    def run():
+        try:
+            future.set_result(work(*arguments))
+        except BaseException as error:
+            future.set_exception(error)
+
+    spawn(run)
+    return future
+
+
+class Ends(ExitStack):
+    """An origin's handler that hands each connection to the test, which then holds both ends."""
+
+    def __init__(self):
+        super().__init__()
+        self._accepted = queue.SimpleQueue()
+
+    def __call__(self, sock):
+        self._accepted.put(sock.dup())
+
+    def open(self, port):
+        """The client's and the server's socket of a new stream."""
+        client = self.enter_context(dial(port))
+        server = self.enter_context(self._accepted.get(timeout=PATIENCE))
+        server.settimeout(PATIENCE)
+        return client, server
+
+
+def pass_on(source, sink, data):
+    """Write `data` at one end of a stream, and check it at the other."""
+    sending = in_background(source.sendall, data)
+    intact = read_exactly(sink, len(data)) == data
+    assert intact
+    sending.result()

@@ -1,0 +1,116 @@
+"""Windows, budgets and fairness between streams."""
+
+import resource
+import select
+import socket
+from contextlib import ExitStack, suppress
+
+import pytest
+
+from tests.rig import Pair, dial, echo, noise, read_exactly, wait_until
+
+from .talk import MIB, Ends, in_background, open_echo, pass_on, ping
+
+BUFFER_SIZE = 16 * MIB
+
+
+def fill(writers, data):
+    """Write `data` to each socket until none takes any more, and return how much each took."""
+    taken = dict.fromkeys(writers, 0)
+    while ready := select.select([], writers, [], 1)[1]:
+        for sock in ready:
+            assert taken[sock] < len(data), "the sender was never blocked"
+            with suppress(BlockingIOError):
+                taken[sock] += sock.send(memoryview(data)[taken[sock] :], socket.MSG_DONTWAIT)
+    return taken
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["uploads", "downloads"])
+def test_stalled_readers_block_their_senders_and_nobody_else(order):
+    data = noise(64 * MIB)
+    with Pair(ends := Ends(), both=["--buffer-size", BUFFER_SIZE]) as pair, ends:
+        streams = dict(ends.open(pair.port)[::order] for _ in range(24))
+        taken = fill(list(streams), data)
+        for site in pair.sites:
+            assert site.metric("sendonce_buffer_used_bytes") <= BUFFER_SIZE
+
+        writer, reader = ends.open(pair.port)[::order]
+        pass_on(writer, reader, noise(8 * MIB, "newcomer"))
+        pass_on(reader, writer, b"and back")
+
+        for writer, reader in streams.items():
+            intact = read_exactly(reader, taken[writer]) == data[: taken[writer]]
+            assert intact
+
+
+def test_a_receiver_with_the_smaller_budget_keeps_to_it():
+    data = noise(24 * MIB)
+    with Pair(ends := Ends(), serve=["--buffer-size", BUFFER_SIZE]) as pair, ends:
+        streams = [ends.open(pair.port) for _ in range(4)]
+        uploads = [in_background(client.sendall, data) for client, _ in streams]
+        wait_until(lambda: pair.link.carried > BUFFER_SIZE / 2)
+        pair.carried()
+        for _, server in streams:
+            assert pair.far.metric("sendonce_buffer_used_bytes") <= BUFFER_SIZE
+            intact = read_exactly(server, len(data)) == data
+            assert intact
+        for upload in uploads:
+            upload.result()
+
+
+def test_one_stream_has_a_window_that_fills_a_long_fast_link():
+    piece = noise(4 * MIB)
+    with Pair(ends := Ends(), both=["--link-timeout", 120]) as pair, ends:
+        client, server = ends.open(pair.port)
+        with pair.link.one_way():
+            pass_on(client, server, piece * 7)
+        pass_on(client, server, piece * 16)
+        pair.carried()
+        with pair.link.one_way():
+            pass_on(client, server, piece * 12)
+
+
+def test_small_requests_overtake_a_transfer_that_fills_the_link():
+    data = noise(32 * MIB)
+    with Pair(ends := Ends(), mbit=20) as pair, ends:
+        bulk = in_background(pass_on, *ends.open(pair.port), data)
+        wait_until(lambda: pair.link.carried > MIB)
+        client, server = ends.open(pair.port)
+        waits = []
+        for _ in range(9):
+            before = pair.link.carried
+            pass_on(client, server, b"keystroke")
+            waits.append(pair.link.carried - before)
+        # In bytes that went first, and at best, since a busy machine only adds to them.
+        assert min(waits) < MIB / 2
+        assert not bulk.done()
+        pair.link.mbit = 0
+        bulk.result()
+
+
+def test_thousands_of_quiet_streams_hold_no_large_buffers():
+    count = 2000
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, min(hard, 3 * count)), hard))
+    # The sites start with a common soft limit, and must raise it themselves.
+    usual_limit = f"import resource as r; r.setrlimit(r.RLIMIT_NOFILE, (1024, {hard}))"
+    with Pair(echo, preamble=usual_limit) as pair, ExitStack() as stack:
+        before = [site.rss_mib() for site in pair.sites]
+        clients = [stack.enter_context(open_echo(pair.port)) for _ in range(count)]
+        for site, at_rest in zip(pair.sites, before, strict=True):
+            assert site.metric("sendonce_streams_active") == count
+            assert (site.rss_mib() - at_rest) * MIB / count < 48_000
+        for number, client in enumerate(clients):
+            ping(client, b"%d" % number)
+
+
+def test_a_burst_of_short_streams_all_complete():
+    with Pair(echo) as pair, ExitStack() as stack:
+        clients = [stack.enter_context(dial(pair.port)) for _ in range(100)]
+        for number, client in enumerate(clients):
+            client.sendall(noise(5000, number))
+            client.shutdown(socket.SHUT_WR)
+        for number, client in enumerate(clients):
+            assert read_exactly(client, 5000) == noise(5000, number)
+            assert client.recv(1) == b""
+        pair.near.wait_for_metric("sendonce_streams_total", 100, outcome="completed")
