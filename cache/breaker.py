@@ -38,6 +38,7 @@ class Breaker:
         """Limits and counts one operation. Any failure trips the breaker and is a `StoreError`."""
         loop = asyncio.get_running_loop()
         began, idle = time.monotonic(), idle_clock()
+        timer: asyncio.TimerHandle
 
         def expire() -> None:
             nonlocal timer

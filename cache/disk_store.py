@@ -47,15 +47,11 @@ class DiskStore:
     read_timeout = 4.0
     write_timeout = 10.0
 
-    def __init__(self, url: DiskUrl) -> None:
-        self.ttl = url.ttl
-        self.batch_size = min(2 << 20, url.size // 64)
-        self._size = url.size
+    def __init__(self, url: DiskUrl, guest: bool) -> None:
+        self._set_limits(url.size, url.ttl)
+        self._guest = guest
         self._folder = url.path
         self._file = url.path / DATABASE
-        # The write-ahead log passes its size by one batch, and the index pages that this touches.
-        self._log_size = min(16 << 20, url.size // 32)
-        self._reserve = min(48 << 20, url.size // 7)
         self._damaged = False
         self._reader, self._writer = _Worker(), _Worker()
 
@@ -99,6 +95,13 @@ class DiskStore:
         while await self._call(self._writer, lambda tables: tables.forget_some(space)):
             await asyncio.sleep(0.01)  # Lets a running site take the write lock.
 
+    def _set_limits(self, size: int, ttl: int) -> None:
+        self._size, self.ttl = size, ttl
+        self.batch_size = min(2 << 20, size // 64)
+        self._log_size = min(16 << 20, size // 32)
+        # The write-ahead log passes its size by one batch, and the index pages that this touches.
+        self._reserve = min(48 << 20, size // 6)
+
     async def _call(self, worker: _Worker, job: Callable[[Tables], T]) -> T:
         return await asyncio.wrap_future(worker.thread.submit(self._work, worker, job))
 
@@ -121,6 +124,9 @@ class DiskStore:
         if worker.tables is None or worker.inode != inode:
             worker.disconnect()
             worker.tables, worker.inode = Tables(self._file, self._log_size), inode
+            if self._guest and (limits := worker.tables.limits()):
+                self._set_limits(*limits)
+                worker.tables.log_size = self._log_size
         return worker.tables
 
     def _claim_folder(self) -> None:
@@ -159,7 +165,9 @@ class DiskStore:
         blank, refusal = False, ""
         try:
             uuid, blank = tables.identify(uuid)
-            tables.tidy(self._budget(), self.ttl)
+            if not self._guest:
+                tables.record_limits(self._size, self.ttl)
+                tables.tidy(self._budget(), self.ttl)
         except sqlite3.Error as error:
             if not _is_full(error):
                 raise

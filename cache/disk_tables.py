@@ -26,7 +26,8 @@ HINT_COST = 128
 """A generous guess at what one hint adds to the file."""
 
 SCHEMA = """
-CREATE TABLE IF NOT EXISTS site (id INTEGER PRIMARY KEY CHECK (id = 1), uuid TEXT NOT NULL);
+CREATE TABLE IF NOT EXISTS site (
+    id INTEGER PRIMARY KEY CHECK (id = 1), uuid TEXT NOT NULL, size INTEGER, ttl INTEGER);
 CREATE TABLE IF NOT EXISTS peers (
     id INTEGER PRIMARY KEY AUTOINCREMENT, space TEXT NOT NULL UNIQUE,
     name TEXT NOT NULL, seen INTEGER NOT NULL);
@@ -64,7 +65,7 @@ class Tables:
     def __init__(self, path: Path, log_size: int) -> None:
         self.evictions = 0
         self._log = path.with_name(path.name + "-wal")
-        self._log_size = log_size
+        self.log_size = log_size
         self._db = sqlite3.connect(path, BUSY_SECONDS, isolation_level=None, cached_statements=24)
         try:
             if not self._one("PRAGMA page_count"):
@@ -93,8 +94,18 @@ class Tables:
             return UUID(str(stored)), False
         with self._writing():
             self._db.execute("DELETE FROM site WHERE uuid = ?", (stored,))
-            self._db.execute("INSERT OR IGNORE INTO site VALUES (1, ?)", (str(uuid),))
+            self._db.execute("INSERT OR IGNORE INTO site (id, uuid) VALUES (1, ?)", (str(uuid),))
         return UUID(self._one("SELECT uuid FROM site")), True
+
+    def limits(self) -> tuple[int, int] | None:
+        """The size and time to live that a site last ran with."""
+        rows = self._db.execute("SELECT size, ttl FROM site WHERE size AND ttl").fetchall()
+        return rows[0] if rows else None
+
+    def record_limits(self, size: int, ttl: int) -> None:
+        if self.limits() != (size, ttl):
+            with self._writing():
+                self._db.execute("UPDATE site SET size = ?, ttl = ?", (size, ttl))
 
     def read(self, space: str, want: Want) -> Found:
         found, now = Found(), _now()
@@ -128,7 +139,7 @@ class Tables:
 
     def tidy(self, budget: int, ttl: int) -> None:
         """One bounded step towards holding nothing too old, in a file that is not too large."""
-        oldest, step = _now() - ttl * 1_000_000, self._log_size * 4
+        oldest, step = _now() - ttl * 1_000_000, self.log_size * 4
         expired = (self._coldest() or oldest) < oldest
         departed = self._one("SELECT 1 FROM peers WHERE seen < ?", oldest // 1_000_000)
         if not (expired or departed or self._one("PRAGMA page_count") * PAGE > budget):
@@ -191,7 +202,7 @@ class Tables:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
-        if self._log.exists() and self._log.stat().st_size > self._log_size:
+        if self._log.exists() and self._log.stat().st_size > self.log_size:
             self.checkpoint()
         with self._db:
             self._db.execute("BEGIN IMMEDIATE")

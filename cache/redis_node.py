@@ -4,6 +4,7 @@ redis-py dials and logs in. Its command layer costs more per key than Redis does
 the commands and parses all their replies in one call.
 """
 
+import asyncio
 from typing import Any
 
 import hiredis
@@ -24,6 +25,8 @@ Command = tuple[bytes | str | int, ...]
 ReplyError = hiredis.ReplyError
 
 READ_SIZE = 1 << 20
+LONGEST_SECONDS = 30
+"""For one round trip. A site's own limits are far shorter."""
 MAX_IDLE = 6
 """Enough for the reads that may run at once, the writer and the check."""
 
@@ -50,6 +53,7 @@ class Node:
             "socket_connect_timeout": None,
             "retry": Retry(NoBackoff(), 0),
             "driver_info": None,
+            **(tls or {}),
         }
         self._idle: list[AbstractConnection] = []
 
@@ -59,7 +63,7 @@ class Node:
 
     async def run(self, commands: list[Command]) -> list[Any]:
         """One reply for each command. A command's failure is a `ReplyError` in its place."""
-        request = b"".join(map(hiredis.pack_command, commands))
+        request = b"".join(map(hiredis.pack_command, commands))  # type: ignore[arg-type]
         if self._idle:
             try:
                 return await self._exchange(self._idle.pop(), request, len(commands))
@@ -86,15 +90,16 @@ class Node:
             return UnixDomainSocketConnection(path=host, **self._options)
         if self._tls is None:
             return Connection(host=host, port=port, **self._options)
-        return SSLConnection(host=host, port=port, **(self._options | self._tls))
+        return SSLConnection(host=host, port=port, **self._options)
 
     async def _exchange(
         self, connection: AbstractConnection, request: bytes, count: int
     ) -> list[Any]:
         kept = False
         try:
-            await connection.send_packed_command(request, check_health=False)
-            replies = await _read_replies(connection, count)
+            async with asyncio.timeout(LONGEST_SECONDS):
+                await connection.send_packed_command(request, check_health=False)
+                replies = await _read_replies(connection, count)
             if kept := len(self._idle) < MAX_IDLE:
                 self._idle.append(connection)
             return replies

@@ -16,6 +16,7 @@ MAX_REDIRECTS = 3
 ASK_NEXT_SECONDS = 0.25
 """How long one silent sentinel or cluster node delays the question to the next."""
 RELOCATE_SECONDS = 0.1
+SENTINEL_SECONDS = 1.0
 
 T = TypeVar("T")
 
@@ -85,7 +86,14 @@ class Sentinel(Single):
         ]
 
     async def locate(self) -> None:
-        self.primaries = [self._node(await self._ask_any(self._sentinels, self._ask_primary))]
+        try:
+            async with asyncio.timeout(SENTINEL_SECONDS if self.primaries else None):
+                primary = await self._ask_any(self._sentinels, self._ask_primary)
+        except (StoreError, TimeoutError):
+            if self.primaries:  # It may well outlive its sentinels.
+                return
+            raise
+        self.primaries = [self._node(primary)]
         await self._keep_only(self.primaries)
 
     async def run(self, commands: list[Command]) -> list[Any]:

@@ -1,6 +1,7 @@
 """Blocks in Redis, one key for each block, anchor and successor. See docs/cache-format.md."""
 
 import logging
+import math
 import struct
 import time
 from binascii import hexlify
@@ -37,12 +38,12 @@ class RedisStore:
     read_timeout = 1.0
     write_timeout = 2.0
 
-    def __init__(self, url: RedisUrl, password: str | None) -> None:
+    def __init__(self, url: RedisUrl, password: str | None, guest: bool) -> None:
         self.ttl = url.ttl
         self._expiry = b"%d" % url.ttl
         self._routes = routes_for(url, password)
-        self._warned = False
-        self._prune_at = 0.0
+        self._warned = guest
+        self._prune_at = math.inf if guest else 0.0
 
     async def open(self) -> None:
         """Connections are made as they are needed."""
@@ -137,11 +138,17 @@ class RedisStore:
         if time.monotonic() >= self._prune_at:
             self._prune_at = time.monotonic() + PRUNE_SECONDS
             oldest = time.time() - self.ttl
-            gone = [peer.space for peer in await self._listed() if peer.seen < oldest]
+            gone = [peer.space for peer in await self.peers() if peer.seen < oldest]
             await self._run([(b"HDEL", PEERS_KEY, space) for space in gone])
 
     async def peers(self) -> list[Peer]:
-        return [peer for peer in await self._listed() if peer.seen >= time.time() - self.ttl]
+        (reply,) = await self._run([(b"HGETALL", PEERS_KEY)])
+        fields, peers = reply or [], []
+        for space, value in zip(fields[::2], fields[1::2], strict=True):
+            with suppress(ValueError):
+                seen, _, name = value.decode().partition(" ")
+                peers.append(Peer(space.decode(), name, int(seen)))
+        return peers
 
     async def holdings(self) -> dict[str, Holding]:
         blocks: Counter[str] = Counter()
@@ -164,15 +171,6 @@ class RedisStore:
         replies = await self._routes.run(commands) if commands else []
         _raise_errors(replies)
         return replies
-
-    async def _listed(self) -> list[Peer]:
-        (reply,) = await self._run([(b"HGETALL", PEERS_KEY)])
-        fields, peers = reply or [], []
-        for space, value in zip(fields[::2], fields[1::2], strict=True):
-            with suppress(ValueError):
-                seen, _, name = value.decode().partition(" ")
-                peers.append(Peer(space.decode(), name, int(seen)))
-        return peers
 
     async def _scan(self, pattern: bytes) -> AsyncIterator[list[bytes]]:
         await self._routes.locate()

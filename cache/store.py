@@ -106,13 +106,14 @@ class Store(Protocol):
     async def close(self) -> None: ...
 
 
-def store_for(url: str, password: str | None = None) -> Store:
+def store_for(url: str, password: str | None = None, *, guest: bool = False) -> Store:
+    """A guest is a command at work on a site's store. It leaves size and ageing to the site."""
     # Imported late, so that a site pays memory only for the library that it uses.
     parsed = parse_url(url)
     if isinstance(parsed, DiskUrl):
         from .disk_store import DiskStore
 
-        return DiskStore(parsed)
+        return DiskStore(parsed, guest)
     from .redis_store import RedisStore
 
-    return RedisStore(parsed, password)
+    return RedisStore(parsed, password, guest)

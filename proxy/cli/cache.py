@@ -1,0 +1,279 @@
+"""`warm` and `cache`: work on a site's Redis or disk cache, whether or not the site is running."""
+
+from __future__ import annotations
+
+import json
+import os
+import stat
+import time
+from collections.abc import Awaitable, Callable, Iterable, Iterator
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeVar
+from uuid import UUID, uuid4
+
+import click
+
+from ...cache.errors import StoreError
+from ...cache.url import redact
+from ..errors import SettingsError, StartError
+from ..logs import printable
+
+if TYPE_CHECKING:
+    from ...cache.store import Checkup, Peer, Store
+    from ...cache.warm import Warmer
+
+    Job = Callable[[Store, Checkup], Awaitable[None]]
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+CHECK_SECONDS = 10
+_PASSWORD_KEYS = ("cache-password", "cache-password-file")
+_NO_PEERS = (
+    "this cache has met no peer yet, and blocks are kept for each peer; link the two sites once, "
+    "or give --peer with the UUID that `sendonce cache show` prints at the other site"
+)
+
+
+def _store_options(command: F) -> F:
+    for flag, metavar, text in (
+        ("--config", "FILE", "The site's TOML file, for its cache settings."),
+        ("--cache-password-file", "FILE", "Holds Redis's password; or SENDONCE_CACHE_PASSWORD."),
+        ("--cache", "URL", "The site's Redis or disk cache; or SENDONCE_CACHE."),
+    ):
+        command = click.option(flag, metavar=metavar, help=text)(command)
+    return command
+
+
+@click.command()
+@click.argument("paths", metavar="PATH...", nargs=-1, required=True,
+                type=click.Path(exists=True, path_type=Path))  # fmt: skip
+@click.option("--peer", "peers", metavar="UUID", multiple=True,
+              help="A peer's UUID or name; repeatable. Default: every peer met.")  # fmt: skip
+@_store_options
+def warm(paths: tuple[Path, ...], peers: tuple[str, ...], **where: str | None) -> None:
+    """Load files and folders into a Redis or disk cache.
+
+    Run it at both sites on data that both already hold. The first transfer of a newer version
+    then costs only what changed.
+    """
+
+    async def job(store: Store, checkup: Checkup) -> None:
+        from ...cache.warm import Warmer
+
+        spaces = await _spaces_to_warm(store, peers)
+        count, size, skipped = await _load(Warmer(store, spaces), paths)
+        click.echo(f"Loaded {count:,} file(s), {_size(size)}, for {len(spaces)} peer(s).")
+        if 0 < checkup.capacity < size * len(spaces):
+            capacity = _size(checkup.capacity)
+            click.echo(f"The cache holds {capacity}, so it kept only the last of that.", err=True)
+        if skipped:
+            raise StartError(f"{skipped} path(s) could not be read, and were left out")
+
+    _run(where, job)
+
+
+@click.group()
+def cache() -> None:
+    """Show or forget what a Redis or disk cache holds."""
+
+
+@cache.command()
+@click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+@_store_options
+def show(as_json: bool, **where: str | None) -> None:
+    """Show the site's UUID, and what is kept for each peer."""
+
+    async def job(store: Store, checkup: Checkup) -> None:
+        from ...cache.store import Holding, Peer
+
+        holdings = await store.holdings()
+        met = {space: Peer(space, "", 0) for space in holdings}
+        met |= {peer.space: peer for peer in await store.peers()}
+        rows = [(peer, holdings.get(space, Holding(0, 0))) for space, peer in sorted(met.items())]
+        if as_json:
+            listed = [
+                {"uuid": peer.uuid, "identity": peer.identity, "name": peer.name}
+                | {"seen": peer.seen, "blocks": held.blocks, "bytes": held.size}
+                for peer, held in rows
+            ]
+            whole = {"uuid": str(checkup.uuid), "size": checkup.size, "capacity": checkup.capacity}
+            click.echo(json.dumps(whole | {"peers": listed}, indent=2))
+            return
+        limit = f" of {_size(checkup.capacity)}" if checkup.capacity else ""
+        click.echo(f"Site {checkup.uuid}: {_size(checkup.size)}{limit} used in {store.kind}")
+        if not rows:
+            click.echo("It has met no peer yet.")
+            return
+        click.echo(f"\n{'PEER':36}  {'BLOCKS':>10}  {'SIZE':>10}  {'LAST SEEN':16}  NAME")
+        for peer, held in rows:
+            seen = time.strftime("%Y-%m-%d %H:%M", time.localtime(peer.seen)) if peer.seen else "-"
+            name = peer.name + (f" (authenticated as {peer.identity})" if peer.identity else "")
+            line = f"{peer.uuid:36}  {held.blocks:>10,}  {_size(held.size):>10}  {seen:16}  {name}"
+            click.echo(printable(line).rstrip())
+
+    _run(where, job)
+
+
+@cache.command()
+@click.argument("peer")
+@_store_options
+def forget(peer: str, **where: str | None) -> None:
+    """Delete all that is kept for PEER, a UUID or a name.
+
+    A running site keeps what it has in memory until it restarts.
+    """
+
+    async def job(store: Store, checkup: Checkup) -> None:
+        from ...cache.store import Peer
+
+        met = await store.peers()
+        # Blocks can outlast their entry in the list of peers.
+        found = _matching(peer, met) or _matching(
+            peer, [Peer(space, "", 0) for space in await store.holdings()]
+        )
+        if not found:
+            raise SettingsError(f"this cache has no peer {peer!r}; see `sendonce cache show`")
+        for space in found:
+            await store.forget(space)
+            click.echo(f"Forgot {printable(space)}.")
+
+    _run(where, job)
+
+
+def _run(where: dict[str, str | None], job: Job) -> None:
+    import asyncio
+
+    from ...cache.store import store_for
+
+    url, password = _find_store(where)
+
+    async def session() -> None:
+        store = store_for(url, password, guest=True)
+        try:
+            await store.open()
+            await job(store, await asyncio.wait_for(store.check(uuid4()), CHECK_SECONDS))
+        except (StoreError, TimeoutError) as error:
+            cause = str(error) or "it does not answer"
+            raise StartError(f"cannot use the cache at {redact(url)}: {cause}") from None
+        finally:
+            await store.close()
+
+    asyncio.run(session())
+
+
+def _find_store(where: dict[str, str | None]) -> tuple[str, str | None]:
+    """The URL and password, from the same sources as a site's and in the same order."""
+    from ..settings.options import OPTIONS
+    from ..settings.sources import CONFIG_VARIABLE, from_environment, from_file, from_flags
+    from ..settings.text import read_secret
+
+    flags = {name.replace("_", "-"): value for name, value in where.items() if value is not None}
+    config = flags.pop("config", None) or os.environ.get(CONFIG_VARIABLE, "").strip()
+    sources = [from_flags(flags), from_environment(os.environ)]
+    if config:
+        sources.append(from_file(Path(config).expanduser()))
+    urls = [source["cache"] for source in sources if "cache" in source]
+    if not urls:
+        raise SettingsError("name the site's Redis or disk cache, with --cache URL or --config")
+    password = None
+    given = [(key, source[key]) for source in sources for key in _PASSWORD_KEYS if key in source]
+    if given:
+        key, value = given[0]
+        password = read_secret(value.path()) if key.endswith("-file") else value.text()
+    return OPTIONS["cache"].kind.read(urls[0]), password
+
+
+def _as_uuid(word: str) -> str | None:
+    try:
+        return str(UUID(word))
+    except ValueError:
+        return None
+
+
+def _matching(word: str, peers: list[Peer]) -> list[str]:
+    word = _as_uuid(word) or word
+    return [p.space for p in peers if word and word in (p.uuid, p.space, p.name, p.identity)]
+
+
+async def _spaces_to_warm(store: Store, words: tuple[str, ...]) -> list[str]:
+    from ...cache.store import Peer, space_of
+
+    met = await store.peers()
+    if not words and not met:
+        raise SettingsError(_NO_PEERS)
+    spaces = [] if words else [peer.space for peer in met]
+    for word in words:
+        uuid, _, identity = word.partition("@")
+        if found := _matching(word, met):
+            spaces += found
+        elif _as_uuid(uuid):
+            spaces.append(space_of(UUID(uuid), identity))
+        else:
+            raise SettingsError(f"--peer: {word!r} is neither a UUID nor in `sendonce cache show`")
+    if new := set(spaces) - {peer.space for peer in met}:
+        await store.meet([Peer(space, "", int(time.time())) for space in new])
+    return list(dict.fromkeys(spaces))
+
+
+async def _load(warmer: Warmer, paths: tuple[Path, ...]) -> tuple[int, int, int]:
+    """Returns the files and bytes loaded, and how many paths could not be read."""
+    from rich.console import Console
+    from rich.progress import BarColumn, DownloadColumn, Progress, TransferSpeedColumn
+
+    from ...cache.warm import blocks_of
+
+    count = size = skipped = total = 0
+    console = Console(stderr=True)
+
+    def skip(error: OSError) -> None:
+        nonlocal skipped
+        skipped += 1
+        console.out(printable(f"{error.filename}: {error.strerror}"), highlight=False)
+
+    for path in _files(paths, lambda _: None):
+        with suppress(OSError):
+            total += path.stat().st_size
+    columns = (BarColumn(), DownloadColumn(binary_units=True), TransferSpeedColumn())
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task("warm", total=total or None)
+        for path in _files(paths, skip):
+            try:
+                with path.open("rb") as file:
+                    previous = None
+                    for block in blocks_of(file):
+                        await warmer.add(block, previous)
+                        previous = block
+                        size += len(block.data)
+                        bar.update(task, completed=size)
+                count += 1
+            except OSError as error:
+                skip(OSError(error.errno, error.strerror, str(path)))
+        await warmer.flush()
+    return count, size, skipped
+
+
+def _files(paths: Iterable[Path], on_error: Callable[[OSError], None]) -> Iterator[Path]:
+    """A path that is named may be a pipe or a device. Inside folders, only plain files count."""
+    for path in paths:
+        if not path.is_dir():
+            yield path
+            continue
+        for folder, folders, names in os.walk(path, onerror=on_error):
+            folders.sort()
+            for file in (Path(folder, name) for name in sorted(names)):
+                try:
+                    if stat.S_ISREG(file.lstat().st_mode):
+                        yield file
+                except OSError as error:
+                    on_error(error)
+
+
+def _size(count: float) -> str:
+    for unit in ("B", "KiB", "MiB", "GiB"):
+        if count < 1024:
+            return f"{count:.{unit != 'B':d}f} {unit}"
+        count /= 1024
+    return f"{count:.1f} TiB"

@@ -1,0 +1,67 @@
+"""Speed and overhead of each store, for docs/caches.md: `python -m tests.cache.measure`."""
+
+import random
+import tempfile
+import time
+from pathlib import Path
+
+import uvloop
+
+from sendonce.protocol.block import Want
+from sendonce.protocol.chunker import split
+from tests.cache.support import MIB, PEER, put, running, store_stats
+from tests.servers import Cluster, Redis
+
+SIZE = 256 * MIB
+
+
+async def timed(work):
+    began, cpu = time.monotonic(), time.process_time()
+    await work
+    speed = SIZE / (time.monotonic() - began) / 1e6
+    return f"{speed:4.0f} MB/s, {(time.process_time() - cpu) / SIZE * 1e9:.1f} CPU s/GB"
+
+
+async def read(cache, blocks):
+    namespace = cache.namespace(PEER, "", "branch")
+    for at in range(0, len(blocks), 32):
+        names = [block.name for block in blocks[at : at + 32]]
+        assert len(await namespace.fetch(Want(names, [], b""))) == len(names)
+
+
+async def measure(kind, url, blocks, footprint):
+    empty = footprint()
+    async with running(url, 16 * MIB, 16 * MIB) as cache:
+        writing = await timed(put(cache, blocks))
+        assert not store_stats(cache).dropped_writes
+    async with running(url, 16 * MIB, 16 * MIB) as cache:
+        reading = await timed(read(cache, blocks))
+    ratio = (footprint() - empty) / sum(len(block.data) for block in blocks)
+    print(f"{kind:8} write {writing}   read {reading}   {ratio:.2f} GiB per GiB")
+
+
+async def main():
+    noise = random.Random(0)
+    blocks = [b for _ in range(SIZE // (32 * MIB)) for b in split(noise.randbytes(32 * MIB))[0]]
+    anchors = sum(len(block.anchors) // 8 for block in blocks)
+    print(f"{len(blocks)} blocks, {anchors} anchors")
+
+    def memory(*nodes):
+        return lambda: sum(node.client.info()["used_memory"] for node in nodes)
+
+    with Redis("--maxmemory", "1gb") as server:
+        await measure("redis", server.url, blocks, memory(server))
+        cpu = server.client.info("cpu")
+        seconds = cpu["used_cpu_sys"] + cpu["used_cpu_user"]
+        print(f"{'':8} Redis itself, writing and reading: {seconds / SIZE * 1e9:.1f} CPU s/GB")
+    with Cluster() as cluster:
+        await measure("cluster", cluster.url, blocks, memory(*cluster.nodes))
+    with tempfile.TemporaryDirectory() as folder:
+        files = Path(folder).iterdir
+        await measure(
+            "disk", f"file://{folder}", blocks, lambda: sum(f.stat().st_size for f in files())
+        )
+
+
+if __name__ == "__main__":
+    uvloop.run(main())

@@ -1,0 +1,69 @@
+"""Blocks to store, and ways to see what a store really holds."""
+
+import asyncio
+import random
+from contextlib import asynccontextmanager
+from uuid import UUID
+
+from sendonce.cache.tier import Cache
+from sendonce.protocol.block import Block, Want, name_of
+
+MIB = 1 << 20
+PEER = UUID("11111111-2222-3333-4444-555555555555")
+
+
+def make_blocks(count, seed=0, size=32 << 10):
+    noise = random.Random(seed)
+    pieces = [noise.randbytes(size) for _ in range(count)]
+    return [Block(name_of(data), data, noise.randbytes(64)) for data in pieces]
+
+
+@asynccontextmanager
+async def running(url, size=32 * MIB, queue_size=8 * MIB, password=None):
+    cache = Cache(url, size, queue_size, password)
+    try:
+        await cache.start()
+        yield cache
+    finally:
+        await cache.close()
+
+
+async def until(check, seconds=30):
+    async with asyncio.timeout(seconds):
+        while not check():
+            await asyncio.sleep(0.005)
+
+
+def store_stats(cache):
+    return cache.stats()[-1]
+
+
+async def put(cache, blocks, peer=PEER, identity=""):
+    """As a stream would, and then waits for the queue to empty."""
+    namespace, previous = cache.namespace(peer, identity, "branch"), 0
+    for block in blocks:
+        if namespace.congested:
+            await namespace.room()
+        namespace.add(Block(block.name, block.data, block.anchors))
+        namespace.follow(previous, block.name)
+        previous = block.name
+    await until(lambda: not cache.queued)
+    return namespace
+
+
+async def count_found(namespace, blocks):
+    """How many of them come back. Whatever does come back must be right."""
+    found = await namespace.fetch(Want([block.name for block in blocks], [], b""))
+    expected = {block.name: block.data for block in blocks}
+    assert all(block.data == expected[name] for name, block in found.items())
+    return len(found)
+
+
+async def count_stored(url, blocks, peer=PEER, **options):
+    """How many of them a new process would find."""
+    async with running(url, **options) as cache:
+        return await count_found(cache.namespace(peer, "", "branch"), blocks)
+
+
+def block_key(block, peer=PEER):
+    return f"sendonce:1:{peer}:b:{block.name:016x}"

@@ -1,0 +1,136 @@
+"""Ways to reach Redis, and what is kept there while all is well."""
+
+import logging
+
+import pytest
+
+from sendonce.protocol.block import Want
+from tests.cache.support import (
+    MIB,
+    PEER,
+    block_key,
+    count_found,
+    count_stored,
+    make_blocks,
+    put,
+    running,
+    store_stats,
+    until,
+)
+from tests.servers import Redis
+
+
+@pytest.mark.parametrize("transport", ["tls", "unix"])
+async def test_other_transports(transport):
+    blocks = make_blocks(40)
+    with Redis(**{transport: True}) as server:
+        async with running(server.url) as cache:
+            await put(cache, blocks)
+        assert await count_stored(server.url, blocks) == 40
+
+
+async def test_an_unknown_certificate_is_refused():
+    with Redis(tls=True) as server:
+        async with running(server.url.partition("?")[0]) as cache:
+            assert "certificate verify failed" in store_stats(cache).problem
+
+
+async def test_a_user_confined_to_our_keys_and_plain_commands(server):
+    rules = ["on", ">p@ss/word", "~sendonce:*", "+@all", "-@dangerous", "-@scripting"]
+    server.command("ACL", "SETUSER", "site", *rules)
+    blocks = make_blocks(3)
+    async with running(f"redis://site:p%40ss%2Fword@{server.address}/2") as cache:
+        await put(cache, blocks)
+        assert store_stats(cache).errors == 0
+    assert list(server.client.info("keyspace")) == ["db2"]
+    assert await count_stored(f"redis://site@{server.address}/2", blocks, password="p@ss/word") == 3
+
+
+@pytest.mark.parametrize("password", [None, "wrong-secret"])
+async def test_a_refused_login_is_explained_without_the_password(password, caplog):
+    with Redis(password="right-secret") as server:
+        async with running(server.url, password=password) as cache:
+            assert "password" in store_stats(cache).problem
+    assert "password" in caplog.text
+    assert "secret" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("setting", "warnings"),
+    [(("maxmemory-policy", "noeviction"), 1), (("maxmemory", 0), 1), (("maxmemory", "1gb"), 0)],
+)
+async def test_a_redis_that_will_fill_up_gets_one_warning(server, caplog, setting, warnings):
+    server.client.config_set(*setting)
+    async with running(server.url) as cache:
+        await until(lambda: store_stats(cache).operations > 2)
+    assert caplog.text.count("will fill up") == warnings
+
+
+async def test_a_peer_on_the_same_database_gets_one_warning(server, caplog):
+    async with running(server.url) as one, running(server.url) as other:
+        blocks = make_blocks(2)
+        await put(one, blocks, other.uuid)
+        await put(one, blocks, other.uuid)
+        assert caplog.text.count("this site's UUID") == 1
+        assert await count_found(other.namespace(one.uuid, "", "one"), blocks) == 2
+
+
+async def test_reading_old_blocks_renews_all_their_keys(server):
+    blocks = make_blocks(2)
+    async with running(server.url) as cache:
+        await put(cache, blocks)
+    keys = server.client.keys(f"sendonce:1:{PEER}:*")
+    assert len(keys) == 2 * (1 + 1 + 8)
+    for key in keys:
+        server.client.expire(key, 100)
+    async with running(server.url) as cache:
+        names = [block.name for block in blocks]
+        await cache.namespace(PEER, "", "branch").fetch(Want(names, names, b""))
+    stale = [key for key in keys if server.client.ttl(key) <= 100]
+    assert stale == [f"sendonce:1:{PEER}:n:{0:016x}".encode()]
+
+
+async def test_a_repeat_writes_nothing(server):
+    blocks = make_blocks(5)
+    async with running(server.url) as cache:
+        await put(cache, blocks)
+        server.client.config_resetstat()
+        namespace = await put(cache, blocks)
+        assert all(namespace.get(block.name) for block in blocks)
+        assert cache.queued == 0
+    assert "cmdstat_setex" not in server.client.info("commandstats")
+
+
+async def test_blocks_used_from_memory_stay_in_a_redis_that_turns_over(server):
+    server.client.config_set("maxmemory", "24mb")
+    hot = make_blocks(10)
+    async with running(server.url, 4 * MIB) as cache:
+        namespace = await put(cache, hot)
+        server.client.delete(*map(block_key, hot))
+        for seed in range(1, 9):
+            await put(cache, make_blocks(32, seed))
+            assert all(namespace.get(block.name) for block in hot)
+    assert await count_stored(server.url, hot) == 10
+
+
+async def test_peers_that_never_return_leave_the_list(server):
+    server.client.hset("sendonce:1:peers", "departed", "1000 old")
+    async with running(server.url) as cache:
+        await put(cache, make_blocks(1))
+    assert server.client.hkeys("sendonce:1:peers") == [str(PEER).encode()]
+
+
+async def test_queued_blocks_are_found_and_a_full_queue_drops(server, caplog):
+    caplog.set_level(logging.INFO)
+    blocks = make_blocks(64)
+    async with running(server.url, size=128 << 10, queue_size=MIB) as cache:
+        namespace = cache.namespace(PEER, "", "branch")
+        for block in blocks:
+            namespace.add(block)
+        assert namespace.congested
+        assert cache.queued <= MIB
+        assert store_stats(cache).dropped_writes == 64 - 31
+        assert await count_found(namespace, blocks[:10]) == 10
+        assert store_stats(cache).hits == 0
+    assert await count_stored(server.url, blocks) == 31
+    assert not caplog.text

@@ -1,0 +1,205 @@
+"""Redis fails; the cache goes on from memory, and recovers unaided."""
+
+import asyncio
+import logging
+import time
+
+import pytest
+from redis.crc import key_slot
+
+from sendonce.cache import backing
+from sendonce.cache.redis_store import RedisStore
+from tests.cache.support import (
+    MIB,
+    PEER,
+    block_key,
+    count_found,
+    count_stored,
+    make_blocks,
+    put,
+    running,
+    store_stats,
+    until,
+)
+from tests.servers import Cluster, Sentinel
+
+UUID_KEY = "sendonce:1:uuid"
+
+
+@pytest.fixture
+def short_limits(monkeypatch):
+    monkeypatch.setattr(RedisStore, "read_timeout", 0.3)
+    monkeypatch.setattr(RedisStore, "write_timeout", 0.6)
+
+
+async def test_hung_at_start_up_and_its_uuid_adopted_later(server, monkeypatch):
+    monkeypatch.setattr(backing, "START_SECONDS", 0.1)
+    server.client.set(UUID_KEY, str(PEER))
+    server.pause()
+    async with running(server.url) as cache:
+        assert cache.uuid != PEER
+        server.resume()
+        await until(lambda: cache.uuid == PEER)
+
+
+async def test_absent_at_start_up(server):
+    server.kill()
+    async with running(server.url) as cache:
+        assert not cache.namespace(PEER, "", "branch").layered
+        drawn = cache.uuid
+        server.start()
+        await until(lambda: store_stats(cache).healthy)
+        assert server.client.get(UUID_KEY).decode() == str(drawn) == str(cache.uuid)
+
+
+@pytest.mark.parametrize(("fail", "mend"), [("kill", "start"), ("pause", "resume")])
+async def test_an_outage_is_logged_once_and_mended(server, short_limits, caplog, fail, mend):
+    caplog.set_level(logging.INFO)
+    blocks = make_blocks(200)
+    async with running(server.url, queue_size=2 * MIB) as cache:
+        stats, uuid = store_stats(cache), cache.uuid
+        getattr(server, fail)()
+        namespace = await put(cache, blocks)
+        assert not (stats.healthy or namespace.layered or namespace.congested)
+        assert stats.dropped_writes == 400
+        assert await count_found(namespace, blocks + make_blocks(1, seed=1)) == 200
+        await until(lambda: stats.errors > 1)
+
+        getattr(server, mend)()
+        await until(lambda: stats.healthy)
+        assert all(namespace.get(block.name) for block in blocks[:20])
+        assert cache.uuid == uuid
+    assert await count_stored(server.url, blocks[:20]) == 20
+    assert caplog.text.count("is down") == caplog.text.count("works again") == 1
+
+
+async def test_reads_of_a_hung_redis_share_one_wait(server, short_limits):
+    async with running(server.url) as cache:
+        namespace = cache.namespace(PEER, "", "branch")
+        server.pause()
+        began = time.monotonic()
+        reads = [count_found(namespace, [block]) for block in make_blocks(100)]
+        assert sum(await asyncio.gather(*reads)) == 0
+        assert time.monotonic() - began < 3
+
+
+async def test_a_slow_redis_is_left_alone(server, monkeypatch):
+    monkeypatch.setattr(RedisStore, "read_timeout", 0.8)
+    async with running(server.url) as cache:
+        namespace = cache.namespace(PEER, "", "branch")
+        for block in make_blocks(6):
+            server.client.client_pause(220)
+            await count_found(namespace, [block])
+        assert not namespace.layered
+        await until(lambda: namespace.layered)
+
+
+async def test_a_busy_event_loop_is_not_blamed_on_redis(server, short_limits):
+    async with running(server.url) as cache:
+        read = asyncio.create_task(count_found(cache.namespace(PEER, "", "b"), make_blocks(1)))
+        await asyncio.sleep(0)
+        end = time.thread_time() + 0.35
+        began = time.monotonic()
+        while time.thread_time() < end:
+            pass
+        starved = time.monotonic() - began > 0.55  # Other processes took the core.
+        await read
+        assert store_stats(cache).errors == 0 or starved
+
+
+async def test_a_full_redis_is_still_read(server):
+    old, new = make_blocks(5), make_blocks(5, seed=1)
+    async with running(server.url) as cache:
+        await put(cache, old)
+    server.client.config_set("maxmemory-policy", "noeviction")
+    server.client.config_set("maxmemory", 1)
+    async with running(server.url) as cache:
+        stats = store_stats(cache)
+        namespace = await put(cache, new)
+        assert "full" in stats.problem
+        assert stats.dropped_writes == 10
+        assert await count_found(namespace, old) == 5
+        server.client.config_set("maxmemory", "64mb")
+        await until(lambda: stats.healthy)
+
+
+async def test_after_a_flush_the_uuid_and_blocks_in_use_return(server):
+    blocks = make_blocks(5)
+    async with running(server.url) as cache:
+        namespace, uuid = await put(cache, blocks), cache.uuid
+        server.client.flushall()
+        await until(lambda: server.client.exists(UUID_KEY, "sendonce:1:peers") == 2)
+        await until(lambda: namespace.get(blocks[0].name) and cache.queued)
+        assert await count_found(namespace, blocks) == 5
+        assert server.client.get(UUID_KEY).decode() == str(uuid)
+    assert await count_stored(server.url, blocks) == 5
+
+
+async def test_damaged_values_count_as_missing_and_are_replaced(server):
+    blocks = make_blocks(5)
+    async with running(server.url) as cache:
+        await put(cache, blocks)
+    server.client.setrange(block_key(blocks[0]), 100, b"rot")
+    server.client.set(block_key(blocks[1]), b"")
+    server.client.append(block_key(blocks[2]), b"\xff\xff")
+    server.client.delete(block_key(blocks[3]))
+    server.client.lpush(block_key(blocks[3]), b"a list")
+    server.client.set(UUID_KEY, b"\xffnonsense")
+    async with running(server.url) as cache:
+        assert await count_found(cache.namespace(PEER, "", "branch"), blocks) == 1
+        await put(cache, blocks)
+        assert server.client.get(UUID_KEY).decode() == str(cache.uuid)
+    assert await count_stored(server.url, blocks) == 5
+
+
+async def test_a_closed_idle_connection_is_no_fault(server):
+    async with running(server.url) as cache:
+        server.client.client_kill_filter(_type="normal", skipme=True)
+        await put(cache, make_blocks(3))
+        assert store_stats(cache).errors == 0
+
+
+async def test_sentinel_failover_and_then_the_loss_of_the_sentinel():
+    old, new = make_blocks(20), make_blocks(20, seed=1)
+    with Sentinel() as group:
+        async with running(group.url, size=128 << 10) as cache:
+            stats, uuid = store_stats(cache), cache.uuid
+            namespace = await put(cache, old)
+            await until(lambda: group.replica.client.exists(*map(block_key, old)) == 20)
+            group.primary.kill()
+            await until(lambda: not stats.healthy)
+            await until(lambda: stats.healthy)
+            assert await count_found(namespace, old) == 20
+            group.sentinel.kill()
+            done = stats.operations
+            await until(lambda: stats.operations > done + 2)
+            await put(cache, new)
+            assert group.replica.client.exists(*map(block_key, new)) == 20
+            assert cache.uuid == uuid
+
+
+async def test_a_cluster_spreads_reshards_and_loses_a_node():
+    blocks = make_blocks(90)
+    with Cluster() as cluster:
+        async with running(cluster.url, size=1024) as cache:
+            stats = store_stats(cache)
+            namespace = await put(cache, blocks)
+            held = [node.client.keys("sendonce:1:*:b:*") for node in cluster.nodes]
+            assert min(map(len, held)) > 15
+
+            source, target, lost = cluster.nodes
+            for step in (cluster.begin_move, cluster.finish_move):
+                for slot in {key_slot(key) for key in held[0][:5]}:
+                    step(slot, source, target)
+                assert await count_found(namespace, blocks) == 90
+                await put(cache, blocks)
+            assert (stats.errors, stats.dropped_writes) == (0, 0)
+
+            lost.kill()
+            await until(lambda: not stats.healthy)
+            await until(lambda: stats.healthy)
+            assert await count_found(namespace, blocks) == 90 - len(held[2])
+            dropped = stats.dropped_writes
+            await put(cache, blocks)
+            assert stats.healthy
+            assert stats.dropped_writes >= dropped + len(held[2])
