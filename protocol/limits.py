@@ -15,7 +15,7 @@ MAX_SOURCES = 32
 """Blocks that one delta may copy from."""
 MAX_REFERENCES = 256
 """Distinct blocks that one frame may name."""
-MAX_RECIPE = 512 * KIB
+MAX_RECIPE = 1 * MIB
 MAX_BODY = MAX_FRAME + 64 * KIB
 
 MAX_SLICE = 256 * KIB
@@ -23,11 +23,11 @@ MAX_PACKET = 320 * KIB
 """One WebSocket message."""
 MAX_MESSAGES = 1024
 """In one packet."""
-MAX_ASSEMBLING = 2
-"""Bodies that have begun to cross a link and not finished."""
 
 MAX_STREAMS = 16384
+"""That one site has opened on one link."""
 MAX_WINDOW = 128 * MIB
+"""Also the window that a stream starts with."""
 MAX_FRAMES_IN_FLIGHT = 4096
 """For one stream."""
 MAX_REPAIRS = 4

@@ -15,6 +15,19 @@ class Tally:
     passed_through: int = 0
     """Plain bytes that bypassed the cache because they were plainly encrypted."""
 
+    def add_savings(self, other: "Tally") -> None:
+        self.reference += other.reference
+        self.delta += other.delta
+        self.compression += other.compression
+
+    def deduct(self, size: int) -> None:
+        """Take back savings for bytes that had to cross after all."""
+        reference = min(size, self.reference)
+        delta = min(size - reference, self.delta)
+        self.reference -= reference
+        self.delta -= delta
+        self.compression -= min(size - reference - delta, self.compression)
+
 
 @dataclass(slots=True)
 class Mishaps:

@@ -60,8 +60,8 @@ static PyObject *match_spans(so_span target, PyObject *tuple, Py_ssize_t offset)
     Py_ssize_t count = read_sources(tuple, sources);
     if (count < 0)
         return NULL;
-    if (target.size > SO_MAX_BLOCK || offset < 0 || offset > SO_MAX_BLOCK)
-        return refuse("the target or offset is beyond a block");
+    if (target.size > SO_MAX_BLOCK || offset < 0 || offset > SO_MAX_SOURCES * SO_MAX_BLOCK)
+        return refuse("the target or offset is too large");
     so_delta out;
     bool done;
     WITHOUT_GIL(target.size, done = so_match(target, sources, (size_t)count, (size_t)offset, &out));

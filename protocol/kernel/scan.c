@@ -37,11 +37,21 @@ static inline bool consider(const uint8_t *data, size_t end, so_scanned *out) {
     return true;
 }
 
+static uint8_t GEAR[256];
+
+__attribute__((constructor)) static void fill_gear(void) {
+    for (int byte = 0; byte < 256; byte++)
+        GEAR[byte] = (uint8_t)(LOW[byte & 15] + HIGH[byte >> 4]);
+}
+
 static void scan_portable(const uint8_t *data, size_t at, size_t size, so_scanned *out) {
-    uint8_t gear = 0;
-    for (size_t i = at - (GEAR_WINDOW - 1); i < size; i++) {
-        gear = (uint8_t)(2 * gear + LOW[data[i] & 15] + HIGH[data[i] >> 4]);
-        if (gear == TRIGGER && i >= at && consider(data, i + 1, out))
+    size_t gear = 0;
+    for (size_t i = at - (GEAR_WINDOW - 1); i < at; i++)
+        gear = 2 * gear + GEAR[data[i]];
+#pragma GCC unroll 8
+    for (size_t i = at; i < size; i++) {
+        gear = 2 * gear + GEAR[data[i]];
+        if (__builtin_expect((uint8_t)gear == TRIGGER, 0) && consider(data, i + 1, out))
             return;
     }
 }

@@ -1,0 +1,175 @@
+"""Rebuilds a stream's frames from their bodies and the cache, and learns their blocks."""
+
+from . import kernel
+from .block import Block, Blocks, digest_of
+from .chunker import block_from
+from .errors import ProtocolError
+from .frame import CLOSES, CONTINUES, UNCACHED, Body, Step, frame_digest
+from .limits import MAX_BLOCK, MAX_FRAME
+from .tally import Mishaps, Tally
+
+
+class Rebuild:
+    """One frame on its way back to plain bytes. Nothing may leave it until it is `verified`."""
+
+    __slots__ = (
+        "asked", "blocks", "body", "flags", "index", "mismatched", "pieces", "saved", "size",
+        "verified",
+    )  # fmt: skip
+
+    def __init__(self, index: int, body: Body) -> None:
+        self.index = index
+        self.flags = body.flags
+        self.body: Body | None = body
+        self.pieces: dict[int, bytes] = {}
+        """The segments that are rebuilt so far, by their place."""
+        self.blocks: dict[int, Block] = {}
+        """The blocks that they end."""
+        self.size = 0
+        self.saved = Tally(compression=max(0, body.literal_size - body.packed_size))
+        self.asked: set[int] = set()
+        """Segments that were asked for again."""
+        self.mismatched = self.verified = False
+
+    def forget(self) -> None:
+        self.pieces.clear()
+        self.blocks.clear()
+        self.size, self.saved = 0, Tally()
+
+
+class Decoder:
+    def __init__(self, blocks: Blocks, mishaps: Mishaps, previous: int) -> None:
+        self._blocks = blocks
+        self._mishaps = mishaps
+        self._previous = previous
+        self.learnt = 0
+        """The frame that `part` is waiting for."""
+        self.part: bytearray | None = bytearray()
+        """The block that is still open; None if it was given up."""
+
+    def build(self, frame: Rebuild, body: Body, found: dict[int, Block]) -> dict[int, list[int]]:
+        """Rebuild what `body`, the frame's own or an answer, allows.
+
+        `found` has blocks fetched for the purpose. Returns the absent blocks of each segment that
+        is still to do.
+        """
+        absent: dict[int, list[int]] = {}
+        # A block is looked up and checked once, however often the frame uses it.
+        checked: dict[int, Block | None] = {}
+        last = len(body.steps) - 1
+        for place, (step, literals) in enumerate(zip(body.steps, body.literals(), strict=True)):
+            if step is None:
+                continue
+            if place not in frame.pieces:
+                names = _names_in(step)
+                for name in names:
+                    if name not in checked:
+                        checked[name] = self._sound(name, found)
+                sources = [source for name in names if (source := checked[name])]
+                if len(sources) < len(names):
+                    absent[place] = [name for name in names if not checked[name]]
+                elif not self._rebuild(frame, place, step, literals, sources, place == last):
+                    absent[place] = []
+            if block := frame.blocks.get(place):
+                checked[block.name] = block
+        return absent
+
+    def verify(self, frame: Rebuild, body: Body) -> bool:
+        digests = []
+        for place in range(len(body.steps)):
+            piece, block = frame.pieces[place], frame.blocks.get(place)
+            digests.append(block.digest if block and block.data is piece else digest_of(piece))
+        frame.verified = frame_digest(frame.index, frame.flags, digests) == body.digest
+        if frame.verified and frame.size > MAX_FRAME:
+            raise ProtocolError(f"a frame has {frame.size} bytes, and the limit is {MAX_FRAME}")
+        return frame.verified
+
+    def learn(self, frame: Rebuild) -> None:
+        """Take in the order of a verified frame's blocks, and its open end. Frames come in turn."""
+        self.learnt += 1
+        last = len(frame.pieces) - 1
+        if frame.flags & UNCACHED:
+            self.part = None
+            return
+        for place in range(last + 1):
+            continues = place == 0 and frame.flags & CONTINUES
+            if place == last and not frame.flags & CLOSES:
+                if not continues:
+                    self.part = bytearray(frame.pieces[place])
+                elif self.part is not None and self._fits(frame.pieces[place]):
+                    self.part += frame.pieces[place]
+                return
+            if continues and place not in frame.blocks:
+                self._close_part(frame)
+            if block := frame.blocks.get(place):
+                self._blocks.follow(self._previous, block.name)
+                self._previous = block.name
+            self.part = bytearray()
+
+    def _sound(self, name: int, found: dict[int, Block]) -> Block | None:
+        block = self._blocks.get(name) or found.get(name)
+        return None if block is None or block.is_rotten() else block
+
+    def _rebuild(
+        self,
+        frame: Rebuild,
+        place: int,
+        step: Step,
+        literals: memoryview,
+        sources: list[Block],
+        is_last: bool,
+    ) -> bool:
+        continues = place == 0 and frame.flags & CONTINUES
+        if isinstance(step, tuple):
+            try:
+                piece = kernel.patch(step[0], literals, tuple([source.data for source in sources]))
+            except ValueError:
+                # Our block of that name is shorter than the peer's.
+                return False
+            frame.saved.delta += len(piece) - len(literals)
+        elif sources:
+            piece = sources[0].data
+            frame.blocks[place] = sources[0]
+            frame.saved.reference += len(piece)
+        else:
+            piece = bytes(literals)
+        frame.pieces[place] = piece
+        frame.size += len(piece)
+        # Blocks are kept before the digest is checked, so that later frames can use them while
+        # this one is repaired. That is safe, since each is named for the bytes that it really has.
+        if place in frame.blocks or frame.flags & UNCACHED:
+            return True
+        if is_last and not frame.flags & CLOSES:
+            return True
+        if not continues:
+            self._keep(frame, place, piece)
+        elif frame.index == self.learnt:
+            self._close_part(frame)
+        return True
+
+    def _fits(self, piece: bytes) -> bool:
+        if len(self.part or b"") + len(piece) > MAX_BLOCK:
+            self.part = None
+        return self.part is not None
+
+    def _close_part(self, frame: Rebuild) -> None:
+        if self.part is not None and len(self.part) + len(frame.pieces[0]) <= MAX_BLOCK:
+            self._keep(frame, 0, b"".join((self.part, frame.pieces[0])))
+
+    def _keep(self, frame: Rebuild, place: int, data: bytes) -> None:
+        if len(data) > MAX_BLOCK or (block := block_from(data)) is None:
+            return
+        frame.blocks[place] = block
+        cached = self._blocks.peek(block.name)
+        if cached is not None and cached.data == data:
+            self._blocks.get(block.name)
+            return
+        if cached is not None and not cached.is_rotten():
+            self._mishaps.collisions += 1
+        self._blocks.add(block)
+
+
+def _names_in(step: Step) -> list[int]:
+    if isinstance(step, tuple):
+        return step[1]
+    return [step] if step is not None and step >= 0 else []

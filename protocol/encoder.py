@@ -1,0 +1,154 @@
+"""Turns a stream's segments into references, deltas and literals."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from . import kernel
+from .block import Block, Blocks, Want, digest_of
+from .chunker import Segment
+from .frame import CLOSES, CONTINUES, Draft, frame_digest, literal_step
+from .limits import MAX_BLOCK, MAX_REFERENCES
+from .tally import Mishaps, Tally
+
+MAX_EXPECTED = 6
+MAX_SIMILAR = 8
+# After this many bytes with nothing copied, the stream has left the old data behind.
+MAX_DRIFT = 2 * MAX_BLOCK
+MIN_DELTA = 32
+NAME_COST = 10
+
+
+@dataclass(slots=True)
+class Encoded:
+    draft: Draft
+    pieces: list[bytes] = field(default_factory=list)
+    """The segments' bytes, shared with the cache where it has them."""
+    saved: Tally = field(default_factory=Tally)
+    named: set[int] = field(default_factory=set)
+    """Blocks that the peer needs in order to rebuild the frame."""
+    added: list[int] = field(default_factory=list)
+    """Blocks that the peer will learn from it."""
+
+
+class Encoder:
+    def __init__(self, blocks: Blocks, mishaps: Mishaps, previous: int) -> None:
+        self._blocks = blocks
+        self._mishaps = mishaps
+        self._previous = previous
+        # The place in old data that lines up with the stream: a block, and an offset from its
+        # start that may lie in its successors. With no offset, it is the start of the next block.
+        self._guide: int | None = previous
+        self._offset: int | None = None
+
+    def wants(self, segments: list[Segment]) -> Iterator[Want]:
+        """What would help `encode`. The caller fetches each batch before it asks for the next."""
+        blocks, peek = self._blocks, self._blocks.peek
+        if absent := [s.block.name for s in segments if s.block and not peek(s.block.name)]:
+            yield Want(absent, [], b"")
+        leads = [] if self._guide is None else [self._guide]
+        before: list[int] = []
+        anchors = []
+        for segment in segments:
+            if segment.block and peek(segment.block.name):
+                leads = [segment.block.name]
+            else:
+                before += leads
+                leads = []
+                anchors.append(segment.anchors)
+        similar: list[int] = []
+        unknown = [name for name in before if blocks.successor(name) is None]
+        if unknown or any(anchors):
+            yield Want([], unknown, b"".join(anchors))
+            similar = [name for some in anchors for name in blocks.similar(some)[:MAX_SIMILAR]]
+        for _ in range(2):
+            after = [name for name in map(blocks.successor, before) if name is not None]
+            before = list(dict.fromkeys(similar + after))[:MAX_REFERENCES]
+            if absent := [name for name in before if not peek(name)]:
+                yield Want(absent, absent, b"")
+            similar = []
+
+    def encode(self, index: int, flags: int, segments: list[Segment], closes: bool) -> Encoded:
+        if segments:
+            flags |= (CONTINUES if segments[0].start else 0) | (CLOSES if closes else 0)
+        out, digests = Encoded(Draft(flags)), []
+        for segment in segments:
+            block, data = segment.block, segment.data
+            known = block and self._verified(block)
+            if known and not segment.start:
+                data = known.data
+                out.draft.add(known.name)
+                out.named.add(known.name)
+                out.saved.reference += len(data)
+            elif known:
+                self._add_delta(out, data, [known], segment.start)
+            else:
+                self._add_delta(out, data, *self._sources(segment, out))
+            whole = None if segment.start else known or block
+            digests.append(whole.digest if whole else digest_of(data))
+            out.pieces.append(data)
+            if block:
+                self._remember(block, bool(known), out)
+        out.draft.digest = frame_digest(index, flags, digests)
+        return out
+
+    def _verified(self, block: Block) -> Block | None:
+        """The cached block of that name, if it is the same byte for byte."""
+        cached = self._blocks.get(block.name)
+        if cached is None or cached is block or cached.data == block.data:
+            return cached
+        if not cached.is_rotten():
+            self._mishaps.collisions += 1
+        return None
+
+    def _remember(self, block: Block, known: bool, out: Encoded) -> None:
+        if known:
+            self._guide, self._offset = block.name, None
+        else:
+            self._blocks.add(block)
+            out.added.append(block.name)
+        self._blocks.follow(self._previous, block.name)
+        self._previous = block.name
+
+    def _sources(self, segment: Segment, out: Encoded) -> tuple[list[Block], int]:
+        """The blocks expected next and the offset in them, then those that share an anchor."""
+        blocks, sources = self._blocks, list[Block]()
+        name, offset = self._guide, self._offset
+        if name is not None and offset is None:
+            name = blocks.successor(name)
+        offset = offset or 0
+        wanted = offset + len(segment.data)
+        while name is not None and wanted > 0 and len(sources) < MAX_EXPECTED:
+            if (block := blocks.peek(name)) is None:
+                break
+            sources.append(block)
+            wanted -= len(block.data)
+            name = blocks.successor(name)
+        if segment.anchors or segment.block:
+            anchors = segment.anchors or (segment.block.anchors if segment.block else b"")
+            for name in blocks.similar(anchors)[:MAX_SIMILAR]:
+                if (block := blocks.peek(name)) is not None and block not in sources:
+                    sources.append(block)
+        # Each later segment may still need one name.
+        return sources[: max(0, MAX_REFERENCES * 3 // 4 - 2 - len(out.named))], offset
+
+    def _add_delta(self, out: Encoded, data: bytes, sources: list[Block], offset: int) -> None:
+        """Or a literal, if a delta would be no smaller."""
+        if sources and len(data) >= MIN_DELTA:
+            ops, literals, used, last, end = kernel.match(
+                data, tuple([source.data for source in sources]), offset
+            )
+            if len(ops) + NAME_COST * len(used) + len(literals) < len(data):
+                names = [sources[source].name for source in used]
+                for name in names:
+                    self._blocks.get(name)
+                out.draft.add((ops, names), literals)
+                out.named.update(names)
+                out.saved.delta += len(data) - len(literals)
+                self._guide, self._offset = sources[last].name, end
+                return
+        out.draft.add(literal_step(len(data)), data)
+        offset += len(data)
+        if sources and offset <= MAX_DRIFT:
+            self._guide, self._offset = sources[0].name, offset
+        else:
+            self._guide = self._offset = None

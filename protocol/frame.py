@@ -1,0 +1,154 @@
+"""A frame's body: flags, a digest, a recipe with one step for each segment, and literals."""
+
+import struct
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Annotated
+
+import msgspec
+from blake3 import blake3
+
+from . import kernel
+from .block import Bytes
+from .compression import Compressor, decompress
+from .errors import ProtocolError
+from .limits import MAX_BLOCK, MAX_FRAME, MAX_RECIPE, MAX_REFERENCES, MAX_SEGMENTS, MAX_SOURCES
+
+FIN = 0x01
+"""The stream ends cleanly after this frame."""
+RST = 0x02
+"""The stream is reset after this frame."""
+CONTINUES = 0x04
+"""The first segment continues a block."""
+CLOSES = 0x08
+"""The last segment ends a block, as every other one does."""
+UNCACHED = 0x10
+"""The bytes belong to no block."""
+ANSWER = 0x20
+"""Not a frame, but the segments of one that were asked for again."""
+PACKED_RECIPE = 0x40
+PACKED_LITERALS = 0x80
+
+DIGEST_SIZE = 16
+_HEADER = struct.Struct(f"<B{DIGEST_SIZE}sI")
+_DIGEST_HEADER = struct.Struct("<QB")
+
+Delta = tuple[bytes, Annotated[list[int], msgspec.Meta(min_length=1, max_length=MAX_SOURCES)]]
+"""Ops, and the names of the blocks that they copy from."""
+Step = int | Delta | None
+"""A name, a `literal_step`, or a delta. In an answer, None is a segment that was not asked for."""
+
+_pack = msgspec.msgpack.Encoder().encode
+_unpack = msgspec.msgpack.Decoder(
+    Annotated[list[Step], msgspec.Meta(max_length=MAX_SEGMENTS)]
+).decode
+
+
+def literal_step(size: int) -> int:
+    """Negative, to tell it from a name. Applied to a step, it gives the size back."""
+    return -1 - size
+
+
+def frame_digest(index: int, flags: int, segment_digests: Iterable[bytes]) -> bytes:
+    """A digest of digests, so that a block that crosses again need not be hashed again."""
+    header = _DIGEST_HEADER.pack(index, flags & (FIN | RST))
+    return blake3(header + b"".join(segment_digests)).digest(DIGEST_SIZE)
+
+
+@dataclass(slots=True)
+class Draft:
+    """A body before compression."""
+
+    flags: int = 0
+    digest: bytes = bytes(DIGEST_SIZE)
+    steps: list[Step] = field(default_factory=list)
+    literals: list[bytes] = field(default_factory=list)
+    literal_size: int = 0
+    compress: bool = False
+
+    def add(self, step: Step, literals: bytes = b"") -> None:
+        self.steps.append(step)
+        if literals:
+            self.literals.append(literals)
+            self.literal_size += len(literals)
+
+    def seal(self, compressor: Compressor, level: int) -> list[bytes]:
+        """The body, in pieces: its head, then its literals. Safe on another thread."""
+        flags, recipe, literals = self.flags, _pack(self.steps), self.literals
+        if packed := compressor.compress([recipe], len(recipe), level):
+            flags, recipe = flags | PACKED_RECIPE, packed
+        if self.compress and (packed := compressor.compress(literals, self.literal_size, level)):
+            flags, literals = flags | PACKED_LITERALS, [packed]
+        return [_HEADER.pack(flags, self.digest, len(recipe)) + recipe, *literals]
+
+
+class Body:
+    """A body as it arrived, checked against every limit. Its literals are unpacked on demand."""
+
+    __slots__ = ("_literals", "_shares", "digest", "flags", "names", "size", "steps")
+
+    def __init__(self, data: Bytes) -> None:
+        self.size = len(data)
+        if self.size < _HEADER.size:
+            raise ProtocolError("a frame is shorter than its header")
+        self.flags: int
+        self.digest: bytes
+        self.flags, self.digest, recipe_size = _HEADER.unpack_from(data)
+        view, end = memoryview(data), _HEADER.size + recipe_size
+        recipe: Bytes = view[_HEADER.size : end]
+        if self.flags & PACKED_RECIPE:
+            recipe = decompress(recipe, MAX_RECIPE)
+            self.size += len(recipe)
+        self._literals = view[end:]
+        self._shares: list[int] = []
+        self.names: set[int] = set()
+        """The blocks that the recipe refers to."""
+        try:
+            self.steps: list[Step] = _unpack(recipe)
+            self._survey()
+        except (msgspec.DecodeError, ValueError) as error:
+            raise ProtocolError(f"a frame's recipe is malformed: {error}") from None
+
+    def _survey(self) -> None:
+        longest, known_size = MAX_FRAME if self.flags & UNCACHED else MAX_BLOCK, 0
+        for step in self.steps:
+            size = share = 0
+            if step is None:
+                if not self.flags & ANSWER:
+                    raise ValueError("a segment is left out")
+            elif not isinstance(step, int):
+                size, share = kernel.measure(step[0])
+                self.names.update(step[1])
+            elif step < 0:
+                size = share = literal_step(step)
+            else:
+                self.names.add(step)
+            known_size += size
+            if size > longest or known_size > MAX_FRAME:
+                raise ValueError("it describes too many bytes")
+            self._shares.append(share)
+        if self.names and (self.flags & (UNCACHED | ANSWER) or min(self.names) < 0):
+            raise ValueError("it names blocks that it cannot")
+        if len(self.names) > MAX_REFERENCES:
+            raise ValueError(f"it names more than {MAX_REFERENCES} blocks")
+
+    @property
+    def literal_size(self) -> int:
+        return sum(self._shares)
+
+    @property
+    def packed_size(self) -> int:
+        return len(self._literals)
+
+    def literals(self) -> list[memoryview]:
+        """Each step's share of the literals."""
+        data, size = self._literals, self.literal_size
+        if self.flags & PACKED_LITERALS:
+            data = memoryview(decompress(data, size))
+        if len(data) != size:
+            raise ProtocolError(f"a frame has {len(data)} literal bytes, and needs {size}")
+        shares, at = [], 0
+        for share in self._shares:
+            shares.append(data[at : at + share])
+            at += share
+        return shares

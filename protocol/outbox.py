@@ -1,0 +1,141 @@
+"""Decides what goes into a link's next packet: control first, then slices, fairly."""
+
+import heapq
+import itertools
+from collections import deque
+from collections.abc import Callable
+from typing import Protocol
+
+from .errors import ProtocolError
+from .limits import KIB, MAX_MESSAGES, MAX_SLICE, MAX_STREAMS
+from .messages import Message, Slice
+
+# Bodies travel in three lanes by size, one at a time in each. A small one then never waits for a
+# large one, and the receiver never has more than three half-built.
+SMALL_BODY = 16 * KIB
+MEDIUM_BODY = 128 * KIB
+MAX_CONTROL = 4 * MAX_STREAMS
+# Keeps a packet within its limit even if every one is as long as it may be.
+CONTROL_PER_PACKET = 24
+
+
+class Source(Protocol):
+    """A stream's sending side."""
+
+    lane: "Lane | None"
+    served: list[int]
+
+    def next_size(self) -> int:
+        """The size of the body that is ready to go, or 0."""
+
+    def next_slice(self, limit: int) -> Slice: ...
+
+
+class Reporter(Protocol):
+    """A stream's receiving side."""
+
+    def report(self, now: float, round_trip: float) -> list[Message]:
+        """At most two messages. It joins the queue again if it has more."""
+
+
+class Lane:
+    """Start-time fair queueing: the stream that has been served the fewest bytes goes next."""
+
+    __slots__ = ("clock", "current", "number", "waiting")
+
+    def __init__(self, number: int) -> None:
+        self.number = number
+        self.clock = 0
+        self.current: Source | None = None
+        self.waiting: list[tuple[int, int, Source]] = []
+
+
+def _lane_number(size: int) -> int:
+    return (size > SMALL_BODY) + (size > MEDIUM_BODY)
+
+
+class Outbox:
+    def __init__(self) -> None:
+        self.wake: Callable[[], None] = lambda: None
+        """Called when there is something to send."""
+        self.wake_later: Callable[[], None] = lambda: None
+        """Called when there is something that can wait a moment for company."""
+        self._control: deque[Message] = deque()
+        self._reporters: dict[Reporter, None] = {}
+        self._lanes = deque(Lane(number) for number in range(3))
+        self._by_size = list(self._lanes)
+        self._arrivals = itertools.count()
+
+    def put(self, message: Message) -> None:
+        if len(self._control) >= MAX_CONTROL:
+            raise ProtocolError("the peer does not read the answers to its messages")
+        self._control.append(message)
+        self.wake()
+
+    def put_report(self, reporter: Reporter, urgent: bool) -> None:
+        self._reporters[reporter] = None
+        (self.wake if urgent else self.wake_later)()
+
+    def offer(self, source: Source) -> None:
+        """Queue a source for its turn, if it has a body ready and is not queued."""
+        if source.lane is None and (size := source.next_size()):
+            lane = source.lane = self._by_size[_lane_number(size)]
+            start = source.served[lane.number] = max(source.served[lane.number], lane.clock)
+            heapq.heappush(lane.waiting, (start, next(self._arrivals), source))
+            self.wake()
+
+    def clear(self) -> None:
+        """What was meant for a link that is gone. `Endpoint.attach` works out what to repeat."""
+        self._control.clear()
+        self._reporters.clear()
+        for lane in self._lanes:
+            for source in [lane.current, *(entry[2] for entry in lane.waiting)]:
+                if source is not None:
+                    source.lane = None
+            lane.current = None
+            lane.waiting.clear()
+
+    def take(self, size: int, now: float, round_trip: float) -> list[Message]:
+        """Messages with up to `size` bytes of bodies."""
+        messages: list[Message] = []
+        while self._control:
+            if len(messages) == CONTROL_PER_PACKET:
+                # A stream's slices must not overtake its Open.
+                return messages
+            messages.append(self._control.popleft())
+        for _ in range(min(len(self._reporters), 4 * CONTROL_PER_PACKET)):
+            reporter = next(iter(self._reporters))
+            del self._reporters[reporter]
+            messages += reporter.report(now, round_trip)
+        room = min(size, MAX_SLICE)
+        for lane in self._lanes:
+            if lane.current is not None or lane.waiting:
+                room = self._fill(messages, lane, room)
+        self._lanes.rotate()
+        return messages
+
+    def _fill(self, messages: list[Message], lane: Lane, room: int) -> int:
+        while room > 0 and len(messages) < MAX_MESSAGES // 2:
+            if lane.current is None:
+                if not lane.waiting:
+                    break
+                lane.clock, _, lane.current = heapq.heappop(lane.waiting)
+            source = lane.current
+            size = source.next_size()
+            if size and _lane_number(size) == lane.number:
+                piece = source.next_slice(room)
+                messages.append(piece)
+                room -= len(piece.data)
+                source.served[lane.number] += len(piece.data)
+                if piece.at + len(piece.data) < piece.total:
+                    break
+            lane.current = source.lane = None
+            self.offer(source)
+        return room
+
+    @property
+    def busy(self) -> bool:
+        small, medium, large = self._by_size
+        waiting = small.waiting or medium.waiting or large.waiting
+        started = small.current or medium.current or large.current
+        return bool(self._control or self._reporters or waiting or started)

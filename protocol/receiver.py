@@ -1,0 +1,277 @@
+"""A stream's receiving side. It releases a frame's bytes only after their digest is checked."""
+
+from .block import Block, Bytes
+from .budget import FRAME_COST
+from .context import Context
+from .decoder import Decoder, Rebuild
+from .errors import ProtocolError
+from .frame import ANSWER, FIN, RST, UNCACHED, Body
+from .limits import KIB, MAX_FRAME, MAX_FRAMES_IN_FLIGHT, MAX_WINDOW
+from .messages import Ack, Message, Repair, Rewind, Slice
+from .request import Request
+from .tally import Tally
+from .window import Window
+
+# Less than this much news waits a moment, for a packet that is going that way anyway.
+ACK_BYTES = 16 * KIB
+ACK_FRAMES = 64
+SLICE_COST = 256
+
+
+class Receiver:
+    """The caller runs `decode` as frames arrive, then `readable` and `consumed`."""
+
+    def __init__(self, stream: int, request: Request, context: Context, start: int) -> None:
+        self.tally = Tally()
+        self.held = 0
+        self.expected = 0
+        """The first frame that has not arrived."""
+        self.undecoded: list[tuple[Rebuild, Body]] = []
+        self.ending = 0
+        """FIN or RST, once all the bytes before it are consumed."""
+        self.dropped = False
+        self.stalled = False
+        """Whether the reader refused bytes when it was last offered some."""
+        self._stream = stream
+        self._context = context
+        self._budget = context.budget
+        self._dedup = request.dedup
+        self._decoder = Decoder(context.blocks, context.mishaps, start)
+        self._window = Window()
+        self._frames: dict[int, Rebuild] = {}
+        self._costs: dict[int, int] = {}
+        self._slices: list[memoryview] = []
+        self._assembling = (0, 0, 0)
+        self._awaited: set[int] = set()
+        self._unasked: dict[int, None] = {}
+        self._delivered = self._taken = self._part_held = 0
+        self._reported, self._unreported_bytes, self._offered = 0, 0, MAX_WINDOW
+        self._rewind = self._was_dropped = False
+
+    def on_slice(self, piece: Slice) -> None:
+        data: Bytes = piece.data
+        end = piece.at + len(data)
+        if end > piece.total:
+            raise ProtocolError("a slice runs past the end of its body")
+        if not piece.at:
+            self._drop_slices()
+        elif self._assembling != (piece.index, piece.at, piece.total):
+            return
+        if self.dropped:
+            return
+        if end < piece.total:
+            # A view keeps its whole packet alive, which is only fair if it is most of it.
+            mostly = 8 * len(data) > 7 * len(memoryview(piece.data.obj))
+            self._slices.append(piece.data if mostly else memoryview(bytes(data)))
+            self._assembling = (piece.index, end, piece.total)
+            self._charge(len(data) + SLICE_COST)
+        else:
+            data = b"".join([*self._slices, data])
+            self._drop_slices()
+            self._on_body(piece.index, Body(data))
+        self._budget.make_room()
+
+    def _on_body(self, index: int, body: Body) -> None:
+        if body.flags & ANSWER:
+            frame = self._frames.get(index)
+            if frame is None or frame.body is None or not frame.asked:
+                return
+            if len(body.steps) != len(frame.body.steps):
+                raise ProtocolError("an answer does not fit its frame")
+        elif index == self.expected:
+            if index - self._delivered >= MAX_FRAMES_IN_FLIGHT or self.ending:
+                raise ProtocolError("the peer sent more frames than it may")
+            frame = self._frames[index] = Rebuild(index, body)
+            self.expected += 1
+        else:
+            # A repeat, or one that was on its way when earlier ones were dropped.
+            return
+        self.undecoded.append((frame, body))
+        self._hold(frame, self._costs.get(index, FRAME_COST) + body.size)
+
+    def decode(self, found: dict[int, Block]) -> None:
+        """Take the first of `undecoded`, given those of its `names` that could be fetched."""
+        frame, body = self.undecoded.pop(0)
+        own = frame.body
+        if own is None:
+            return
+        absent = self._decoder.build(frame, body, found)
+        if body is not own:
+            frame.saved.compression += max(0, body.literal_size - body.packed_size)
+            frame.asked -= frame.pieces.keys()
+            if len(frame.pieces) < len(own.steps) and not frame.asked:
+                absent = self._decoder.build(frame, own, found)
+        if len(frame.pieces) < len(own.steps):
+            self._ask_for_absent(frame, absent)
+        elif self._decoder.verify(frame, own):
+            frame.body = None
+            self._learn()
+        else:
+            self._ask_for_all(frame, own)
+        self._hold(frame, FRAME_COST + frame.size + (own.size if frame.body else 0))
+        if self.stalled and self._offered and self.held > MAX_FRAME:
+            self._context.outbox.put_report(self, urgent=True)
+        self._budget.make_room()
+
+    def readable(self) -> list[Bytes] | None:
+        """What is left of the next frame, or None if that is not ready."""
+        frame = self._frames.get(self._delivered)
+        if frame is None or not frame.verified or self.ending:
+            return None
+        pieces: list[Bytes] = []
+        skip = self._taken
+        for place in range(len(frame.pieces)):
+            piece = frame.pieces[place]
+            if skip < len(piece):
+                pieces.append(memoryview(piece)[skip:] if skip else piece)
+            skip = max(0, skip - len(piece))
+        return pieces
+
+    def consumed(self, size: int) -> None:
+        frame = self._frames[self._delivered]
+        self._taken += size
+        self._unreported_bytes += size
+        self.tally.plain += size
+        self.stalled = self._taken < frame.size
+        if self.stalled:
+            return
+        if frame.flags & UNCACHED and self._dedup:
+            self.tally.passed_through += frame.size
+        self.tally.add_savings(frame.saved)
+        self.ending = frame.flags & (FIN | RST)
+        self._hold(frame, 0)
+        del self._frames[frame.index], self._costs[frame.index]
+        self._delivered += 1
+        self._taken = 0
+        urgent = self._unreported_bytes >= ACK_BYTES or self.ending != 0
+        self._context.outbox.put_report(
+            self, urgent or self._delivered - self._reported >= ACK_FRAMES
+        )
+
+    def report(self, now: float, round_trip: float) -> list[Message]:
+        lagging = self._was_dropped or (self.held > MAX_FRAME and self.stalled)
+        lagging = lagging or (self._offered < MAX_WINDOW and bool(self._frames))
+        window = self._window.size(lagging, self._unreported_bytes, now, round_trip)
+        window = 0 if self.dropped else window
+        messages: list[Message] = []
+        if (self._delivered, window) != (self._reported, self._offered):
+            messages.append(Ack(self._stream, self._delivered, window))
+        self._reported, self._offered, self._unreported_bytes = self._delivered, window, 0
+        if self._rewind:
+            self._rewind = False
+            messages.append(Rewind(self._stream, self.expected))
+        elif self._unasked:
+            index = next(iter(self._unasked))
+            del self._unasked[index]
+            if (frame := self._frames.get(index)) and frame.asked:
+                messages.append(Repair(self._stream, index, sorted(frame.asked)))
+        if self._unasked:
+            self._context.outbox.put_report(self, urgent=True)
+        return messages
+
+    def drop(self) -> None:
+        """Free all that is held. The sender still has it, and `ask_again` brings it back."""
+        self._forget()
+        self.dropped = self._was_dropped = True
+        self._rewind = False
+        self._context.outbox.put_report(self, urgent=True)
+        self._context.stirred[self._stream] = None
+
+    def ask_again(self) -> bool:
+        """For when the reader wants more after a drop. False if there is no room yet."""
+        pool = self._budget.receiving
+        if pool.free < pool.size // 8:
+            return False
+        self.dropped, self.stalled, self._rewind = False, False, True
+        self._context.mishaps.repairs["dropped"] += 1
+        self._context.outbox.put_report(self, urgent=True)
+        return True
+
+    def resume(self) -> None:
+        """On a new link: whatever was said on the old one may not have been heard."""
+        self._drop_slices()
+        self._offered = -1
+        self._unasked = {index: None for index, frame in self._frames.items() if frame.asked}
+        self._context.outbox.put_report(self, urgent=True)
+
+    def close(self) -> None:
+        self._forget()
+        self._decoder.part = None
+        self._hold_part()
+
+    def _forget(self) -> None:
+        self._drop_slices()
+        self._frames.clear()
+        self._costs.clear()
+        self.undecoded.clear()
+        self._awaited.clear()
+        self._unasked.clear()
+        self.expected = self._delivered
+        self._charge(-self.held)
+
+    def _ask_for_absent(self, frame: Rebuild, absent: dict[int, list[int]]) -> None:
+        """A block that an earlier request will bring is not asked for twice."""
+        assert frame.body is not None
+        if frame.asked:
+            return
+        for place, names in absent.items():
+            if not (names and self._awaited.issuperset(names)):
+                frame.asked.add(place)
+                if isinstance(step := frame.body.steps[place], int):
+                    self._awaited.add(step)
+        if not frame.asked and self._is_first_in_line(frame):
+            frame.asked.update(absent)
+        if frame.asked:
+            self._ask(frame, "missing")
+
+    def _is_first_in_line(self, frame: Rebuild) -> bool:
+        """After a drop, frames that were learnt come again, and none of them is kept waiting."""
+        return frame.index <= self._decoder.learnt
+
+    def _ask_for_all(self, frame: Rebuild, body: Body) -> None:
+        if frame.mismatched or not body.steps:
+            raise ProtocolError("a frame does not match its digest, even when sent in full")
+        frame.forget()
+        frame.mismatched = True
+        frame.asked = set(range(len(body.steps)))
+        self._ask(frame, "mismatch")
+
+    def _ask(self, frame: Rebuild, reason: str) -> None:
+        self._unasked[frame.index] = None
+        self._context.mishaps.repairs[reason] += 1
+        self._context.outbox.put_report(self, urgent=True)
+
+    def _learn(self) -> None:
+        while (frame := self._frames.get(self._decoder.learnt)) and frame.verified:
+            self._decoder.learn(frame)
+        self._hold_part()
+        if frame is None:
+            self._awaited.clear()
+        elif frame.body and not frame.asked and all(it[0] is not frame for it in self.undecoded):
+            # It was waiting for blocks that have now come, or else never will.
+            self.undecoded.insert(0, (frame, frame.body))
+
+    def _drop_slices(self) -> None:
+        if self._slices:
+            self._charge(-self._assembling[1] - SLICE_COST * len(self._slices))
+            self._slices, self._assembling = [], (0, 0, 0)
+
+    def _hold(self, frame: Rebuild, cost: int) -> None:
+        self._charge(cost - self._costs.get(frame.index, 0))
+        self._costs[frame.index] = cost
+
+    def _charge(self, size: int) -> None:
+        self.held += size
+        self._budget.receiving.used += size
+        if self.held:
+            self._budget.holders.add(self)
+        else:
+            self._budget.holders.discard(self)
+
+    def _hold_part(self) -> None:
+        pool = self._budget.received_parts
+        if len(self._decoder.part or b"") - self._part_held > pool.free:
+            self._decoder.part = None
+        size = len(self._decoder.part or b"")
+        pool.used += size - self._part_held
+        self._part_held = size

@@ -1,0 +1,302 @@
+"""A stream's sending side. It holds every frame until the peer has delivered it."""
+
+from collections.abc import Iterator
+
+from .block import Want, digest_of
+from .budget import FRAME_COST
+from .chunker import Chunker, Segment
+from .compression import may_shrink
+from .context import Context
+from .encoder import Encoded, Encoder
+from .errors import ProtocolError
+from .frame import ANSWER, FIN, PACKED_LITERALS, RST, UNCACHED, Draft, frame_digest, literal_step
+from .limits import MAX_BLOCK, MAX_FRAME, MAX_FRAMES_IN_FLIGHT, MAX_REPAIRS, MAX_WINDOW
+from .messages import Slice
+from .outbox import Lane
+from .parcel import Parcel
+from .request import Request
+from .sniff import SNIFFED_BYTES, starts_encryption
+from .tally import Tally
+
+# Frames read ahead of the link: enough to keep the cache and the compressors busy, and no more,
+# so that the rest gathers in the socket and makes full frames.
+READ_AHEAD = 4
+
+
+class HeldFrame(Parcel):
+    __slots__ = ("added", "after", "end", "pieces", "repairs", "saved", "sent", "waiters")
+
+    def __init__(self, index: int, encoded: Encoded, cost: int, end: int) -> None:
+        super().__init__(index, encoded.draft, cost)
+        self.pieces = encoded.pieces
+        self.saved = encoded.saved
+        self.added = encoded.added
+        self.end = end
+        """The stream's position after it."""
+        self.sent = False
+        self.repairs = 0
+        self.after: list[HeldFrame] = []
+        """Frames of other streams that carry blocks which this one names."""
+        self.waiters: list[Sender] = []
+
+
+class Sender:
+    """The caller runs `write`, `encode`, `Draft.seal` and `sealed`; the outbox takes the slices."""
+
+    def __init__(self, stream: int, request: Request, context: Context, start: int) -> None:
+        self.tally = Tally()
+        self.lane: Lane | None = None
+        self.served = [0, 0, 0]
+        self.ended = False
+        self.encrypted = False
+        self.uncoded: list[tuple[list[Segment], int, bool, int]] = []
+        """Written, and waiting for `encode`."""
+        self.requests: dict[int, list[int]] = {}
+        """Repairs that are waiting for `answer`."""
+        self._stream = stream
+        self._context = context
+        self._budget = context.budget
+        self._dedup, self._compress = request.dedup, request.compress
+        self._chunker = Chunker(context.blocks, start)
+        self._encoder = Encoder(context.blocks, context.mishaps, start)
+        self._frames: dict[int, HeldFrame] = {}
+        self._answers: list[Parcel] = []
+        self._current: Parcel | None = None
+        # Counts of frames, and positions in plain bytes.
+        self._written = self._cursor = self._acked = 0
+        self._written_to = self._acked_to = 0
+        self._window = MAX_WINDOW
+        self._held = self._part_held = 0
+
+    @property
+    def finished(self) -> bool:
+        return self.ended and self._acked == self._written
+
+    @property
+    def starved(self) -> bool:
+        """Whether it waits for other streams to free the budget, of which no event will tell."""
+        return bool(self.requests) or (self._acked == self._written and not self.ended)
+
+    @property
+    def has_part(self) -> bool:
+        return self._part_held > 0
+
+    def allowance(self) -> int:
+        """How many bytes `write` may be given now."""
+        unacked = self._written_to - self._acked_to
+        if (
+            self.ended
+            or self._written - self._cursor >= READ_AHEAD
+            or self._written - self._acked >= MAX_FRAMES_IN_FLIGHT - 1
+        ):
+            return 0
+        # Until it is sealed, a frame may need as much again for its body.
+        affordable = (self._budget.share(self._held) - FRAME_COST) // 2
+        size = min(self._window - unacked, affordable, MAX_FRAME)
+        # Waiting for acknowledgements is better than sending crumbs.
+        return size if size > 0 and size >= min(unacked // 2, MAX_FRAME) else 0
+
+    def write(self, data: memoryview, ending: int = 0, close: bool = False) -> None:
+        """Make a frame. `ending` is FIN or RST; `close` ends the open block early."""
+        size = len(data)
+        if self._written_to < SNIFFED_BYTES and self._dedup and starts_encryption(data):
+            self.encrypted, self._dedup, self._compress = True, False, False
+        if self._dedup:
+            close = close or ending != 0 or self._budget.sent_parts.free < MAX_BLOCK
+            segments = self._chunker.cut(data, close)
+        else:
+            self._chunker.part.clear()
+            segments, ending = [Segment(bytes(data), b"", 0, None)], ending | UNCACHED
+        self._hold_part()
+        self._charge(2 * size + FRAME_COST)
+        self._written += 1
+        self._written_to += size
+        self.ended = bool(ending & (FIN | RST))
+        self.uncoded.append((segments, ending, not self._part_held, self._written_to))
+        self.tally.plain += size
+        if self.encrypted:
+            self.tally.passed_through += size
+
+    def wants(self, ahead: int = 0) -> Iterator[Want]:
+        segments, flags = self.uncoded[ahead][:2]
+        return iter(()) if flags & UNCACHED else self._encoder.wants(segments)
+
+    def encode(self) -> Parcel:
+        index = self._written - len(self.uncoded)
+        segments, flags, closes, end = self.uncoded.pop(0)
+        if flags & UNCACHED:
+            data = segments[0].data
+            encoded = Encoded(Draft(flags, frame_digest(index, flags, [digest_of(data)])), [data])
+            encoded.draft.add(literal_step(len(data)), data)
+        else:
+            encoded = self._encoder.encode(index, flags, segments, closes)
+        draft = encoded.draft
+        draft.compress = self._compress and may_shrink(draft.literals, draft.literal_size)
+        cost = 2 * sum(map(len, encoded.pieces)) + FRAME_COST
+        frame = self._frames[index] = HeldFrame(index, encoded, cost, end)
+        unsent = self._context.unsent
+        if unsent and encoded.named:
+            frame.after = list({unsent[name] for name in encoded.named & unsent.keys()})
+        for name in frame.added:
+            unsent[name] = frame
+        return frame
+
+    def answer(self) -> Parcel | None:
+        """The next repair, to be sealed like a frame. One may overdraw the budget, so none jams."""
+        if not self.requests or len(self._answers) >= READ_AHEAD:
+            return None
+        if self._budget.answers and self._budget.sending.free < MAX_FRAME:
+            return None
+        index = next(iter(self.requests))
+        wanted, draft = set(self.requests.pop(index)), Draft(ANSWER)
+        for place, piece in enumerate(self._frames[index].pieces):
+            draft.add(*((literal_step(len(piece)), piece) if place in wanted else (None,)))
+        draft.compress = self._compress and may_shrink(draft.literals, draft.literal_size)
+        parcel = Parcel(index, draft, draft.literal_size + FRAME_COST)
+        self._charge(parcel.cost)
+        self._budget.answers += 1
+        self._answers.append(parcel)
+        return parcel
+
+    def sealed(self, parcel: Parcel, body: list[bytes]) -> None:
+        frame = self._frames.get(parcel.index)
+        if parcel is not frame and parcel not in self._answers:
+            return
+        draft, packed = parcel.draft, sum(map(len, body)) - len(body[0])
+        parcel.body, parcel.size = body, len(body[0]) + packed
+        if parcel is frame:
+            frame.saved.compression = draft.literal_size - packed
+            # Literals that are whole segments, uncompressed, are the frame's own bytes.
+            shared = not body[0][0] & PACKED_LITERALS and not frame.saved.delta
+            cost = (frame.cost + FRAME_COST) // 2 + parcel.size - (packed if shared else 0)
+            self._charge(cost - frame.cost)
+            frame.cost = cost
+        elif frame is not None:
+            frame.saved.deduct(packed)
+        draft.literals, draft.steps = [], []
+        self._context.outbox.offer(self)
+
+    def next_size(self) -> int:
+        parcel = self._current or self._next()
+        return parcel.size if parcel else 0
+
+    def next_slice(self, limit: int) -> Slice:
+        parcel = self._current or self._next()
+        assert parcel is not None
+        piece = parcel.next_slice(self._stream, limit)
+        self._current = parcel if parcel.at else None
+        if not parcel.at:
+            if isinstance(parcel, HeldFrame):
+                self._cursor += 1
+                self._mark_sent(parcel)
+            else:
+                self._release_answer(parcel)
+            self._context.stirred[self._stream] = None
+        return piece
+
+    def on_ack(self, delivered: int, window: int) -> None:
+        self._check_sent(delivered - 1)
+        self._window = window
+        if delivered > self._cursor:
+            self.rewind(delivered)
+        for index in range(self._acked, delivered):
+            frame = self._frames[index]
+            self._acked, self._acked_to = index + 1, frame.end
+            self._release(frame)
+        self._context.outbox.offer(self)
+
+    def on_repair(self, index: int, segments: list[int]) -> None:
+        self._check_sent(index)
+        if (frame := self._frames.get(index)) is None:
+            return
+        frame.repairs += 1
+        if frame.repairs > MAX_REPAIRS:
+            raise ProtocolError(f"a frame was asked for more than {MAX_REPAIRS} times")
+        if max(segments) >= len(frame.pieces):
+            raise ProtocolError("a repair names a segment that its frame does not have")
+        self.requests[index] = sorted({*self.requests.get(index, ()), *segments})
+
+    def rewind(self, index: int) -> None:
+        """Send again from this frame, abandoning any body that is half sent."""
+        self._check_sent(index - 1)
+        if self._current is not None:
+            self._current.at, self._current = 0, None
+        self._cursor = max(index, self._acked)
+        self._context.outbox.offer(self)
+
+    def resume(self, index: int) -> None:
+        """On a new link, where the peer repeats whatever requests it still has."""
+        self.rewind(index)
+        self.requests.clear()
+        for parcel in list(self._answers):
+            self._release_answer(parcel)
+        for frame in self._frames.values():
+            frame.repairs = 0
+
+    def close(self) -> None:
+        for frame in list(self._frames.values()):
+            self._release(frame)
+        for parcel in list(self._answers):
+            self._release_answer(parcel)
+        self.uncoded.clear()
+        self._current = None
+        self._chunker.part.clear()
+        self._hold_part()
+        self._charge(-self._held)
+        self.ended = True
+
+    def _next(self) -> Parcel | None:
+        if self._answers:
+            return self._answers[0] if self._answers[0].size else None
+        frame = self._frames.get(self._cursor)
+        if frame is None or not frame.size:
+            return None
+        if frame.sent:
+            # The receiver dropped it once. Sending it before there is room would repeat that.
+            fits = frame.end - self._acked_to <= self._window
+            return frame if fits or (self._window and self._cursor == self._acked) else None
+        while frame.after and frame.after[-1].sent:
+            frame.after.pop()
+        if not frame.after:
+            return frame
+        if self not in frame.after[-1].waiters:
+            frame.after[-1].waiters.append(self)
+        return None
+
+    def _mark_sent(self, frame: HeldFrame) -> None:
+        frame.sent, frame.repairs = True, 0
+        unsent = self._context.unsent
+        for name in frame.added:
+            if unsent.get(name) is frame:
+                del unsent[name]
+        waiters, frame.added, frame.waiters = frame.waiters, [], []
+        for waiter in waiters:
+            self._context.outbox.offer(waiter)
+
+    def _check_sent(self, index: int) -> None:
+        if index >= self._acked and not (index in self._frames and self._frames[index].sent):
+            raise ProtocolError("the peer speaks of a frame that was never sent")
+
+    def _release(self, frame: HeldFrame) -> None:
+        del self._frames[frame.index]
+        self.requests.pop(frame.index, None)
+        self._charge(-frame.cost)
+        if frame.sent:
+            self.tally.add_savings(frame.saved)
+        else:
+            frame.body, frame.pieces, frame.after = [], [], []
+            self._mark_sent(frame)
+
+    def _release_answer(self, parcel: Parcel) -> None:
+        self._answers.remove(parcel)
+        self._budget.answers -= 1
+        self._charge(-parcel.cost)
+
+    def _charge(self, size: int) -> None:
+        self._held += size
+        self._budget.sending.used += size
+
+    def _hold_part(self) -> None:
+        size = len(self._chunker.part)
+        self._budget.sent_parts.used += size - self._part_held
+        self._part_held = size
