@@ -1,0 +1,46 @@
+"""Poor savings get the right reason, and good ones get none."""
+
+from dataclasses import replace
+
+import pytest
+
+from sendonce.cache.stats import TierStats
+from sendonce.protocol.tally import Tally
+from sendonce.proxy.admin.survey import survey
+from tests.proxy.admin_site import FILES, CountedSite
+
+M = 1 << 20
+ROOMY = TierStats("memory", size=M, capacity=64 * M)
+EVICTING = TierStats("memory", size=M, capacity=M, evictions=500)
+REDIS = TierStats("redis", size=M)
+FULL_REDIS = TierStats("redis", size=99 * M, capacity=100 * M)
+DEAD_REDIS = TierStats("redis", healthy=False, problem="connection refused")
+GOOD, POOR = Tally(100 * M, reference=90 * M), Tally(100 * M)
+
+CASES = {
+    "good savings": (GOOD, [EVICTING], []),
+    "too early to tell": (Tally(1000), [ROOMY], []),
+    "new data": (POOR, [ROOMY], ["new_data"]),
+    "encrypted": (Tally(100 * M, passed_through=99 * M), [ROOMY], ["encrypted"]),
+    "small memory": (POOR, [EVICTING], ["cache_small"]),
+    "only compression saves": (Tally(100 * M, compression=70 * M), [EVICTING], ["cache_small"]),
+    "small memory before a roomy store": (POOR, [EVICTING, REDIS], ["new_data"]),
+    "small redis": (POOR, [EVICTING, FULL_REDIS], ["cache_small"]),
+    "redis down": (POOR, [EVICTING, DEAD_REDIS], ["cache_down"]),
+    "redis down before any traffic": (Tally(), [ROOMY, DEAD_REDIS], ["cache_down"]),
+}
+
+
+@pytest.mark.parametrize(("tally", "tiers", "reasons"), CASES.values(), ids=CASES)
+def test_reasons(tally, tiers, reasons):
+    site = CountedSite(tiers=tiers)
+    site.carry(tally)
+    assert [hint.reason for hint in survey(site).hints] == reasons
+
+
+def test_a_forward_with_dedup_off_is_named():
+    site = CountedSite()
+    site.settings = replace(site.settings, forwards=(replace(FILES, dedup=False),))
+    site.carry(POOR)
+    [hint] = survey(site).hints
+    assert hint.reason == "dedup_off" and "files" in hint.text
