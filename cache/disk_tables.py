@@ -18,7 +18,7 @@ from uuid import UUID
 from ..protocol.block import Block, Want
 from .store import Changes, Found, Holding, Peer
 
-PAGE = 4096
+PAGE = 8192
 ANCHOR, SUCCESSOR = 0, 1
 BUSY_SECONDS = 8
 ROWS_PER_STATEMENT = 1024
@@ -72,7 +72,7 @@ class Tables:
                 self._db.executescript(f"PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = 2")
             self._db.executescript(
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
-                "PRAGMA wal_autocheckpoint = 0; PRAGMA secure_delete = FAST;"
+                f"PRAGMA wal_autocheckpoint = {log_size // 2 // PAGE}; PRAGMA secure_delete = FAST;"
                 "PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY;"
             )
             if not self._one("SELECT count(*) FROM sqlite_master WHERE name = 'hints_by_use'"):
@@ -202,6 +202,7 @@ class Tables:
 
     @contextmanager
     def _writing(self) -> Iterator[None]:
+        # SQLite reuses its log, but not while reads keep overlapping the writes.
         if self._log.exists() and self._log.stat().st_size > self.log_size:
             self.checkpoint()
         with self._db:

@@ -1,7 +1,7 @@
 """One Redis server: a few connections, each running whole pipelines.
 
-redis-py dials and logs in. Its command layer costs more per key than Redis does, so hiredis packs
-the commands and parses all their replies in one call.
+redis-py dials and logs in. Its command layer costs more per key than Redis does, and copies a
+large reply several times, so from then on the socket feeds hiredis directly.
 """
 
 import asyncio
@@ -22,13 +22,66 @@ from .errors import StoreError
 from .url import Endpoint
 
 Command = tuple[bytes | str | int, ...]
+Entry = tuple[list[bytes], bytes, bytes]
+"""Keys of equal length, and their value in two parts. With a first part, there is just one key."""
 ReplyError = hiredis.ReplyError
 
-READ_SIZE = 1 << 20
+READ_SIZE = 256 << 10
 LONGEST_SECONDS = 30
 """For one round trip. A site's own limits are far shorter."""
 MAX_IDLE = 6
 """Enough for the reads that may run at once, the writer and the check."""
+
+
+class _Line(asyncio.BufferedProtocol):
+    """A connection, with at most one pipeline under way."""
+
+    def __init__(self, connection: AbstractConnection, buffer: memoryview) -> None:
+        self._connection = connection
+        self._buffer = buffer
+        self._transport: asyncio.WriteTransport | None = None
+        self._waiting: tuple[hiredis.Reader, asyncio.Future[list[Any]]] | None = None
+
+    async def exchange(self, request: list[bytes], count: int) -> list[Any]:
+        if self._transport is None:
+            await self._connection.connect()  # type: ignore[no-untyped-call]
+            assert self._connection._writer is not None
+            self._transport = self._connection._writer.transport
+            self._transport.set_protocol(self)
+        if self._transport.is_closing():
+            raise ConnectionError("the server closed the connection")
+        parser, replies = self._waiting = hiredis.Reader(), asyncio.Future[list[Any]]()
+        # After this header, the replies parse as the items of one array.
+        parser.feed(b"*%d\r\n" % count)
+        self._transport.writelines(request)
+        try:
+            return await replies
+        finally:
+            self._waiting = None
+
+    async def hang_up(self) -> None:
+        # A plain close would hold unsent bytes for as long as a hung server takes to read them.
+        if self._transport is not None:
+            self._transport.abort()
+        await self._connection.disconnect(nowait=True)
+
+    def get_buffer(self, sizehint: int) -> memoryview:
+        return self._buffer
+
+    def buffer_updated(self, nbytes: int) -> None:
+        if self._waiting is None or self._waiting[1].done():
+            return
+        parser, replies = self._waiting
+        try:
+            parser.feed(self._buffer[:nbytes])  # type: ignore[arg-type]
+            if parsed := parser.gets():
+                replies.set_result(parsed)
+        except hiredis.HiredisError as error:
+            replies.set_exception(error)
+
+    def connection_lost(self, exc: Exception | None) -> None:
+        if self._waiting is not None and not self._waiting[1].done():
+            self._waiting[1].set_exception(ConnectionError("the server closed the connection"))
 
 
 class Node:
@@ -55,7 +108,9 @@ class Node:
             "driver_info": None,
             **(tls or {}),
         }
-        self._idle: list[AbstractConnection] = []
+        self._idle: list[_Line] = []
+        # Shared, since each read is parsed before the next begins.
+        self._buffer = memoryview(bytearray(READ_SIZE))
 
     def __str__(self) -> str:
         host, port = self.endpoint
@@ -63,18 +118,21 @@ class Node:
 
     async def run(self, commands: list[Command]) -> list[Any]:
         """One reply for each command. A command's failure is a `ReplyError` in its place."""
-        request = b"".join(map(hiredis.pack_command, commands))  # type: ignore[arg-type]
+        return await self.send([pack(commands)], len(commands))
+
+    async def send(self, request: list[bytes], count: int) -> list[Any]:
+        """Like `run`, for `count` commands that are packed already."""
         if self._idle:
             try:
-                return await self._exchange(self._idle.pop(), request, len(commands))
+                return await self._exchange(self._idle.pop(), request, count)
             except StoreError:
                 # Idle connections get closed under us, and all our commands are safe to repeat.
                 await self.close()
-        return await self._exchange(self._new_connection(), request, len(commands))
+        return await self._exchange(_Line(self._new_connection(), self._buffer), request, count)
 
     async def close(self) -> None:
         while self._idle:
-            await _hang_up(self._idle.pop())
+            await self._idle.pop().hang_up()
 
     def failure(self, error: Exception) -> StoreError:
         if isinstance(error, AuthenticationError) or str(error).startswith("NOAUTH"):
@@ -92,37 +150,38 @@ class Node:
             return Connection(host=host, port=port, **self._options)
         return SSLConnection(host=host, port=port, **self._options)
 
-    async def _exchange(
-        self, connection: AbstractConnection, request: bytes, count: int
-    ) -> list[Any]:
+    async def _exchange(self, line: _Line, request: list[bytes], count: int) -> list[Any]:
         kept = False
         try:
             async with asyncio.timeout(LONGEST_SECONDS):
-                await connection.send_packed_command(request, check_health=False)
-                replies = await _read_replies(connection, count)
+                replies = await line.exchange(request, count)
             if kept := len(self._idle) < MAX_IDLE:
-                self._idle.append(connection)
+                self._idle.append(line)
             return replies
         except (RedisError, hiredis.HiredisError, OSError) as error:
             raise self.failure(error) from None
         finally:
             if not kept:
-                await _hang_up(connection)
+                await line.hang_up()
 
 
-async def _read_replies(connection: AbstractConnection, count: int) -> list[Any]:
-    stream, parser = connection._reader, hiredis.Reader()
-    # After this header, the replies parse as the items of one array.
-    parser.feed(b"*%d\r\n" % count)
-    while stream is not None and (data := await stream.read(READ_SIZE)):
-        parser.feed(data)
-        if replies := parser.gets():
-            return list(replies)
-    raise ConnectionError("the server closed the connection")
+def pack(commands: list[Command]) -> bytes:
+    return b"".join(map(hiredis.pack_command, commands))  # type: ignore[arg-type]
 
 
-async def _hang_up(connection: AbstractConnection) -> None:
-    # A plain close would hold unsent bytes for as long as a hung server takes to read them.
-    if connection._writer is not None:
-        connection._writer.transport.abort()
-    await connection.disconnect(nowait=True)
+def pack_entries(entries: list[Entry], expiry: bytes) -> list[bytes]:
+    """A SETEX for each key. Unlike `pack`, it copies no block and does little for each anchor."""
+    middle = b"\r\n$%d\r\n%b\r\n" % (len(expiry), expiry)
+    pieces: list[bytes] = []
+    small: list[bytes] = []
+    for keys, body, rest in entries:
+        head = b"*4\r\n$5\r\nSETEX\r\n$%d\r\n" % len(keys[0])
+        size = b"%b$%d\r\n" % (middle, len(body) + len(rest))
+        if body:
+            small += (head, keys[0], size)
+            pieces += (b"".join(small), body)
+            small = [rest, b"\r\n"]
+        else:
+            tail = size + rest + b"\r\n"
+            small += (head, (tail + head).join(keys), tail)
+    return [*pieces, b"".join(small)]

@@ -8,7 +8,7 @@ from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, TypeVar
 
 from .errors import StoreError
-from .redis_node import Command, Node, ReplyError
+from .redis_node import Command, Entry, Node, ReplyError, pack_entries
 from .url import Endpoint, RedisUrl
 
 SLOTS = 16384
@@ -33,7 +33,12 @@ class Single:
 
     async def run(self, commands: list[Command]) -> list[Any]:
         """Each command has one key, as its first argument."""
-        return await self.primaries[0].run(commands)
+        return await (await self._primary()).run(commands)
+
+    async def write(self, entries: list[Entry], expiry: bytes) -> list[Any]:
+        """One reply for each key."""
+        count = sum([len(keys) for keys, _, _ in entries])
+        return await (await self._primary()).send(pack_entries(entries, expiry), count)
 
     async def read(self, keys: list[bytes], commands: list[Command]) -> tuple[list[Any], list[Any]]:
         """The values of `keys` and the replies to `commands`, in one round trip."""
@@ -44,6 +49,11 @@ class Single:
 
     async def close(self) -> None:
         await self._keep_only(())
+
+    async def _primary(self) -> Node:
+        if not self.primaries:
+            await self.locate()
+        return self.primaries[0]
 
     def _node(self, endpoint: Endpoint) -> Node:
         if endpoint not in self._nodes:
@@ -95,11 +105,6 @@ class Sentinel(Single):
             raise
         self.primaries = [self._node(primary)]
         await self._keep_only(self.primaries)
-
-    async def run(self, commands: list[Command]) -> list[Any]:
-        if not self.primaries:
-            await self.locate()
-        return await super().run(commands)
 
     async def close(self) -> None:
         await super().close()
@@ -157,6 +162,11 @@ class Cluster(Single):
         gets: list[Command] = [(b"GET", key) for key in keys]
         replies = await self.run(gets + commands)
         return replies[: len(keys)], replies[len(keys) :]
+
+    async def write(self, entries: list[Entry], expiry: bytes) -> list[Any]:
+        return await self.run(
+            [(b"SETEX", key, expiry, body + rest) for keys, body, rest in entries for key in keys]
+        )
 
     async def _run_share(
         self,

@@ -13,7 +13,7 @@ from uuid import UUID
 
 from ..protocol.block import Block, Want
 from .errors import StoreError, StoreFullError
-from .redis_node import Command, Node, ReplyError
+from .redis_node import Command, Entry, Node, ReplyError
 from .redis_routes import routes_for
 from .store import FORMAT, Changes, Checkup, Found, Holding, Peer
 from .url import RedisUrl
@@ -103,34 +103,26 @@ class RedisStore:
         return found
 
     async def write(self, batch: dict[str, Changes]) -> int:
-        expiry = self._expiry
-        marks: list[Command] = []
-        marked: list[Block] = []
-        records: list[Command] = []
-        anchors: list[Command] = []
+        entries: list[Entry] = []
+        anchors: list[Entry] = []
+        used: list[tuple[bytes, Block]] = []
         for space, changes in batch.items():
             prefix = _prefix(space)
-            for name, block in changes.used.items():
-                marks.append((b"EXPIRE", b"%bb:%016x" % (prefix, name), expiry))
-                marked.append(block)
+            used += [(b"%bb:%016x" % (prefix, name), block) for name, block in changes.used.items()]
             for name, block in changes.blocks.items():
-                records.append((b"SETEX", b"%bb:%016x" % (prefix, name), expiry, _pack(block)))
+                entries.append(_entry(b"%bb:%016x" % (prefix, name), block))
             for name, successor in changes.successors.items():
-                key = b"%bn:%016x" % (prefix, name)
-                records.append((b"SETEX", key, expiry, _NAME.pack(successor)))
+                entries.append(([b"%bn:%016x" % (prefix, name)], b"", _NAME.pack(successor)))
             for block in (*changes.used.values(), *changes.blocks.values()):
-                value = _NAME.pack(block.name)
-                anchors += [
-                    (b"SETEX", key, expiry, value) for key in _anchor_keys(prefix, block.anchors)
-                ]
-        replies = await self._run(records + marks + anchors)
-        absent: list[Command] = [
-            (b"SETEX", mark[1], expiry, _pack(block))
-            for mark, block, existed in zip(marks, marked, replies[len(records) :], strict=False)
-            if existed == 0
-        ]
-        await self._run(absent)
-        return replies[: len(records) + len(marks)].count(None)
+                if keys := _anchor_keys(prefix, block.anchors):
+                    anchors.append((keys, b"", _NAME.pack(block.name)))
+        existed = await self._run([(b"EXPIRE", key, self._expiry) for key, _ in used])
+        entries += [_entry(*pair) for pair, kept in zip(used, existed, strict=True) if not kept]
+        if not (entries or anchors):
+            return 0
+        replies = await self._routes.write(entries + anchors, self._expiry)
+        _raise_errors(replies)
+        return replies[: len(entries)].count(None)
 
     async def meet(self, peers: list[Peer]) -> None:
         fields = [part for peer in peers for part in (peer.space, f"{peer.seen} {peer.name}")]
@@ -211,9 +203,9 @@ def _anchor_keys(prefix: bytes, anchors: bytes) -> list[bytes]:
     return [prefix + digits for digits in reversed(hexlify(anchors[::-1], " ", 8).split())]
 
 
-def _pack(block: Block) -> bytes:
+def _entry(key: bytes, block: Block) -> Entry:
     anchors = block.anchors
-    return b"".join((block.data, anchors, (len(anchors) // 8).to_bytes(2, "little")))
+    return [key], block.data, anchors + (len(anchors) // 8).to_bytes(2, "little")
 
 
 def _unpack(name: int, record: bytes) -> Block:

@@ -1,8 +1,10 @@
 """Ways to reach Redis, and what is kept there while all is well."""
 
+import asyncio
 import logging
 
 import pytest
+import uvloop
 
 from sendonce.protocol.block import Want
 from tests.cache.support import (
@@ -20,13 +22,22 @@ from tests.cache.support import (
 from tests.servers import Redis
 
 
-@pytest.mark.parametrize("transport", ["tls", "unix"])
-async def test_other_transports(transport):
-    blocks = make_blocks(40)
-    with Redis(**{transport: True}) as server:
-        async with running(server.url) as cache:
-            await put(cache, blocks)
-        assert await count_stored(server.url, blocks) == 40
+@pytest.mark.parametrize("run", [asyncio.run, uvloop.run], ids=["asyncio", "uvloop"])
+@pytest.mark.parametrize("options", [{}, {"tls": True}, {"unix": True}], ids=["tcp", "tls", "unix"])
+def test_each_transport_on_each_event_loop(options, run):
+    blocks = make_blocks(100)
+
+    async def use(server):
+        async with running(server.url, size=1024) as cache:
+            assert await count_found(await put(cache, blocks), blocks) == 100
+            server.kill()
+            await until(lambda: not store_stats(cache).healthy)
+            assert "unexpected" not in store_stats(cache).problem
+            server.start()
+            await until(lambda: store_stats(cache).healthy)
+
+    with Redis(**options) as server:
+        run(use(server))
 
 
 async def test_an_unknown_certificate_is_refused():
