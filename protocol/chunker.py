@@ -77,7 +77,7 @@ def block_from(data: bytes, anchors: bytes | None = None) -> Block | None:
 
 def split(data: Bytes) -> tuple[list[Block], int]:
     """The whole blocks at the front of `data`, and how many bytes they cover."""
-    view, blocks, at = memoryview(data), [], 0
+    view, blocks, at = memoryview(data), list[Block](), 0
     while True:
         cut, anchors = kernel.scan(view[at:], 0)
         if not cut:

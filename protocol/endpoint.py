@@ -9,8 +9,22 @@ from .context import Context
 from .errors import ProtocolError
 from .limits import MAX_STREAMS
 from .messages import (
-    MAX_REASON, Ack, Close, Drain, Message, Open, Opened, Ping, Pong, Repair, Reset, Rewind, Slice,
-    Sync, pack, unpack,
+    MAX_REASON,
+    Ack,
+    Close,
+    Drain,
+    Message,
+    Open,
+    Opened,
+    Ping,
+    Pong,
+    Repair,
+    Reset,
+    Rewind,
+    Slice,
+    Sync,
+    pack,
+    unpack,
 )  # fmt: skip
 from .receiver import Receiver
 from .request import Cause, Request
@@ -67,6 +81,8 @@ class Endpoint:
         self.context = context
         self.streams: dict[int, Stream] = {}
         self.round_trip = 0.0
+        self.opened = 0
+        """Streams ever opened from here."""
         self._outbox = context.outbox
         # The dialler's streams are odd, and the other site's even.
         self._parity = int(dialler)
@@ -82,6 +98,7 @@ class Endpoint:
             return None
         self._last_opened += 2
         self._own_count += 1
+        self.opened += 1
         stream = Stream(self._last_opened, request, self.context, opened_here=True)
         self.streams[stream.id] = stream
         self._outbox.put(Open(stream.id, request))

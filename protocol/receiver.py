@@ -16,6 +16,8 @@ from .window import Window
 ACK_BYTES = 16 * KIB
 ACK_FRAMES = 64
 SLICE_COST = 256
+# Frames that wait for a repair or for the store may pile up this far before the window narrows.
+MAX_BACKLOG = 8 * MAX_FRAME
 
 
 class Receiver:
@@ -88,9 +90,15 @@ class Receiver:
             return
         self.undecoded.append((frame, body))
         self._hold(frame, self._costs.get(index, FRAME_COST) + body.size)
+        self._tell_if_lagging()
+
+    def wants(self) -> set[int]:
+        """The blocks that the next `decode` may need."""
+        body = self.undecoded[0][0].body
+        return body.names if body else set()
 
     def decode(self, found: dict[int, Block]) -> None:
-        """Take the first of `undecoded`, given those of its `names` that could be fetched."""
+        """Take the first of `undecoded`, given those of `wants` that could be fetched."""
         frame, body = self.undecoded.pop(0)
         own = frame.body
         if own is None:
@@ -109,8 +117,7 @@ class Receiver:
         else:
             self._ask_for_all(frame, own)
         self._hold(frame, FRAME_COST + frame.size + (own.size if frame.body else 0))
-        if self.stalled and self._offered and self.held > MAX_FRAME:
-            self._context.outbox.put_report(self, urgent=True)
+        self._tell_if_lagging()
         self._budget.make_room()
 
     def readable(self) -> list[Bytes] | None:
@@ -149,8 +156,8 @@ class Receiver:
         )
 
     def report(self, now: float, round_trip: float) -> list[Message]:
-        lagging = self._was_dropped or (self.held > MAX_FRAME and self.stalled)
-        lagging = lagging or (self._offered < MAX_WINDOW and bool(self._frames))
+        still_behind = self._offered < MAX_WINDOW and bool(self._frames)
+        lagging = self._was_dropped or still_behind or self._is_backed_up()
         window = self._window.size(lagging, self._unreported_bytes, now, round_trip)
         window = 0 if self.dropped else window
         messages: list[Message] = []
@@ -198,6 +205,13 @@ class Receiver:
         self._forget()
         self._decoder.part = None
         self._hold_part()
+
+    def _is_backed_up(self) -> bool:
+        return self.held > (MAX_FRAME if self.stalled else MAX_BACKLOG)
+
+    def _tell_if_lagging(self) -> None:
+        if self._is_backed_up():
+            self._context.outbox.put_report(self, urgent=True)
 
     def _forget(self) -> None:
         self._drop_slices()

@@ -73,9 +73,13 @@ class Sender:
         return self.ended and self._acked == self._written
 
     @property
-    def starved(self) -> bool:
-        """Whether it waits for other streams to free the budget, of which no event will tell."""
-        return bool(self.requests) or (self._acked == self._written and not self.ended)
+    def outstanding(self) -> int:
+        """Frames that the peer has not delivered. With none, no message will stir this side."""
+        return self._written - self._acked
+
+    @property
+    def acknowledged(self) -> int:
+        return self._acked
 
     @property
     def has_part(self) -> bool:
@@ -117,8 +121,8 @@ class Sender:
         if self.encrypted:
             self.tally.passed_through += size
 
-    def wants(self, ahead: int = 0) -> Iterator[Want]:
-        segments, flags = self.uncoded[ahead][:2]
+    def wants(self) -> Iterator[Want]:
+        segments, flags = self.uncoded[0][:2]
         return iter(()) if flags & UNCACHED else self._encoder.wants(segments)
 
     def encode(self) -> Parcel:

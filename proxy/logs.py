@@ -4,6 +4,7 @@ import json
 import logging
 import os
 import sys
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -100,3 +101,29 @@ class _JsonFormatter(logging.Formatter):
         if record.exc_info:
             entry["exception"] = self.formatException(record.exc_info)
         return json.dumps(entry)
+
+
+class Throttle:
+    """Warnings that others can provoke at will: each once a period, and few lines in all."""
+
+    PERIOD = 10.0
+    LINES = 20
+
+    def __init__(self, logger: logging.Logger) -> None:
+        self._logger = logger
+        self._period_ends = 0.0
+        self._said: set[str] = set()
+        self._unsaid = 0
+
+    def warning(self, template: str, *values: object) -> None:
+        if (now := time.monotonic()) >= self._period_ends:
+            self._period_ends = now + self.PERIOD
+            self._said.clear()
+        line = template % values
+        if line in self._said or len(self._said) >= self.LINES:
+            self._unsaid += 1
+            return
+        self._said.add(line)
+        others = f" ({self._unsaid} earlier failures not shown)" if self._unsaid else ""
+        self._unsaid = 0
+        self._logger.warning("%s%s", line, others)

@@ -34,6 +34,7 @@ class PeerStats:
 
     uuid: UUID | None = None
     links_up: int = 0
+    links_lost: int = 0
     link_sent: int = 0
     link_received: int = 0
     reconnects: int = 0

@@ -1,0 +1,251 @@
+"""Carries one stream: from its application's socket to the link, and back."""
+
+import asyncio
+import logging
+import time
+from typing import TYPE_CHECKING
+
+from ...protocol.endpoint import Stream
+from ...protocol.errors import ProtocolError
+from ...protocol.frame import FIN, RST
+from ...protocol.limits import KIB, MIB
+from ...protocol.request import Cause
+from ..edge.wire import Wire
+from ..stats import INBOUND
+from .coder import Coder
+
+if TYPE_CHECKING:
+    from .peering import Peering
+
+log = logging.getLogger(__name__)
+
+# After a smaller read, another would almost surely find nothing.
+READ_AGAIN_ABOVE = 16 * KIB
+# One stream's turn on the event loop.
+TURN_BYTES = 2 * MIB
+TURN_FRAMES = 64
+IDLE_PART_TIMEOUT = 10.0
+# Bytes that came before a reset get this long, without progress, to arrive ahead of it.
+RESET_GRACE = 3.0
+
+_NOTHING = memoryview(b"")
+_OUTCOMES = {Cause.ABORTED: "reset", Cause.NOT_ALLOWED: "denied", Cause.LINK_LOST: "link_lost"}
+
+
+class Carrier:
+    def __init__(self, peering: "Peering", stream: Stream, forward: str) -> None:
+        self.stream = stream
+        self.forward = forward
+        self.over = False
+        self.reached: asyncio.Future[None] | None = None
+        """What waits for the target to be reached: the dial here, or the client's confirmation."""
+        self.failure = (Cause.ABORTED, "")
+        self._peering = peering
+        self._shared = shared = peering.shared
+        self._sender, self._receiver = stream.sender, stream.receiver
+        self._stats = peering.stats.forward(forward)
+        self._stats.active += 1
+        self._sender.tally, self._receiver.tally = self._stats.sent, self._stats.received
+        self._coder = Coder(stream, peering.blocks, shared, peering.level, self.stir, peering.fail)
+        self._wire: Wire | None = None
+        self._reading = self._writing = self._wire_ended = self._wire_closed = False
+        self._last_read = 0.0
+        self._broken: tuple[int, float] | None = None
+        """Once the connection has failed: the frames acknowledged, and since when."""
+
+    def join(self, wire: Wire) -> None:
+        if self.over:
+            wire.abort()
+        else:
+            self._wire = wire
+            self.stir()
+
+    def abort(self, cause: Cause = Cause.ABORTED, reason: str = "") -> None:
+        self._peering.endpoint.reset(self.stream, cause, reason)
+        self.end(cause, reason)
+
+    def end(self, cause: Cause | None, reason: str = "") -> None:
+        """The endpoint has let the stream go: cleanly, if there is no cause."""
+        if self.over:
+            return
+        self.over = True
+        # If both directions had ended, only the last acknowledgement can have been lost.
+        if cause is None or (self._wire_closed and cause is Cause.LINK_LOST):
+            outcome = "completed"
+        else:
+            outcome, self.failure = _OUTCOMES.get(cause, "unreachable"), (cause, reason)
+        self._stats.active -= 1
+        self._stats.outcomes[outcome] += 1
+        self._coder.close()
+        self._peering.forget(self)
+        if self.reached is not None:
+            self.reached.cancel()
+        if self._wire is not None and not self._wire_closed:
+            self._wire.on_readable(None)
+            self._wire.on_writable(None)
+            self._reset_wire(time.monotonic() + RESET_GRACE)
+
+    def stir(self) -> None:
+        """Do whatever has become possible."""
+        if self.over:
+            return
+        try:
+            self._pass_on_received()
+        except ProtocolError as error:
+            self._peering.fail(error)
+        if self.over:
+            return
+        sender = self._sender
+        if sender.uncoded or sender.requests:
+            self._coder.encode()
+            if sender.requests:
+                self._shared.retry(self.stir)
+        self._watch_reads()
+        if sender.ended:
+            self._finish_if_done()
+
+    def sweep(self, now: float) -> None:
+        """About once a second."""
+        wire = self._wire
+        if wire is None or self._wire_closed:
+            return
+        if self._broken is not None:
+            acknowledged, since = self._broken
+            if acknowledged != self._sender.acknowledged:
+                self._broken = (self._sender.acknowledged, now)
+            elif now - since > RESET_GRACE:
+                self.abort()
+        elif not self._reading and wire.failed():
+            self._break()
+            self.stir()
+        elif now - self._last_read > IDLE_PART_TIMEOUT and self._sender.has_part and self._reading:
+            self._sender.write(_NOTHING, close=True)
+            self.stir()
+
+    def _read(self) -> None:
+        assert self._wire is not None
+        sender = self._sender
+        if allowance := sender.allowance():
+            buffer, size, ending = self._shared.scratch[:allowance], 0, 0
+            try:
+                while size < allowance:
+                    size += (got := self._wire.recv_into(buffer[size:]))
+                    if not got:
+                        # A write may have taken the error, after which a reset reads as an end.
+                        ending = RST if self._broken else FIN
+                    if got <= READ_AGAIN_ABOVE:
+                        break
+            except BlockingIOError:
+                pass
+            except OSError:
+                self._break()
+                ending = RST
+            if size or ending:
+                self._last_read = time.monotonic()
+                sender.write(buffer[:size], ending)
+                self._coder.encode()
+                if sender.encrypted and not self._stats.explained_passthrough:
+                    self._explain_passthrough()
+        self._watch_reads()
+        if sender.ended:
+            self._finish_if_done()
+
+    def _watch_reads(self) -> None:
+        if self._wire is None or self._wire_closed:
+            return
+        sender = self._sender
+        wanted = sender.allowance() > 0
+        if wanted != self._reading:
+            self._reading = wanted
+            self._wire.on_readable(self._read if wanted else None)
+        if not (wanted or sender.ended or sender.outstanding):
+            self._shared.retry(self.stir)
+
+    def _pass_on_received(self) -> None:
+        receiver = self._receiver
+        if self.reached is not None and self.stream.confirmed and not self.reached.done():
+            self.reached.set_result(None)
+        turn_ends = receiver.tally.plain + TURN_BYTES
+        for _ in range(TURN_FRAMES):
+            # Frames are decoded even while the reader is stalled: other streams need their blocks.
+            decoded = self._coder.decode()
+            if not (self._write() or decoded) or self.over:
+                break
+            if receiver.tally.plain >= turn_ends or (decoded and receiver.stalled):
+                asyncio.get_running_loop().call_soon(self.stir)
+                break
+        else:
+            asyncio.get_running_loop().call_soon(self.stir)
+        if receiver.dropped and self._wire is not None and not (self.over or self._broken):
+            self._watch_writes(True)
+
+    def _write(self) -> bool:
+        """Offer the application one frame. True if it took all of it."""
+        receiver, wire = self._receiver, self._wire
+        if wire is None or self._broken:
+            receiver.stalled = True
+            return False
+        if self._writing or (pieces := receiver.readable()) is None:
+            return False
+        try:
+            receiver.consumed(wire.send(pieces) if pieces else 0)
+            if receiver.ending == FIN:
+                self._wire_ended = True
+                wire.end()
+        except BlockingIOError:
+            receiver.consumed(0)
+        except OSError:
+            self._break()
+            return False
+        if receiver.ending & RST:
+            self.abort()
+        elif receiver.stalled:
+            self._watch_writes(True)
+        return not receiver.stalled
+
+    def _watch_writes(self, wanted: bool) -> None:
+        if self._wire is not None and wanted != self._writing:
+            self._writing = wanted
+            self._wire.on_writable(self._on_writable if wanted else None)
+
+    def _on_writable(self) -> None:
+        self._watch_writes(False)
+        if self._receiver.dropped and not self._receiver.ask_again():
+            self._shared.retry(self.stir)
+        else:
+            self.stir()
+
+    def _break(self) -> None:
+        """The connection failed. What it had sent still goes first, as it would over TCP."""
+        if self._broken is None:
+            self._broken = (self._sender.acknowledged, time.monotonic())
+            self._watch_writes(False)
+
+    def _finish_if_done(self) -> None:
+        if self._broken:
+            if self._sender.finished:
+                self.abort()
+        elif self._wire_ended and self._wire is not None:
+            if not self._wire_closed:
+                self._wire_closed = True
+                self._wire.close()
+            if self._sender.finished:
+                self._peering.endpoint.remove(self.stream)
+                self.end(None)
+
+    def _reset_wire(self, deadline: float) -> None:
+        assert self._wire is not None
+        if self._broken or not self._wire.unsent() or time.monotonic() >= deadline:
+            self._wire.abort()
+        else:
+            self._shared.retry(lambda: self._reset_wire(deadline))
+
+    def _explain_passthrough(self) -> None:
+        self._stats.explained_passthrough = True
+        where = f"from {self._peering.name}" if self.forward == INBOUND else f"on {self.forward}"
+        log.warning(
+            "a stream %s is encrypted (TLS or SSH), so nothing can be saved on it. Send plain "
+            "traffic, which the link encrypts; for HTTPS, use a tls:// target and give the forward "
+            "a cert and cert-key",
+            where,
+        )

@@ -1,0 +1,185 @@
+"""This site's dealings with one process of a peer: its streams, over one link after another."""
+
+import asyncio
+import logging
+import time
+
+from ...protocol.context import Context
+from ...protocol.endpoint import (
+    Endpoint,
+    Event,
+    PeerClosed,
+    PeerDraining,
+    Stream,
+    StreamOpened,
+    StreamReset,
+)  # fmt: skip
+from ...protocol.errors import ProtocolError
+from ...protocol.hello import Hello
+from ...protocol.messages import Sync
+from ...protocol.request import Cause, Request
+from ..errors import OpenError
+from ..logs import Throttle
+from ..settings.model import Address
+from ..stats import INBOUND
+from .carrier import Carrier
+from .link import Link
+from .sealer import Level
+from .shared import Shared
+
+log = logging.getLogger(__name__)
+_failures = Throttle(log)
+
+
+class Peering:
+    def __init__(
+        self, shared: Shared, hello: Hello, identity: str, secret: bytes, dialled: bool
+    ) -> None:
+        self.shared = shared
+        self.hello = hello
+        self.identity = identity
+        self.secret = secret
+        self.name = identity or hello.name
+        self.stats = shared.stats.peer(self.name)
+        self.blocks = shared.cache.namespace(hello.uuid, identity, self.name)
+        self.endpoint = Endpoint(Context(self.blocks, shared.budget, self.stats.mishaps), dialled)
+        self.level = Level()
+        self.carriers: dict[int, Carrier] = {}
+        self.link: Link | None = None
+        self.linkless_since = time.monotonic()
+        self.draining = asyncio.Event()
+        """Set when new streams should go elsewhere."""
+        self.closed = False
+        self.broke_rules = False
+        self._retiring = False
+        self._stirred = self.endpoint.context.stirred
+
+    @property
+    def usable(self) -> bool:
+        return self.link is not None and not (self.closed or self.draining.is_set())
+
+    def attach(self, link: Link, theirs: Sync) -> None:
+        self.link = link
+        self.stats.uuid = self.hello.uuid
+        self.stats.links_up += 1
+        outbox = self.endpoint.context.outbox
+        outbox.wake, outbox.wake_later = link.wake, link.wake_later
+        events: list[Event] = []
+        try:
+            self.endpoint.attach(theirs, events)
+            self.endpoint.ping(time.monotonic())
+        finally:
+            self._handle(events)
+
+    def detach(self, why: str) -> None:
+        if self.link is not None:
+            self.link.end(why)
+            self.link, self.linkless_since = None, time.monotonic()
+            self.stats.links_up -= 1
+
+    def receive(self, packet: bytes, now: float) -> None:
+        if self.closed:
+            return
+        events: list[Event] = []
+        try:
+            self.endpoint.receive(packet, now, events)
+        except ProtocolError as error:
+            self.fail(error)
+        self._handle(events)
+
+    def next_packet(self, size: int, now: float) -> bytes | None:
+        packet = self.endpoint.next_packet(size, now)
+        if self._stirred:
+            self._stir()
+        return packet
+
+    def open(self, request: Request, forward: str) -> Carrier:
+        stream = self.endpoint.open(request)
+        if stream is None:
+            raise OpenError(Cause.OVERLOADED, "too many streams; raise --buffer-size or --links")
+        return self._carry(stream, forward)
+
+    def forget(self, carrier: Carrier) -> None:
+        del self.carriers[carrier.stream.id]
+        cause, reason = carrier.failure
+        if cause not in (Cause.ABORTED, Cause.LINK_LOST):
+            target = Address(carrier.stream.request.host, carrier.stream.request.port)
+            way = "from" if carrier.forward == INBOUND else "through"
+            _failures.warning("stream to %s %s %s failed: %s", target, way, self.name, reason)
+
+    def sweep(self, now: float) -> None:
+        settings = self.shared.settings
+        if self.link is None:
+            if now - self.linkless_since > settings.resume_timeout:
+                self.close(f"its link was not back in {settings.resume_timeout:g} s")
+        elif self._retiring and not self.carriers:
+            self.close("its streams have finished")
+        elif self.link.needs_ping(now, settings.link_timeout):
+            self.endpoint.ping(now)
+        self.stats.round_trip = self.endpoint.round_trip or self.stats.round_trip
+        for carrier in list(self.carriers.values()):
+            carrier.sweep(now)
+        self._stir()
+
+    def retire(self) -> None:
+        """Finish the open streams, take no new ones, and then close."""
+        self._retiring = True
+        self.draining.set()
+        self.endpoint.drain()
+
+    def fail(self, error: ProtocolError) -> None:
+        if not self.closed:
+            self.broke_rules = True
+            self.close(f"protocol error: {error}")
+
+    def close(self, reason: str) -> None:
+        """For good: every stream is reset, and the peer is told if it can be."""
+        if self.closed:
+            return
+        self.closed = True
+        if self.carriers:
+            log.warning("resetting %d streams of %s: %s", len(self.carriers), self.name, reason)
+        for stream in list(self.endpoint.streams.values()):
+            self.endpoint.remove(stream)
+        for carrier in list(self.carriers.values()):
+            carrier.end(Cause.LINK_LOST, reason)
+        if self.link is not None:
+            self.link.finish(reason)
+
+    def _handle(self, events: list[Event]) -> None:
+        for event in events:
+            match event:
+                case StreamOpened(stream) if stream.id in self.endpoint.streams:
+                    carrier = self._carry(stream, INBOUND)
+                    carrier.reached = asyncio.create_task(self._dial(carrier), name="dial")
+                case StreamReset(stream, cause, reason) if stream.id in self.carriers:
+                    self.carriers[stream.id].end(cause, reason)
+                case PeerDraining():
+                    self.draining.set()
+                case PeerClosed(reason):
+                    self.detach(why := f"the peer closed it: {reason}")
+                    self.close(why)
+        self._stir()
+
+    def _stir(self) -> None:
+        while self._stirred:
+            stirred = list(self._stirred)
+            self._stirred.clear()
+            for stream in stirred:
+                if (carrier := self.carriers.get(stream)) is not None:
+                    carrier.stir()
+
+    def _carry(self, stream: Stream, forward: str) -> Carrier:
+        carrier = self.carriers[stream.id] = Carrier(self, stream, forward)
+        return carrier
+
+    async def _dial(self, carrier: Carrier) -> None:
+        try:
+            wire = await self.shared.targets.dial(carrier.stream.request, self.identity)
+        except OpenError as error:
+            carrier.reached = None
+            carrier.abort(error.cause, str(error))
+        else:
+            carrier.reached = None
+            self.endpoint.confirm(carrier.stream)
+            carrier.join(wire)

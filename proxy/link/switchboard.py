@@ -1,0 +1,260 @@
+"""All of a site's peerings: which one a new link belongs to, and which one a client gets."""
+
+import asyncio
+import logging
+import os
+import socket
+from collections.abc import Callable
+from hashlib import blake2b
+from hmac import compare_digest
+
+from ...protocol.errors import ProtocolError
+from ...protocol.hello import Hello, pack_hello, unpack_hello
+from ...protocol.messages import Close, Sync, pack, unpack
+from ...protocol.request import Cause, Request
+from ..errors import LinkError, OpenError
+from ..logs import Throttle
+from ..settings.model import Settings
+from .carrier import Carrier
+from .connection import Connection
+from .link import Link
+from .peering import Peering
+from .shared import Shared
+
+log = logging.getLogger(__name__)
+_failures = Throttle(log)
+
+HELLO_TIMEOUT = 10.0
+SECRET_SIZE = 32
+MAX_PEERINGS = 4096
+# The far site's own limit on reaching a target, and a little more.
+CONFIRM_TIMEOUT = 15.0
+
+
+class Switchboard:
+    def __init__(self, shared: Shared) -> None:
+        self.peerings: list[Peering] = []
+        self._shared = shared
+        self._process = os.urandom(16)
+        self._seat = _seat(shared.settings)
+        self._linked = asyncio.Event()
+        self._claimed: set[Peering] = set()
+        self._draining = False
+
+    async def accept(self, connection: Connection) -> None:
+        try:
+            await self.run(connection)
+        except LinkError as error:
+            _failures.warning("link from %s failed: %s", connection.remote, error)
+
+    async def run(
+        self,
+        connection: Connection,
+        on_linked: Callable[[Peering], None] = lambda _: None,
+        resume_only: bool = False,
+    ) -> None:
+        """For the life of one link. Raises LinkError if it never comes up."""
+        link = Link(connection)
+        if not self._shared.budget.admit(links=1):
+            await link.say_goodbye("it has no room for more links; raise its --buffer-size")
+            raise LinkError("there is no room for more links; raise --buffer-size")
+        try:
+            greeted = await self._greet(link, resume_only)
+            if greeted is not None:
+                await self._carry(link, *greeted, on_linked)
+        finally:
+            self._shared.budget.admit(links=-1)
+
+    async def open(self, request: Request, forward: str, peer: str | None) -> Carrier:
+        try:
+            carrier = (await self._wait_for(peer)).open(request, forward)
+        except OpenError as error:
+            self._shared.stats.turned_away += 1
+            _failures.warning("a client of %s is reset: %s", forward, error)
+            raise
+        if request.confirm:
+            carrier.reached = reached = asyncio.get_running_loop().create_future()
+            try:
+                patience = CONFIRM_TIMEOUT + self._shared.settings.resume_timeout
+                await asyncio.wait([reached], timeout=patience)
+            finally:
+                if not reached.done():
+                    carrier.abort(Cause.TIMED_OUT, "the far site did not answer")
+            if reached.cancelled():
+                raise OpenError(*carrier.failure)
+        return carrier
+
+    def sweep(self, now: float) -> None:
+        for peering in self.peerings:
+            peering.sweep(now)
+        self.peerings = [peering for peering in self.peerings if not peering.closed or peering.link]
+
+    def drain(self) -> None:
+        self._draining = True
+        for peering in self.peerings:
+            peering.endpoint.drain()
+
+    async def _greet(self, link: Link, resume_only: bool) -> tuple[Peering, Sync] | None:
+        try:
+            async with asyncio.timeout(HELLO_TIMEOUT):
+                if link.connection.dialled:
+                    return await self._greet_as_dialler(link, resume_only)
+                return await self._greet_as_listener(link)
+        except ProtocolError as error:
+            await link.say_goodbye(str(error))
+            raise LinkError(str(error)) from None
+        except TimeoutError:
+            raise LinkError(f"the hellos did not finish in {HELLO_TIMEOUT:g} s") from None
+        except OSError:
+            raise LinkError("the connection closed") from None
+
+    async def _greet_as_listener(self, link: Link) -> tuple[Peering, Sync] | None:
+        # This site speaks first, so that a dialler shows its secret only to the right process.
+        await link.send(self._hello(b""))
+        try:
+            packet = await link.receive()
+        except LinkError:
+            return None  # It was looking for another replica.
+        hello, identity = _read_hello(packet), link.connection.identity
+        if len(hello.secret) != SECRET_SIZE:
+            raise ProtocolError("the hello has no secret")
+        known = [
+            it
+            for it in self._of_process(hello, identity)
+            if compare_digest(it.secret, hello.secret)
+        ]
+        peering = known[0] if known else self._add(hello, identity, hello.secret, dialled=False)
+        peering.detach("the peer dialled again")
+        await link.send(pack([peering.endpoint.sync(resumed=bool(known))]))
+        return peering, await _receive_sync(link)
+
+    async def _greet_as_dialler(self, link: Link, resume_only: bool) -> tuple[Peering, Sync] | None:
+        hello, identity = _read_hello(await link.receive()), link.connection.identity
+        waiting = [it for it in self._of_process(hello, identity) if it.link is None]
+        old = next((it for it in waiting if it not in self._claimed), None)
+        if old is None and resume_only:
+            self._close_replaced(hello, identity)
+            return None
+        secret = old.secret if old else os.urandom(SECRET_SIZE)
+        try:
+            if old:
+                self._claimed.add(old)
+            await link.send(self._hello(secret))
+            theirs = await _receive_sync(link)
+            if old and not theirs.resumed:
+                old.close("the peer has lost them")
+            resumed = old is not None and theirs.resumed
+            peering = old if old and resumed else self._add(hello, identity, secret, dialled=True)
+            await link.send(pack([peering.endpoint.sync(resumed)]))
+            return peering, theirs
+        finally:
+            self._claimed -= {old}
+
+    async def _carry(
+        self, link: Link, peering: Peering, theirs: Sync, on_linked: Callable[[Peering], None]
+    ) -> None:
+        if peering.closed or peering.link is not None:
+            raise LinkError("its streams were given up, or resumed elsewhere, during the hellos")
+        stats, remote = peering.stats, link.connection.remote
+        stats.reconnects += stats.links_lost > stats.reconnects
+        stats.resumes += theirs.resumed
+        why = "it failed"
+        try:
+            peering.attach(link, theirs)
+            if self._draining:
+                peering.endpoint.drain()
+            resuming = f", resuming {len(peering.carriers)} streams" if theirs.resumed else ""
+            log.info("link up with %s at %s%s", peering.name, remote, resuming)
+            on_linked(peering)
+            self._linked.set()
+            self._linked = asyncio.Event()
+            why = await link.run(peering, self._shared.limit)
+        except ProtocolError as error:
+            why = f"protocol error: {error}"
+            peering.fail(error)
+            await link.say_goodbye(why)
+        finally:
+            stats.links_lost += 1
+            if peering.link is link:
+                peering.detach(why)
+        planned = peering.closed and not peering.broke_rules
+        log.log(
+            logging.INFO if planned else logging.WARNING,
+            "link down with %s at %s: %s",
+            *(peering.name, remote, why),
+        )
+
+    def _hello(self, secret: bytes) -> bytes:
+        uuid, name = self._shared.cache.uuid, self._shared.settings.name
+        return pack_hello(Hello(uuid, name, self._process, self._seat, secret))
+
+    def _of_process(self, hello: Hello, identity: str) -> list[Peering]:
+        return [
+            it
+            for it in self.peerings
+            if (it.hello.process, it.identity) == (hello.process, identity) and not it.closed
+        ]
+
+    def _add(self, hello: Hello, identity: str, secret: bytes, dialled: bool) -> Peering:
+        self._close_replaced(hello, identity)
+        if len(self.peerings) >= MAX_PEERINGS:
+            self.peerings = [it for it in self.peerings if it.link or it.carriers]
+        if len(self.peerings) >= MAX_PEERINGS:
+            raise ProtocolError(f"the site already has {MAX_PEERINGS} peers")
+        self.peerings.append(peering := Peering(self._shared, hello, identity, secret, dialled))
+        return peering
+
+    def _close_replaced(self, hello: Hello, identity: str) -> None:
+        for old in self.peerings:
+            same_seat = (old.hello.seat, old.identity) == (hello.seat, identity)
+            if same_seat and old.link is None and old.hello.process != hello.process:
+                old.close("the peer has restarted")
+
+    async def _wait_for(self, peer: str | None) -> Peering:
+        timeout = self._shared.settings.wait_timeout
+        try:
+            async with asyncio.timeout(timeout):
+                while (peering := self._choose(peer)) is None:
+                    await self._linked.wait()
+                return peering
+        except TimeoutError:
+            whom = "" if peer is None else f" with a peer named {peer}"
+            raise OpenError(Cause.LINK_LOST, f"no link{whom} came up in {timeout:g} s") from None
+
+    def _choose(self, peer: str | None) -> Peering | None:
+        settings = self._shared.settings
+        choices = [it for it in self.peerings if it.usable]
+        if peer is not None:
+            # A name that has a credential of its own cannot be had by saying so in a hello.
+            proven = any(known.name == peer for known in settings.peers)
+            choices = [it for it in choices if (it.identity if proven else it.name) == peer]
+        elif settings.role == "serve" and len({it.name for it in choices}) > 1:
+            reason = "several peers are linked; name one with the forward's peer, or --proxy-peer"
+            raise OpenError(Cause.UNREACHABLE, reason)
+        return min(choices, key=lambda it: (len(it.carriers), it.endpoint.opened), default=None)
+
+
+def _seat(settings: Settings) -> bytes:
+    """What two live processes cannot share, and a restarted one keeps."""
+    ports = (settings.listen, settings.admin, [forward.listen for forward in settings.forwards])
+    place = (socket.gethostname(), settings.role, settings.name, ports)
+    return blake2b(repr(place).encode(), digest_size=16).digest()
+
+
+def _refusal(packet: bytes) -> None:
+    """Raises if the packet is the peer's reason for turning the link down."""
+    if packet[:1] == b"\x91" and isinstance(message := unpack(packet)[0], Close):
+        raise LinkError(f"the peer refused it: {message.reason}")
+
+
+def _read_hello(packet: bytes) -> Hello:
+    _refusal(packet)
+    return unpack_hello(packet)
+
+
+async def _receive_sync(link: Link) -> Sync:
+    _refusal(packet := await link.receive())
+    match unpack(packet):
+        case [Sync() as sync]:
+            return sync
+    raise ProtocolError("the hello was not followed by a Sync")

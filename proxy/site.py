@@ -1,0 +1,143 @@
+"""One running site: its parts, joined together."""
+
+import asyncio
+import logging
+import time
+from uuid import UUID
+
+from ..cache.stats import TierStats
+from ..cache.tier import Cache
+from ..protocol.budget import Budget
+from . import logs
+from .admin.server import AdminServer
+from .edge import listeners
+from .edge.target import Targets
+from .link.accept import LinkListener
+from .link.dialler import Dialler
+from .link.link import GOODBYE_TIMEOUT
+from .link.shared import Shared
+from .link.switchboard import Switchboard
+from .settings.model import Settings
+from .stats import Stats
+from .trust.credentials import Credentials
+
+log = logging.getLogger(__name__)
+
+SWEEP_INTERVAL = 1.0
+POLL_INTERVAL = 0.02
+# The part of --buffer-size that holds writes for the store, if there is one.
+WRITE_QUEUE_SHARE = 8
+
+
+class Site:
+    def __init__(self, settings: Settings) -> None:
+        self.draining = False
+        self._credentials = Credentials(settings)
+        queue_size = settings.buffer_size // WRITE_QUEUE_SHARE if settings.cache else 0
+        self._cache = Cache(
+            settings.cache, settings.cache_size, queue_size, settings.cache_password
+        )
+        budget = Budget(settings.buffer_size - queue_size)
+        self._shared = Shared(settings, self._cache, budget, Targets(settings))
+        self._switchboard = Switchboard(self._shared)
+        self._listeners = listeners.Listeners(self._switchboard)
+        self._link_listener = LinkListener(settings, self._credentials, self._switchboard.accept)
+        self._dialler = Dialler(self._shared, self._credentials, self._switchboard)
+        self._admin = AdminServer(self)
+        self._sweeper: asyncio.TimerHandle | None = None
+        self._tune(settings)
+
+    @property
+    def settings(self) -> Settings:
+        return self._shared.settings
+
+    @property
+    def stats(self) -> Stats:
+        return self._shared.stats
+
+    @property
+    def uuid(self) -> UUID:
+        return self._cache.uuid
+
+    @property
+    def ready(self) -> bool:
+        if self.draining or self._sweeper is None:
+            return False
+        return self.settings.role == "serve" or any(it.usable for it in self._switchboard.peerings)
+
+    def buffer_used(self) -> int:
+        return self._shared.budget.used + self._cache.queued
+
+    def cache_stats(self) -> list[TierStats]:
+        return self._cache.stats()
+
+    def certificate_expiries(self) -> dict[str, float]:
+        return self._credentials.expiries() | self._listeners.expiries()
+
+    async def start(self) -> None:
+        await self._cache.start()
+        self._listeners.apply(self.settings)
+        if self.settings.role == "serve":
+            await self._link_listener.start()
+        await self._admin.start()
+        if self.settings.role == "serve":
+            log.info("%s accepts links on port %d", self.settings.name, self._link_listener.port)
+        else:
+            self._dialler.start()
+        for forward in self.settings.forwards:
+            log.info("forwarding %s to %s at the peer", forward.listen, forward.target)
+        self._sweep()
+
+    def apply(self, settings: Settings) -> None:
+        """Take new settings. After SettingsError or StartError, the old ones are in force."""
+        listeners.check(settings)
+        Credentials(settings)
+        self._listeners.apply(settings)
+        self._credentials.update(settings)
+        self._shared.targets.update(settings)
+        self._link_listener.update(settings)
+        self._tune(settings)
+        logs.configure(settings.log_level, settings.log_format)
+        for peering in self._switchboard.peerings:
+            if not self._credentials.still_admits(peering.identity):
+                peering.close("it is no longer among this site's peers")
+
+    async def drain(self) -> None:
+        """Take nothing new, and return once the open streams have finished."""
+        self.draining = True
+        self._listeners.close()
+        self._link_listener.stop_accepting()
+        self._switchboard.drain()
+        while self._listeners.pending or any(it.carriers for it in self._switchboard.peerings):
+            await asyncio.sleep(POLL_INTERVAL)
+
+    async def stop(self) -> None:
+        """Reset what is left, say goodbye to the peers, and flush the cache."""
+        self.draining = True
+        if self._sweeper is not None:
+            self._sweeper.cancel()
+        self._listeners.close()
+        peerings = self._switchboard.peerings
+        for peering in peerings:
+            peering.close(f"{self.settings.name} is stopping")
+        deadline = time.monotonic() + GOODBYE_TIMEOUT
+        while any(peering.link for peering in peerings) and time.monotonic() < deadline:
+            await asyncio.sleep(POLL_INTERVAL)
+        await self._dialler.close()
+        await self._link_listener.close()
+        self._shared.sealer.close()
+        await self._cache.close()
+        await self._admin.close()
+
+    def _tune(self, settings: Settings) -> None:
+        self._shared.settings = settings
+        self._shared.limit.rate = settings.bwlimit
+        self._shared.sealer.fixed_level = settings.compression_level
+
+    def _sweep(self) -> None:
+        interval = min(SWEEP_INTERVAL, self.settings.link_timeout / 4)
+        self._sweeper = asyncio.get_running_loop().call_later(interval, self._sweep)
+        self._switchboard.sweep(time.monotonic())
+        self._credentials.refresh()
+        self._listeners.refresh()
+        self._shared.targets.refresh()
