@@ -10,6 +10,8 @@ from prometheus_client.registry import Collector
 
 from ...protocol import kernel
 from ...protocol.tally import REPAIR_REASONS
+from ..edge import http_proxy, socks
+from ..settings.model import Settings
 from ..stats import INBOUND, OUTCOMES, ForwardStats, Observed, PeerStats
 from .survey import VERSION, totals
 
@@ -121,11 +123,19 @@ def _forwards(site: Observed) -> Iterator[tuple[list[str], ForwardStats]]:
     """Each peer's forwards, with zeros for unused ones: rate() misses a series' first value."""
     unused = ForwardStats()
     for name, peer in site.stats.peers.items():
-        expected = [each.name for each in site.settings.forwards if each.peer in (None, name)]
-        for forward, counts in (
-            dict.fromkeys([INBOUND, *expected], unused) | peer.forwards
-        ).items():
+        zeros = dict.fromkeys(_expected_forwards(site.settings, name), unused)
+        for forward, counts in (zeros | peer.forwards).items():
             yield [name, forward], counts
+
+
+def _expected_forwards(settings: Settings, peer: str) -> Iterator[str]:
+    yield INBOUND
+    yield from (forward.name for forward in settings.forwards if forward.peer in (None, peer))
+    if settings.proxy_peer in (None, peer):
+        if settings.socks:
+            yield socks.FORWARD_NAME
+        if settings.http_proxy:
+            yield http_proxy.FORWARD_NAME
 
 
 def _stream_metrics(forwards: list[tuple[list[str], ForwardStats]]) -> Iterator[Metric]:

@@ -82,7 +82,6 @@ def test_new_uuids_and_socks_targets_add_no_series():
         return pair.far.status()["peers"][0]["uuid"]
 
     with Pair(connect=["--name", "branch", "--socks", f"{HOST}:{socks}"]) as pair:
-        ask_for(free_port())
         first = series()
         for _ in range(2):
             old = peer_uuid()
