@@ -106,18 +106,18 @@ class _JsonFormatter(logging.Formatter):
 class Throttle:
     """Warnings that others can provoke at will: each once a period, and few lines in all."""
 
-    PERIOD = 10.0
     LINES = 20
 
-    def __init__(self, logger: logging.Logger) -> None:
+    def __init__(self, logger: logging.Logger, period: float = 10.0) -> None:
         self._logger = logger
+        self._period = period
         self._period_ends = 0.0
         self._said: set[str] = set()
         self._unsaid = 0
 
     def warning(self, template: str, *values: object) -> None:
         if (now := time.monotonic()) >= self._period_ends:
-            self._period_ends = now + self.PERIOD
+            self._period_ends = now + self._period
             self._said.clear()
         line = template % values
         if line in self._said or len(self._said) >= self.LINES:

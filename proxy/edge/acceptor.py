@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from ..errors import StartError
+from ..logs import Throttle
 from ..settings.model import Address
 
 log = logging.getLogger(__name__)
@@ -41,7 +42,7 @@ class Acceptor:
         self._sockets: list[socket.socket] = []
         self._pause = FIRST_PAUSE
         self._retry: asyncio.TimerHandle | None = None
-        self._quiet_until = float("-inf")
+        self._complaints = Throttle(log, COMPLAIN_EVERY)
 
     @property
     def port(self) -> int:
@@ -110,14 +111,12 @@ class Acceptor:
 
     def _back_off(self, error: OSError) -> None:
         """The listener stays readable, so trying again at once would spin."""
-        if self._loop.time() >= self._quiet_until:
-            self._quiet_until = self._loop.time() + COMPLAIN_EVERY
-            log.warning(
-                "%s cannot accept for now (%s), so new connections wait; "
-                "raise the limit on open files (ulimit -n)",
-                self.what,
-                error.strerror,
-            )
+        self._complaints.warning(
+            "%s cannot accept for now (%s), so new connections wait; "
+            "raise the limit on open files (ulimit -n)",
+            self.what,
+            error.strerror,
+        )
         for listener in self._sockets:
             self._loop.remove_reader(listener.fileno())
         if self._retry is None:

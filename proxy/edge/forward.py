@@ -51,7 +51,7 @@ class ForwardWay:
                 async with asyncio.timeout(lobby.HANDSHAKE_TIMEOUT):
                     await wire.handshake()
             except ssl.SSLError as error:
-                client.complain("its TLS handshake failed", describe(error))
+                client.complain(f"its TLS handshake failed: {describe(error)}")
                 return
             await self._carry(client, wire)
 

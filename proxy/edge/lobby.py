@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
 from ..errors import OpenError
+from ..logs import Throttle
 from . import talk
 from .opener import Opener, OpenStream
 from .tls_wire import describe
@@ -20,7 +21,6 @@ MAX_RELAYS = 512
 """Connections that carry plain HTTP requests, each with buffers of its own."""
 HANDSHAKE_TIMEOUT = 10.0
 QUEUE_TIMEOUT = 30.0
-COMPLAIN_EVERY = 10.0
 
 
 class Lobby:
@@ -28,11 +28,11 @@ class Lobby:
         self.opener = opener
         self.handshakes = asyncio.Semaphore(MAX_HANDSHAKES)
         self.relays = asyncio.Semaphore(MAX_RELAYS)
+        self.complaints = Throttle(log)
         self.closing = False
         self.idle: set[asyncio.Event] = set()
         """Connections between two HTTP requests. Setting one wakes it."""
         self._tasks: set[asyncio.Task[None]] = set()
-        self._quiet_until: dict[str, float] = {}
 
     def __len__(self) -> int:
         return len(self._tasks)
@@ -50,14 +50,6 @@ class Lobby:
         self.closing = True
         for wake in self.idle:
             wake.set()
-
-    def level_for(self, problem: str) -> int:
-        """A stranger can repeat a mistake without end, so each kind warns only now and then."""
-        now = asyncio.get_running_loop().time()
-        if now < self._quiet_until.get(problem, now):
-            return logging.DEBUG
-        self._quiet_until[problem] = now + COMPLAIN_EVERY
-        return logging.WARNING
 
     async def _attend(self, client: "Client", serve: Callable[["Client"], Awaitable[None]]) -> None:
         try:
@@ -112,8 +104,5 @@ class Client:
         stream.join(wire)
         self.joined = True
 
-    def complain(self, problem: str, detail: str = "") -> None:
-        """`problem` is a constant of ours; anything that varies goes in `detail`."""
-        level = self.lobby.level_for(problem)
-        text = f"{problem}: {detail}" if detail else problem
-        log.log(level, "%s: turned away %s: %s", self.listener, self.source, text)
+    def complain(self, problem: str) -> None:
+        self.lobby.complaints.warning("%s: turned away %s: %s", self.listener, self.source, problem)

@@ -4,11 +4,11 @@ import asyncio
 import logging
 import socket
 import ssl
-import time
 from collections.abc import Awaitable, Callable
 
 from ..edge.acceptor import Acceptor
 from ..errors import LinkError
+from ..logs import Throttle
 from ..settings.model import Settings
 from ..trust.allow import admits
 from ..trust.credentials import Credentials
@@ -24,9 +24,7 @@ MAX_SILENT = 256
 MAX_HANDSHAKES = 64
 """Connections between their first byte and the upgrade, each with TLS buffers."""
 HANDSHAKE_TIMEOUT = 10.0
-
 LOG_PERIOD = 60.0
-LOG_LINES = 20
 
 _CROWDED = "too many are unfinished, so the oldest are dropped; --link-from keeps strangers out"
 
@@ -45,7 +43,7 @@ class LinkListener:
         self._silent = Lobby(MAX_SILENT)
         self._speaking = Lobby(MAX_HANDSHAKES)
         self._tasks: set[asyncio.Task[None]] = set()
-        self._failures = _FailureLog()
+        self._failures = Throttle(log, LOG_PERIOD)
 
     @property
     def port(self) -> int:
@@ -73,7 +71,7 @@ class LinkListener:
     def _accept(self, sock: socket.socket, host: str) -> None:
         if not admits(self._settings.link_from, host):
             sock.close()
-            self._failures.add(host, "its address is outside --link-from; add it to admit it")
+            self._complain(host, "its address is outside --link-from; add it to admit it")
             return
         handshake = Handshake(sock, host)
 
@@ -97,7 +95,7 @@ class LinkListener:
         except ProbeError:
             return
         except (LinkError, OSError) as error:
-            self._failures.add(handshake.host, self._cause(error))
+            self._complain(handshake.host, self._cause(error))
             return
         try:
             await self._on_connection(connection)
@@ -115,11 +113,14 @@ class LinkListener:
             raise ProbeError from None
         self._silent.leave(task)
         if self._speaking.enter(task, handshake.host):
-            self._failures.add(handshake.host, _CROWDED)
+            self._complain(handshake.host, _CROWDED)
         async with asyncio.timeout_at(deadline):
             connection = await handshake.complete(first_byte, self._credentials.policy)
         self._speaking.leave(task)
         return connection
+
+    def _complain(self, host: str, cause: str) -> None:
+        self._failures.warning("handshake from %s failed: %s", host, cause)
 
     def _cause(self, error: LinkError | OSError) -> str:
         match error:
@@ -133,24 +134,3 @@ class LinkListener:
         if self._settings.key:
             return "it hung up, probably because its key differs; give both sites the same --key"
         return "it hung up, probably distrusting this site's certificate; check its --ca and peers"
-
-
-class _FailureLog:
-    """Each host and cause once a period, and few lines in all, whatever strangers do."""
-
-    def __init__(self) -> None:
-        self._period_ends = 0.0
-        self._said: set[tuple[str, str]] = set()
-        self._unsaid = 0
-
-    def add(self, host: str, cause: str) -> None:
-        if (now := time.monotonic()) >= self._period_ends:
-            self._period_ends = now + LOG_PERIOD
-            self._said.clear()
-        if (host, cause) in self._said or len(self._said) >= LOG_LINES:
-            self._unsaid += 1
-            return
-        self._said.add((host, cause))
-        others = f" ({self._unsaid} earlier failures not shown)" if self._unsaid else ""
-        self._unsaid = 0
-        log.warning("handshake from %s failed: %s%s", host, cause, others)

@@ -57,3 +57,15 @@ def test_early_records_come_out_in_the_chosen_format(capsys):
     logs.last_words("late")
     lines = capsys.readouterr().err.splitlines()
     assert [json.loads(line)["message"] for line in lines] == ["early", "late"]
+
+
+def test_a_throttle_says_each_line_once_a_period_and_owns_up_to_the_rest(caplog, monkeypatch):
+    throttle, hosts = logs.Throttle(log, period=60), range(logs.Throttle.LINES + 5)
+    for host in [0, *hosts]:
+        throttle.warning("host %d failed", host)
+    assert len(caplog.records) == logs.Throttle.LINES
+
+    later = logs.time.monotonic() + 60
+    monkeypatch.setattr(logs.time, "monotonic", lambda: later)
+    throttle.warning("host %d failed", 0)
+    assert caplog.messages[-1] == "host 0 failed (5 earlier failures not shown)"
