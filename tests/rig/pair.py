@@ -3,13 +3,18 @@
 import sys
 import tempfile
 import time
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from .net import HOST, dial, free_port
+from .net import HOST, dial, free_port, wait_until
 from .origin import Origin
 from .relay import Relay
 from .site import Site, write_key
+
+
+def _links(sites, role):
+    samples = [sample for site in sites if site.role == role for sample in site.samples()]
+    return sum(sample.value for sample in samples if sample.name == "sendonce_links_up")
 
 
 class Pair(ExitStack):
@@ -91,6 +96,10 @@ class Pair(ExitStack):
         running = [site for site in self.sites if site.running or site.process.returncode > 0]
         for site in running:
             site.wait_ready()
+        # `connect` is ready a moment before `serve` has the link. A test may link to a peer
+        # of its own, so the two counts need not ever agree.
+        with suppress(AssertionError):
+            wait_until(lambda: _links(running, "serve") >= _links(running, "connect"), 10)
         for site in running:
             site.take_baseline()
 

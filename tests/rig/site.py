@@ -67,7 +67,7 @@ class Site(Process):
     """
 
     def __init__(self, *arguments, env=None, preamble=None, ready=True):
-        self.admin = free_port()
+        self.role, self.admin = arguments[0], free_port()
         self._baseline = {}
         self._earlier_logs = ""
         super().__init__([*command(preamble), *arguments, "--admin", f"{HOST}:{self.admin}"], env)
