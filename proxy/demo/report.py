@@ -20,6 +20,7 @@ from .transfer import Figures, Result
 
 _COLOURS = {"reference": "green", "delta": "cyan", "compression": "magenta"}
 _LINK_COLOUR = "yellow"
+_ASCII_LINES = box.Box(str(box.HORIZONTALS).replace("─", "-"), ascii=True)
 _BAR_WIDTH = 20
 _WIDTH_FOR_BARS = 110
 _LIVE_ROWS = 10
@@ -88,7 +89,8 @@ class Report:
         self.say(f"{outcome} in {seconds:.1f} s. Every byte arrived intact.", "bold")
 
     def _table(self, results: Sequence[Result]) -> Table:
-        table = Table(box=box.HORIZONTALS, show_edge=False, padding=(0, 1, 0, 0))
+        lines = _ASCII_LINES if self._console.options.ascii_only else box.HORIZONTALS
+        table = Table(box=lines, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
         table.border_style = "dim"
         table.add_column("Sent", overflow="fold")
         number = partial(table.add_column, justify="right", no_wrap=True)
@@ -122,7 +124,7 @@ def _ratio(figures: Figures) -> str:
     if not figures.plain or not figures.link:
         return "-"
     ratio = figures.plain / figures.link
-    return f"{ratio:,.{0 if ratio >= 100 else 1}f}x"
+    return f"{ratio:,.{0 if ratio >= 100 else 1 if ratio >= 0.1 else 2}f}x"
 
 
 def _share(part: int, whole: int) -> str:

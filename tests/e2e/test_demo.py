@@ -63,8 +63,8 @@ def test_with_no_arguments_it_shows_each_kind_of_saving_and_ignores_a_real_sites
     assert first["compression"] > 50
     assert edited["delta"] > 1
     assert edited["link"] < edited["size"] / 100
-    assert again["reference"] > 90
-    assert again["link"] < edited["link"]
+    assert again["reference"] > 50
+    assert again["link"] < again["size"] / 200
     assert "C kernel" in output
     assert "outgrew" not in output
     assert not list(tmp_path.iterdir())

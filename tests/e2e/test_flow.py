@@ -9,7 +9,7 @@ import pytest
 
 from tests.rig import Pair, dial, echo, noise, read_exactly, wait_until
 
-from .talk import MIB, Ends, in_background, open_echo, pass_on, ping
+from .talk import MIB, Ends, in_background, pass_on
 
 BUFFER_SIZE = 16 * MIB
 
@@ -23,6 +23,13 @@ def fill(writers, data):
             with suppress(BlockingIOError):
                 taken[sock] += sock.send(memoryview(data)[taken[sock] :], socket.MSG_DONTWAIT)
     return taken
+
+
+def ping_all(clients):
+    for number, client in enumerate(clients):
+        client.sendall(number.to_bytes(4))
+    for number, client in enumerate(clients):
+        assert read_exactly(client, 4) == number.to_bytes(4)
 
 
 @pytest.mark.parametrize("order", [1, -1], ids=["uploads", "downloads"])
@@ -96,12 +103,14 @@ def test_thousands_of_quiet_streams_hold_no_large_buffers():
     usual_limit = f"import resource as r; r.setrlimit(r.RLIMIT_NOFILE, (1024, {hard}))"
     with Pair(echo, preamble=usual_limit) as pair, ExitStack() as stack:
         before = [site.rss_mib() for site in pair.sites]
-        clients = [stack.enter_context(open_echo(pair.port)) for _ in range(count)]
+        clients = []
+        while len(clients) < count:
+            clients += (batch := [stack.enter_context(pair.dial()) for _ in range(200)])
+            ping_all(batch)
         for site, at_rest in zip(pair.sites, before, strict=True):
             assert site.metric("sendonce_streams_active") == count
             assert (site.rss_mib() - at_rest) * MIB / count < 48_000
-        for number, client in enumerate(clients):
-            ping(client, b"%d" % number)
+        ping_all(clients)
 
 
 def test_a_burst_of_short_streams_all_complete():

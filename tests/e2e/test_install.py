@@ -1,5 +1,6 @@
 """Installed outside the checkout, sendonce runs on its C kernel, and warns if that is missing."""
 
+import os
 import shutil
 import subprocess
 import sys
@@ -8,7 +9,9 @@ import venv
 from pathlib import Path
 from zipfile import ZipFile
 
-from tests.rig import Pair, environment, noise
+import pytest
+
+from tests.rig import Pair, noise
 from tests.tools import require
 
 ROOT = Path(__file__).parents[2]
@@ -16,9 +19,14 @@ PACKAGES = ("protocol", "cache", "proxy")
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
 HIDE_EXTENSION = "import sys; sys.modules['sendonce.protocol.kernel._native'] = None"
 
+# Building takes seconds, but fetching the build's tools can take far longer.
+pytestmark = pytest.mark.timeout(600)
+
 
 def call(*argv, cwd):
-    done = subprocess.run(argv, cwd=cwd, env=environment(), capture_output=True, text=True)
+    # pip may need the proxy settings that the rig hides from sites.
+    env = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
+    done = subprocess.run(argv, cwd=cwd, env=env, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
     return done.stdout
 
