@@ -10,7 +10,7 @@ from ..protocol.block import Block
 from .stats import TierStats
 
 # The index has four places for each anchor that a full cache holds, so that few are pushed out.
-INDEX_SHARE = 64
+INDEX_SHARE = 32
 # What a block costs beyond its bytes: its objects, and the gaps that it leaves in the heap.
 BLOCK_OVERHEAD = 768
 HEAP_SLACK = 32
@@ -88,7 +88,10 @@ class MemoryBlocks:
         kernel.index_put(self._index, name.to_bytes(8, "little"), self._successor_salt, successor)
 
     def similar(self, anchors: bytes) -> list[int]:
-        return kernel.index_get(self._index, anchors, self._anchor_salt)
+        return list(dict.fromkeys(kernel.index_get(self._index, anchors, self._anchor_salt)))
+
+    def overlap(self, anchors: bytes) -> int:
+        return len(kernel.index_get(self._index, anchors, self._anchor_salt))
 
     def note_anchors(self, anchors: bytes, name: int) -> None:
         kernel.index_put(self._index, anchors, self._anchor_salt, name)

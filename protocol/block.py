@@ -81,3 +81,6 @@ class Blocks(Protocol):
 
     def similar(self, anchors: bytes) -> list[int]:
         """Names of blocks that have any of these anchors, in the anchors' order, each once."""
+
+    def overlap(self, anchors: bytes) -> int:
+        """How many of these anchors some block has."""

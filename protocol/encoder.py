@@ -11,11 +11,15 @@ from .limits import MAX_BLOCK, MAX_REFERENCES
 from .tally import Mishaps, Tally
 
 MAX_EXPECTED = 6
-MAX_SIMILAR = 8
+MAX_SIMILAR = 24
 # After this many bytes with nothing copied, the stream has left the old data behind.
 MAX_DRIFT = 2 * MAX_BLOCK
 MIN_DELTA = 32
 NAME_COST = 10
+# New data is full of weak likenesses, which take long to match and save little that zstd would
+# not. While most of the last MEMORY bytes were literals, only strong likenesses are followed.
+MEMORY = 1 << 20
+SAMPLED_ANCHORS = 4
 
 
 @dataclass(slots=True)
@@ -39,6 +43,11 @@ class Encoder:
         # start that may lie in its successors. With no offset, it is the start of the next block.
         self._guide: int | None = previous
         self._offset: int | None = None
+        self._recent_literals = 0
+
+    @property
+    def _is_new(self) -> bool:
+        return self._recent_literals > MEMORY // 2
 
     def wants(self, segments: list[Segment]) -> Iterator[Want]:
         """What would help `encode`. The caller fetches each batch before it asks for the next."""
@@ -54,12 +63,12 @@ class Encoder:
             else:
                 before += leads
                 leads = []
-                anchors.append(segment.anchors)
+                anchors.append(segment.anchors[: 8 * SAMPLED_ANCHORS if self._is_new else None])
         similar: list[int] = []
         unknown = [name for name in before if blocks.successor(name) is None]
         if unknown or any(anchors):
             yield Want([], unknown, b"".join(anchors))
-            similar = [name for some in anchors for name in blocks.similar(some)[:MAX_SIMILAR]]
+            similar = [name for some in anchors for name in blocks.similar(some)]
         for _ in range(2):
             after = [name for name in map(blocks.successor, before) if name is not None]
             before = list(dict.fromkeys(similar + after))[:MAX_REFERENCES]
@@ -73,7 +82,7 @@ class Encoder:
         out, digests = Encoded(Draft(flags)), []
         for segment in segments:
             block, data = segment.block, segment.data
-            known = block and self._verified(block)
+            known, literal_size = block and self._verified(block), out.draft.literal_size
             if known and not segment.start:
                 data = known.data
                 out.draft.add(known.name)
@@ -83,6 +92,7 @@ class Encoder:
                 self._add_delta(out, data, [known], segment.start)
             else:
                 self._add_delta(out, data, *self._sources(segment, out))
+            self._note_literals(out.draft.literal_size - literal_size, len(data))
             whole = None if segment.start else known or block
             digests.append(whole.digest if whole else digest_of(data))
             out.pieces.append(data)
@@ -90,6 +100,11 @@ class Encoder:
                 self._remember(block, bool(known), out)
         out.draft.digest = frame_digest(index, flags, digests)
         return out
+
+    def _note_literals(self, literals: int, size: int) -> None:
+        self._recent_literals += literals - self._recent_literals * size // MEMORY
+        if self._is_new and literals > size // 4:
+            self._guide = self._offset = None
 
     def _verified(self, block: Block) -> Block | None:
         """The cached block of that name, if it is the same byte for byte."""
@@ -123,8 +138,8 @@ class Encoder:
             sources.append(block)
             wanted -= len(block.data)
             name = blocks.successor(name)
-        if segment.anchors or segment.block:
-            anchors = segment.anchors or (segment.block.anchors if segment.block else b"")
+        anchors = segment.anchors or (segment.block.anchors if segment.block else b"")
+        if anchors and (not self._is_new or blocks.overlap(anchors) > len(anchors) // 8 * 2 // 3):
             for name in blocks.similar(anchors)[:MAX_SIMILAR]:
                 if (block := blocks.peek(name)) is not None and block not in sources:
                     sources.append(block)

@@ -142,10 +142,9 @@ static PyObject *index_put(PyObject *Py_UNUSED(module), PyObject *args) {
     return usable ? Py_NewRef(Py_None) : refuse("the table is smaller than a bucket");
 }
 
-static bool add_once(PyObject *list, uint64_t name) {
+static bool append(PyObject *list, uint64_t name) {
     PyObject *item = PyLong_FromUnsignedLongLong(name);
-    int present = item ? PySequence_Contains(list, item) : -1;
-    bool added = present > 0 || (present == 0 && PyList_Append(list, item) == 0);
+    bool added = item && PyList_Append(list, item) == 0;
     Py_XDECREF(item);
     return added;
 }
@@ -159,7 +158,7 @@ static PyObject *index_get(PyObject *Py_UNUSED(module), PyObject *args) {
         table.len >= SO_BUCKET_SIZE ? PyList_New(0) : refuse("the table is smaller than a bucket");
     for (Py_ssize_t at = 0; names && at + 8 <= keys.len; at += 8) {
         uint64_t name, key = so_load((uint8_t *)keys.buf + at) ^ salt;
-        if (so_index_get(table.buf, (size_t)table.len, key, &name) && !add_once(names, name))
+        if (so_index_get(table.buf, (size_t)table.len, key, &name) && !append(names, name))
             Py_CLEAR(names);
     }
     PyBuffer_Release(&table);

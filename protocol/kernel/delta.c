@@ -3,15 +3,14 @@
 
 #include "kernel.h"
 
-#ifndef SEED
-#define SEED 16      /* bytes hashed at each place in the index */
-#define STRIDE 16    /* between places in a source's index */
-#define REACH 32     /* how far to look along the current alignment before searching */
-#define MIN_ALIGNED 8
-#define MIN_FOUND 32
-#define CONVINCING 64 /* an aligned match this long is taken without a search */
-#endif
+/* Tuning, which the format does not depend on. twin.py explains each. */
+#define SEED 16
+#define STRIDE 32
+#define REACH 32
+#define MIN_FOUND 48
+#define CONVINCING 64
 #define MAX_STEP 31
+
 #define OFFSET_BITS 17
 #define MAX_OP_SIZE 10
 
@@ -107,7 +106,7 @@ static copy next_copy(matcher *m) {
     size_t misses = 0;
     for (size_t at = m->done; at < m->target.size; at += smaller(misses++ >> 7 | 1, MAX_STEP)) {
         copy best = aligned(m, at);
-        if (best.size < MIN_ALIGNED) {
+        if (!best.size) {
             best = found(m, at);
             if (best.size < MIN_FOUND)
                 continue;

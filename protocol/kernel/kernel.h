@@ -9,7 +9,7 @@
 
 #define SO_MIN_BLOCK (16 * 1024)
 #define SO_MAX_BLOCK (128 * 1024)
-#define SO_MAX_ANCHORS 64
+#define SO_MAX_ANCHORS 128
 #define SO_MAX_SOURCES 32
 #define SO_BUCKET_SIZE 64
 #define SO_MIX UINT64_C(0x9e3779b97f4a7c15)

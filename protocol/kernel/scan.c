@@ -3,6 +3,8 @@
 
 #define GEAR_WINDOW 8
 #define WINDOW 64
+#define ANCHOR_BITS 4
+#define CUT_BITS 6
 #define TRIGGER 137
 
 static const uint8_t LOW[16] = {224, 184, 23, 162, 77, 16, 99, 149, 189, 42, 178, 106, 215, 59, 97, 124};
@@ -24,14 +26,14 @@ static inline uint64_t fingerprint(const uint8_t *window) {
 /* Weighs a position at which the gear checksum triggered. True if the block ends there. */
 static inline bool consider(const uint8_t *data, size_t end, so_scanned *out) {
     uint64_t print = fingerprint(data + end - WINDOW);
-    if (print >> 60)
+    if (print >> (64 - ANCHOR_BITS))
         return false;
     size_t seen = 0;
     while (seen < out->anchor_count && so_load(out->anchors + 8 * seen) != print)
         seen++;
     if (seen == out->anchor_count && seen < SO_MAX_ANCHORS)
         so_store(out->anchors + 8 * out->anchor_count++, print);
-    if (print >> 58 || end < SO_MIN_BLOCK)
+    if (print >> (64 - CUT_BITS) || end < SO_MIN_BLOCK)
         return false;
     out->cut = end;
     return true;
