@@ -1,0 +1,1 @@
+"""The benchmarks behind `make bench`. They drive real sites through `tests.rig`."""

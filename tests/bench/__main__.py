@@ -1,0 +1,84 @@
+"""Measure sendonce, and print Markdown tables. Exits 1 unless every target was met."""
+
+import argparse
+import functools
+import sys
+import time
+import traceback
+from pathlib import Path
+
+from . import caches, corpus, links, machine, memory, savings, scale, speed
+from .report import Report
+
+CHART = Path(__file__).parents[2] / "docs" / "savings.svg"
+
+
+def suites(chart=None):
+    """Each suite's parts. One that fails does not stop the others."""
+    return {
+        "savings": [functools.partial(savings.from_memory, chart=chart), savings.from_redis],
+        "speed": [speed.from_memory],
+        "redis": [speed.from_redis],
+        "latency": [speed.latency],
+        "wan": [speed.wan],
+        "scale": [scale.more_data, scale.more_streams],
+        "bounds": [
+            memory.stalled_streams,
+            memory.cache_turnover,
+            memory.quiet_streams,
+            links.round_trip_under_load,
+            links.frozen_link,
+            links.bandwidth_limit,
+        ],
+        "caches": [caches.many_peers, caches.disk, caches.lost_receiver],
+    }
+
+
+def parse_arguments():
+    known = list(suites())
+    parser = argparse.ArgumentParser(
+        prog="python -m tests.bench",
+        description=__doc__,
+        epilog=f"The workloads are built once, in ${corpus.VARIABLE} or else build/corpus.",
+    )
+    parser.add_argument(
+        "suites", nargs="*", metavar="SUITE", help=f"{', '.join(known)}; by default, all"
+    )
+    parser.add_argument("--chart", action="store_true", help="have savings draw docs/savings.svg")
+    arguments = parser.parse_args()
+    arguments.suites = arguments.suites or known
+    if unknown := [name for name in arguments.suites if name not in known]:
+        parser.error(f"no suite {unknown[0]}: choose from {', '.join(known)}")
+    if arguments.chart and "savings" not in arguments.suites:
+        parser.error("--chart needs the savings suite")
+    return arguments
+
+
+def run(name, parts, report):
+    report.begin(name)
+    start = time.monotonic()
+    for part in parts:
+        try:
+            part(report)
+        except machine.Unavailable as reason:
+            report.not_measured(str(reason))
+        except Exception as error:
+            traceback.print_exc()
+            report.not_measured(f"the run failed with {error!r:.200}")
+    report.say(f"This suite took {time.monotonic() - start:.0f} s.")
+
+
+def main():
+    arguments = parse_arguments()
+    if sys.platform != "linux":
+        sys.exit("The benchmarks need Linux: they read memory and CPU time from /proc.")
+    report, parts = Report(), suites(CHART if arguments.chart else None)
+    print(machine.describe())
+    for name in arguments.suites:
+        run(name, parts[name], report)
+    report.conclude()
+    return 1 if report.shortfalls else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

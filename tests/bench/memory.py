@@ -1,0 +1,119 @@
+"""Peak resident memory under the loads that strain it."""
+
+import itertools
+import sys
+import time
+from contextlib import ExitStack
+
+from tests.e2e.talk import MIB, Ends, open_echo, pass_on, ping
+from tests.rig import HOST, Pair, Process, free_port, noise
+
+from . import echo_server
+from .machine import need_open_files
+from .report import at_least, at_most, megabytes_a_second
+from .sizes import CONSTANT_MIB, DEFAULT, PEAK_COLUMNS, Sizes
+from .stall import StalledStream, fill
+from .traffic import at_once, renamed
+
+SMALL = Sizes(cache=64, buffer=32)
+STALLED_STREAMS = 48
+PIECE_MIB = 32
+QUIET_STREAMS, QUIET_MIB, MOST_STREAMS = 2000, 200, 10_000
+USUAL_LIMIT = """
+from resource import RLIMIT_NOFILE, getrlimit, setrlimit
+setrlimit(RLIMIT_NOFILE, (1024, getrlimit(RLIMIT_NOFILE)[1]))
+"""
+
+
+def stalled_streams(report):
+    report.table(
+        "Stalled streams",
+        f"With the caches full, {STALLED_STREAMS} clients write to servers that do not read, until"
+        f" all are blocked. A new stream then sends {PIECE_MIB} MiB of new data, and at last the"
+        f" stalled ones are read and checked. The bound is cache + buffer + {CONSTANT_MIB} MiB.",
+        "Data, cache + buffer in MiB | New stream, MB/s | Alone, MB/s | Ratio | Target"
+        f" | {PEAK_COLUMNS}",
+    )
+    for sizes, kind in itertools.product((SMALL, DEFAULT), ("New", "Repeats")):
+        cells = _stall(sizes, repeats=kind == "Repeats")
+        report.row(f"{kind}, {sizes.cache} + {sizes.buffer}", *cells)
+
+
+def _stall(sizes, repeats):
+    base, seeds = noise(PIECE_MIB * MIB), itertools.count()
+    with Pair(ends := Ends(), both=sizes.flags, link=False) as pair, ends:
+
+        def send(data):
+            stream, start = ends.open(pair.port), time.perf_counter()
+            pass_on(*stream, data)
+            return time.perf_counter() - start
+
+        for _ in range(sizes.cache // PIECE_MIB):
+            send(renamed(base, next(seeds)))
+        known = renamed(base, next(seeds))
+        alone = send(known)
+
+        def pieces():
+            return itertools.repeat(known) if repeats else (renamed(base[:MIB], n) for n in seeds)
+
+        streams = [StalledStream(*ends.open(pair.port), pieces()) for _ in range(STALLED_STREAMS)]
+        fill(streams)
+        beside = send(renamed(base, next(seeds)))
+        at_once(StalledStream.drain, streams)
+        return (
+            megabytes_a_second(len(base), beside),
+            megabytes_a_second(len(base), alone),
+            at_least(alone / beside, 0.5, "{:.2f}"),
+            *sizes.peaks(pair),
+        )
+
+
+def cache_turnover(report):
+    sizes, streams = Sizes(cache=128, buffer=32), 4
+    base, total = noise(PIECE_MIB * MIB), 10 * sizes.cache
+    report.table(
+        "Ten times the cache",
+        f"{streams} streams at a time carry new data, half of them each way, with {sizes}.",
+        f"Passed | {PEAK_COLUMNS}",
+    )
+    with Pair(both=sizes.flags, link=False) as pair:
+
+        def carry(lane):
+            transfer = pair.upload if lane % 2 else pair.download
+            for seed in range(lane, total // PIECE_MIB, streams):
+                transfer(renamed(base, seed))
+
+        at_once(carry, range(streams))
+        report.row(f"{total:,} MiB", *sizes.peaks(pair))
+
+
+def quiet_streams(report):
+    need_open_files(MOST_STREAMS + 500)
+    report.table(
+        "Quiet streams",
+        "Each stream echoes a few bytes as it opens, and again once all are open. The sites have"
+        f" {DEFAULT}, and start with a soft limit of 1,024 files.",
+        f"Open streams | Seconds to echo on all | {PEAK_COLUMNS}",
+    )
+    port, echo_port = free_port(), free_port()
+    serve = ["--allow", f"{HOST}:{echo_port}"]
+    connect = ["--forward", f"{HOST}:{port}={HOST}:{echo_port}"]
+    with (
+        Process([sys.executable, "-I", echo_server.__file__, echo_port]) as server,
+        Pair(None, serve, connect, both=DEFAULT.flags, link=False, preamble=USUAL_LIMIT) as pair,
+        ExitStack() as stack,
+    ):
+        server.wait_for_log("listening")
+        clients = []
+
+        def hold(count):
+            while len(clients) < count:
+                clients.append(stack.enter_context(open_echo(port)))
+            start = time.perf_counter()
+            for number, client in enumerate(clients):
+                ping(client, b"%d" % number)
+            return f"{count:,}", f"{time.perf_counter() - start:.1f}"
+
+        cells = hold(QUIET_STREAMS)
+        report.row(*cells, *(at_most(it.peak_mib(), QUIET_MIB) for it in (pair.near, pair.far)))
+        report.row(*hold(MOST_STREAMS), *DEFAULT.peaks(pair))
