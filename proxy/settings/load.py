@@ -57,7 +57,7 @@ def _choose(role: Role, sources: list[Source]) -> Source:
 
 def _fold_shorthands(fields: dict[str, Any]) -> None:
     """Turn the values that depend on another, or stand for another, into the model's fields."""
-    if password_file := fields.pop("cache_password_file", None):
+    if password_file := fields.get("cache_password_file"):
         fields["cache_password"] = read_secret(password_file)
 
     peers = {peer.name: peer for peer in fields.get("peers", ())}

@@ -98,6 +98,8 @@ class Settings:
 
     cache: str | None = field(default=None, repr=False)
     cache_password: str | None = field(default=None, repr=False)
+    cache_password_file: Path | None = None
+    """Where `cache_password` came from, if from a file."""
     cache_size: int = 512 * MIB
     buffer_size: int = 256 * MIB
     bwlimit: float | None = None

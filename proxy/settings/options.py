@@ -211,5 +211,5 @@ def needs_restart(old: Settings, new: Settings) -> list[str]:
     return [
         option.key
         for option in OPTIONS.values()
-        if option.restart and getattr(old, option.field, None) != getattr(new, option.field, None)
+        if option.restart and getattr(old, option.field) != getattr(new, option.field)
     ]

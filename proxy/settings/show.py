@@ -22,6 +22,8 @@ def show(settings: Settings) -> str:
 
 def _setting(option: Option, settings: Settings) -> list[str]:
     value = getattr(settings, option.field, None)
+    if option.key == "cache-password" and settings.cache_password_file:
+        return []
     if value is None and option.key == "admin":
         return [f"# admin is 127.0.0.1:{ADMIN_PORTS[settings.role]}, if that is free"]
     if value is None and option.key == "compression-level":
