@@ -64,9 +64,6 @@ def _check_connect(settings: Settings) -> None:
             "no credentials: pass --key with the file that `serve` uses (`sendonce keygen`"
             " makes it), or --token-file, or --cert and --cert-key"
         )
-    if settings.via and not settings.via.lower().startswith("http://"):
-        # aiohttp would check the proxy against the link's own trust, and show it our certificate.
-        raise SettingsError("--via must be an http:// proxy: the link's own TLS runs inside it")
     for peer in settings.peers:
         if peer.token_file:
             raise SettingsError(

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from sendonce.proxy.errors import SettingsError
 from sendonce.proxy.settings import units
-from sendonce.proxy.settings.addresses import parse_listener, parse_peer_address
+from sendonce.proxy.settings.addresses import parse_listener, parse_peer_address, parse_proxy_url
 from sendonce.proxy.settings.text import MAX_FILE_SIZE, read_secret, read_text
 
 
@@ -88,3 +88,9 @@ def test_a_bad_secret_file_is_named_but_not_quoted(tmp_path, content, cause):
         read_secret(file)
     assert str(file) in str(caught.value)
     assert "hunter" not in str(caught.value).replace(str(file), "")
+
+
+def test_an_https_proxy_is_refused_without_being_quoted():
+    with pytest.raises(ValueError, match="must be http://") as caught:
+        parse_proxy_url("HTTPS://me:hunter2@proxy:3128")
+    assert "hunter2" not in str(caught.value)

@@ -119,7 +119,6 @@ def test_open_or_ambiguous_settings_are_refused(files):
         ("serve", "together", {"cert": cert["cert"]}),
         ("serve", "its own", {**cert, "token_file": token, "peers": (Peer("a", None, token),)}),
         ("connect", "no credentials", {"ca": ca}),
-        ("connect", "http:// proxy", {"key": key, "via": "https://proxy:3128"}),
         ("connect", "only `serve`", {"token_file": token, "peers": (Peer("a", None, token),)}),
         ("connect", "not encrypted", {"token_file": token, "dial": plain}),
         ("connect", "has no TLS", {"key": key, "dial": plain, "no_tls": True}),
