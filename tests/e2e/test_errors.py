@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.rig import HOST, Pair, Server, dial, echo, free_port, read_until_reset, run, write_key
+from tests.rig import HOST, Pair, Server, dial, echo, free_port, run, write_key
 
 
 @pytest.fixture
@@ -54,8 +54,8 @@ def test_a_wrong_key_is_named_and_gets_no_link(tmp_path):
 def test_a_target_that_is_not_allowed_resets_the_client_and_both_sites_say_why():
     port = free_port()
     with Server(echo) as private, Pair(connect=["--forward", f"{port}={private.address}"]) as pair:
-        with dial(port) as client:
-            assert read_until_reset(client) == b""
+        with pytest.raises(ConnectionResetError), dial(port) as client:
+            client.recv(1)
         for site in pair.sites:
             assert private.address in site.wait_for_log("warning.*--allow")
         assert private.accepted == 0
@@ -64,8 +64,8 @@ def test_a_target_that_is_not_allowed_resets_the_client_and_both_sites_say_why()
 def test_a_target_that_refuses_resets_the_client_and_both_sites_say_why():
     port, target = free_port(), f"{HOST}:{free_port()}"
     with Pair(serve=["--allow", target], connect=["--forward", f"{port}={target}"]) as pair:
-        with dial(port) as client:
-            assert read_until_reset(client) == b""
+        with pytest.raises(ConnectionResetError), dial(port) as client:
+            client.recv(1)
         for site in pair.sites:
             assert target in site.wait_for_log("refused")
         pair.upload(b"the link is unharmed")

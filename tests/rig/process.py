@@ -19,6 +19,8 @@ def environment(extra=None):
         for name, value in os.environ.items()
         if not name.startswith("SENDONCE_") and not name.lower().endswith("_proxy")
     }
+    # Compiling the source anew at each start would double the time of most tests.
+    kept.pop("PYTHONDONTWRITEBYTECODE", None)
     return kept | {name: str(value) for name, value in (extra or {}).items()}
 
 
