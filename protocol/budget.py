@@ -1,5 +1,6 @@
 """One bound on the memory in flight, for every stream and link of a process."""
 
+import itertools
 from typing import Protocol
 
 from .limits import KIB, MIB
@@ -11,12 +12,16 @@ STREAM_COST = 8 * KIB
 FREE_STREAMS = 2048
 """These are part of the process's constant."""
 MIN_SHARE = 8 * KIB
+SPARED = 5 * MIB
+"""Enough for one frame and its repair. One stream may hold this, however small the pool is."""
 
 
 class Holder(Protocol):
     """A stream's received frames, which can be asked for again."""
 
     held: int
+    ticket: float
+    """From `Budget.tickets`, at its first drop since it delivered a frame. Else infinite."""
 
     @property
     def stalled(self) -> bool: ...
@@ -43,11 +48,12 @@ class Budget:
         self.receiving = Pool()
         self.sent_parts = Pool()
         self.received_parts = Pool()
-        self.holders: set[Holder] = set()
+        self.holders: dict[Holder, None] = {}
+        self.tickets = itertools.count()
         self.answers = 0
         """Repairs that are being sent."""
         self._links = self._streams = self._fixed = 0
-        self._divide()
+        self.admit()
 
     @property
     def used(self) -> int:
@@ -58,14 +64,20 @@ class Budget:
         """Set aside what more links or streams cost, if there is room. Negative counts free it."""
         links, streams = self._links + links, self._streams + streams
         fixed = links * LINK_COST + max(0, streams - FREE_STREAMS) * STREAM_COST
-        # Received frames are left out, since they can be dropped to make room.
-        room = min(self.size * 3 // 4, self.size * 15 // 16 - self.used + self.receiving.used)
-        if fixed > self._fixed and fixed > room:
+        left = self.size - fixed
+        sixteenth = left // 16
+        # Only received frames can be dropped, so the other pools keep what they hold. The sending
+        # pool also keeps some crumbs, or stalled streams would leave none for new ones.
+        sending = max(10 * sixteenth, min(self.sending.size, self.sending.used + self.size // 64))
+        sent_parts = max(sixteenth, self.sent_parts.used)
+        received_parts = max(sixteenth, self.received_parts.used)
+        receiving = left - sending - sent_parts - received_parts
+        if fixed > self._fixed and receiving < self.size // 16:
             return False
-        self._links, self._streams = links, streams
-        if fixed != self._fixed:
-            self._fixed = fixed
-            self._divide()
+        self._links, self._streams, self._fixed = links, streams, fixed
+        self.sending.size, self.receiving.size = sending, receiving
+        self.sent_parts.size, self.received_parts.size = sent_parts, received_parts
+        self.make_room()
         return True
 
     def share(self, held: int) -> int:
@@ -82,16 +94,13 @@ class Budget:
     def make_room(self) -> None:
         """Keep received frames within their pool, by dropping those of the worst streams."""
         pool = self.receiving
-        room = min(pool.size, self.size - self._fixed - self.used + pool.used)
-        if pool.used > room:
-            for holder in sorted(self.holders, key=lambda it: (it.stalled, it.held), reverse=True):
+        if pool.used <= pool.size:
+            return
+        # If every stream could be dropped before its repair came, none might ever finish a frame.
+        hopeful = [it for it in self.holders if not it.stalled and it.held <= SPARED]
+        spared = min(hopeful, key=lambda it: it.ticket, default=None)
+        for holder in sorted(self.holders, key=lambda it: (it.stalled, it.held), reverse=True):
+            if holder is not spared:
                 holder.drop()
-                if pool.used <= room * 7 // 8:
+                if pool.used <= pool.size * 7 // 8:
                     return
-
-    def _divide(self) -> None:
-        sixteenth = (self.size - self._fixed) // 16
-        self.sending.size = 10 * sixteenth
-        self.receiving.size = 4 * sixteenth
-        self.sent_parts.size = self.received_parts.size = sixteenth
-        self.make_room()

@@ -2,19 +2,22 @@
 
 from . import kernel
 from .block import Block, Blocks, digest_of
+from .budget import FRAME_COST
 from .chunker import block_from
-from .errors import ProtocolError
 from .frame import CLOSES, CONTINUES, UNCACHED, Body, Step, frame_digest
 from .limits import MAX_BLOCK, MAX_FRAME
 from .tally import Mishaps, Tally
+
+# What a rebuilt segment costs beyond its bytes.
+PIECE_COST = 128
 
 
 class Rebuild:
     """One frame on its way back to plain bytes. Nothing may leave it until it is `verified`."""
 
     __slots__ = (
-        "asked", "blocks", "body", "flags", "index", "mismatched", "pieces", "saved", "size",
-        "verified",
+        "asked", "blocks", "body", "flags", "held", "index", "mismatched", "pieces", "repaired",
+        "saved", "size", "verified",
     )  # fmt: skip
 
     def __init__(self, index: int, body: Body) -> None:
@@ -29,7 +32,15 @@ class Rebuild:
         self.saved = Tally(compression=max(0, body.literal_size - body.packed_size))
         self.asked: set[int] = set()
         """Segments that were asked for again."""
-        self.mismatched = self.verified = False
+        self.repaired = self.mismatched = self.verified = False
+        self.held = 0
+        """What the budget was last charged for it."""
+
+    def cost(self) -> int:
+        cost = FRAME_COST + self.size + PIECE_COST * len(self.pieces)
+        if self.flags & CONTINUES and 0 in self.blocks:
+            cost += len(self.blocks[0].data)
+        return cost + self.body.cost if self.body else cost
 
     def forget(self) -> None:
         self.pieces.clear()
@@ -51,7 +62,7 @@ class Decoder:
         """Rebuild what `body`, the frame's own or an answer, allows.
 
         `found` has blocks fetched for the purpose. Returns the absent blocks of each segment that
-        is still to do.
+        is still to do. Stops early if the frame outgrows MAX_FRAME.
         """
         absent: dict[int, list[int]] = {}
         # A block is looked up and checked once, however often the frame uses it.
@@ -70,6 +81,8 @@ class Decoder:
                     absent[place] = [name for name in names if not checked[name]]
                 elif not self._rebuild(frame, place, step, literals, sources, place == last):
                     absent[place] = []
+                elif frame.size > MAX_FRAME:
+                    break
             if block := frame.blocks.get(place):
                 checked[block.name] = block
         return absent
@@ -80,8 +93,6 @@ class Decoder:
             piece, block = frame.pieces[place], frame.blocks.get(place)
             digests.append(block.digest if block and block.data is piece else digest_of(piece))
         frame.verified = frame_digest(frame.index, frame.flags, digests) == body.digest
-        if frame.verified and frame.size > MAX_FRAME:
-            raise ProtocolError(f"a frame has {frame.size} bytes, and the limit is {MAX_FRAME}")
         return frame.verified
 
     def learn(self, frame: Rebuild) -> None:

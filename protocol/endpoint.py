@@ -33,6 +33,10 @@ from .sender import Sender
 # The peer may hear of a new stream just before it hears that an old one is over.
 OPEN_MARGIN = 1024
 MAX_ROUND_TRIP = 10.0
+MAX_BACKLOG = 4 * MAX_STREAMS
+"""Control messages that the peer may leave unread."""
+# Past this many, resets go without their reasons, which would be most of the memory.
+TERSE_BACKLOG = 256
 
 
 class Stream:
@@ -94,7 +98,8 @@ class Endpoint:
 
     def open(self, request: Request) -> Stream | None:
         """None if there is no room for another stream."""
-        if self._own_count >= MAX_STREAMS - OPEN_MARGIN or not self.context.budget.admit(streams=1):
+        crowded = max(self._own_count, self._outbox.backlog) >= MAX_STREAMS - OPEN_MARGIN
+        if crowded or not self.context.budget.admit(streams=1):
             return None
         self._last_opened += 2
         self._own_count += 1
@@ -113,11 +118,17 @@ class Endpoint:
     def reset(self, stream: Stream, cause: Cause, reason: str) -> None:
         if stream.id in self.streams:
             self.remove(stream)
-            self._outbox.put(Reset(stream.id, cause, reason[:MAX_REASON]))
+            limit = MAX_REASON if self._outbox.backlog < TERSE_BACKLOG else 0
+            # Cut by bytes, so that a packet of these stays within its limit.
+            reason = reason.encode(errors="replace")[:limit].decode(errors="ignore")
+            self._outbox.put(Reset(stream.id, cause, reason))
 
     def remove(self, stream: Stream) -> None:
         """Forget a stream without a word, as when both directions have finished."""
         if self.streams.pop(stream.id, None) is not None:
+            # After a clean end, the last acknowledgement must still go.
+            if not (stream.sender.finished and stream.receiver.ending):
+                self._outbox.withdraw_report(stream.receiver)
             stream.sender.close()
             stream.receiver.close()
             self.context.budget.admit(streams=-1)
@@ -142,6 +153,8 @@ class Endpoint:
 
     def receive(self, packet: Bytes, now: float, events: list[Event]) -> None:
         """Adds to `events`, which are to be handled even if this raises ProtocolError."""
+        if self._outbox.backlog > MAX_BACKLOG:
+            raise ProtocolError("the peer does not read the answers to its messages")
         for message in unpack(packet):
             if isinstance(message, Slice | Ack | Repair | Rewind | Opened | Reset):
                 if (stream := self._stream(message.stream)) is not None:
@@ -183,9 +196,10 @@ class Endpoint:
             stream.sender.resume(positions.pop(stream.id, 0))
             stream.receiver.resume()
             self.context.stirred[stream.id] = None
-        # These ended here after our own Sync was made, or before: the peer ignores the latter.
+        # The rest have ended here, but for those whose Open was lost, which the peer will repeat.
         for id in positions:
-            self._outbox.put(Reset(id, Cause.LINK_LOST, "the peer no longer has it"))
+            if self._is_own(id) or id <= self._last_seen:
+                self._outbox.put(Reset(id, Cause.LINK_LOST, "the peer no longer has it"))
         if self._draining:
             self.drain()
 

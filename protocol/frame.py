@@ -30,6 +30,9 @@ PACKED_RECIPE = 0x40
 PACKED_LITERALS = 0x80
 
 DIGEST_SIZE = 16
+# What a step, and each name in a delta, cost once parsed: far more than on the link.
+STEP_COST = 512
+SOURCE_COST = 128
 _HEADER = struct.Struct(f"<B{DIGEST_SIZE}sI")
 _DIGEST_HEADER = struct.Struct("<QB")
 
@@ -85,20 +88,22 @@ class Draft:
 class Body:
     """A body as it arrived, checked against every limit. Its literals are unpacked on demand."""
 
-    __slots__ = ("_literals", "_shares", "digest", "flags", "names", "size", "steps")
+    __slots__ = ("_literals", "_shares", "cost", "digest", "flags", "names", "steps")
 
     def __init__(self, data: Bytes) -> None:
-        self.size = len(data)
-        if self.size < _HEADER.size:
+        if len(data) < _HEADER.size:
             raise ProtocolError("a frame is shorter than its header")
         self.flags: int
         self.digest: bytes
         self.flags, self.digest, recipe_size = _HEADER.unpack_from(data)
         view, end = memoryview(data), _HEADER.size + recipe_size
+        if end > len(data):
+            raise ProtocolError("a frame's recipe runs past its end")
         recipe: Bytes = view[_HEADER.size : end]
         if self.flags & PACKED_RECIPE:
             recipe = decompress(recipe, MAX_RECIPE)
-            self.size += len(recipe)
+        self.cost = len(data) + len(recipe)
+        """The memory that it holds."""
         self._literals = view[end:]
         self._shares: list[int] = []
         self.names: set[int] = set()
@@ -111,6 +116,7 @@ class Body:
 
     def _survey(self) -> None:
         longest, known_size = MAX_FRAME if self.flags & UNCACHED else MAX_BLOCK, 0
+        self.cost += STEP_COST * len(self.steps)
         for step in self.steps:
             size = share = 0
             if step is None:
@@ -119,6 +125,7 @@ class Body:
             elif not isinstance(step, int):
                 size, share = kernel.measure(step[0])
                 self.names.update(step[1])
+                self.cost += SOURCE_COST * len(step[1])
             elif step < 0:
                 size = share = literal_step(step)
             else:

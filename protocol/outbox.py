@@ -6,15 +6,13 @@ from collections import deque
 from collections.abc import Callable
 from typing import Protocol
 
-from .errors import ProtocolError
-from .limits import KIB, MAX_MESSAGES, MAX_SLICE, MAX_STREAMS
+from .limits import KIB, MAX_MESSAGES, MAX_SLICE
 from .messages import Message, Slice
 
 # Bodies travel in three lanes by size, one at a time in each. A small one then never waits for a
 # large one, and the receiver never has more than three half-built.
 SMALL_BODY = 16 * KIB
 MEDIUM_BODY = 128 * KIB
-MAX_CONTROL = 4 * MAX_STREAMS
 # Keeps a packet within its limit even if every one is as long as it may be.
 CONTROL_PER_PACKET = 24
 
@@ -41,13 +39,14 @@ class Reporter(Protocol):
 class Lane:
     """Start-time fair queueing: the stream that has been served the fewest bytes goes next."""
 
-    __slots__ = ("clock", "current", "number", "waiting")
+    __slots__ = ("clock", "current", "number", "waiting", "withdrawn")
 
     def __init__(self, number: int) -> None:
         self.number = number
         self.clock = 0
         self.current: Source | None = None
         self.waiting: list[tuple[int, int, Source]] = []
+        self.withdrawn = 0
 
 
 def _lane_number(size: int) -> int:
@@ -67,14 +66,25 @@ class Outbox:
         self._arrivals = itertools.count()
 
     def put(self, message: Message) -> None:
-        if len(self._control) >= MAX_CONTROL:
-            raise ProtocolError("the peer does not read the answers to its messages")
         self._control.append(message)
         self.wake()
 
     def put_report(self, reporter: Reporter, urgent: bool) -> None:
         self._reporters[reporter] = None
         (self.wake if urgent else self.wake_later)()
+
+    def withdraw_report(self, reporter: Reporter) -> None:
+        self._reporters.pop(reporter, None)
+
+    def withdraw(self, source: Source) -> None:
+        """For a source that has closed. Such would pile up in the lanes of a link that is stuck."""
+        lane, source.lane = source.lane, None
+        if lane is not None:
+            lane.withdrawn += 1
+            if 2 * lane.withdrawn > len(lane.waiting):
+                lane.waiting = [entry for entry in lane.waiting if entry[2].lane is lane]
+                heapq.heapify(lane.waiting)
+                lane.withdrawn = 0
 
     def offer(self, source: Source) -> None:
         """Queue a source for its turn, if it has a body ready and is not queued."""
@@ -132,6 +142,11 @@ class Outbox:
             lane.current = source.lane = None
             self.offer(source)
         return room
+
+    @property
+    def backlog(self) -> int:
+        """Control messages that are waiting."""
+        return len(self._control)
 
     @property
     def busy(self) -> bool:

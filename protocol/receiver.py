@@ -1,7 +1,9 @@
 """A stream's receiving side. It releases a frame's bytes only after their digest is checked."""
 
+from math import inf
+
+from .assembly import Assembly
 from .block import Block, Bytes
-from .budget import FRAME_COST
 from .context import Context
 from .decoder import Decoder, Rebuild
 from .errors import ProtocolError
@@ -15,9 +17,10 @@ from .window import Window
 # Less than this much news waits a moment, for a packet that is going that way anyway.
 ACK_BYTES = 16 * KIB
 ACK_FRAMES = 64
-SLICE_COST = 256
 # Frames that wait for a repair or for the store may pile up this far before the window narrows.
 MAX_BACKLOG = 8 * MAX_FRAME
+# How often a dropped stream waits for room. Stalled streams give theirs up only when frames arrive.
+PATIENCE = 5
 
 
 class Receiver:
@@ -26,6 +29,7 @@ class Receiver:
     def __init__(self, stream: int, request: Request, context: Context, start: int) -> None:
         self.tally = Tally()
         self.held = 0
+        self.ticket = inf
         self.expected = 0
         """The first frame that has not arrived."""
         self.undecoded: list[tuple[Rebuild, Body]] = []
@@ -41,35 +45,25 @@ class Receiver:
         self._decoder = Decoder(context.blocks, context.mishaps, start)
         self._window = Window()
         self._frames: dict[int, Rebuild] = {}
-        self._costs: dict[int, int] = {}
-        self._slices: list[memoryview] = []
-        self._assembling = (0, 0, 0)
+        self._assembly = Assembly()
         self._awaited: set[int] = set()
         self._unasked: dict[int, None] = {}
         self._delivered = self._taken = self._part_held = 0
         self._reported, self._unreported_bytes, self._offered = 0, 0, MAX_WINDOW
         self._rewind = self._was_dropped = False
+        self._drops = 0
+        """Since a frame was last delivered."""
+        self._waits = 0
 
     def on_slice(self, piece: Slice) -> None:
-        data: Bytes = piece.data
-        end = piece.at + len(data)
-        if end > piece.total:
-            raise ProtocolError("a slice runs past the end of its body")
-        if not piece.at:
-            self._drop_slices()
-        elif self._assembling != (piece.index, piece.at, piece.total):
+        if self.dropped or piece.index < self._delivered:
             return
-        if self.dropped:
-            return
-        if end < piece.total:
-            # A view keeps its whole packet alive, which is only fair if it is most of it.
-            mostly = 8 * len(data) > 7 * len(memoryview(piece.data.obj))
-            self._slices.append(piece.data if mostly else memoryview(bytes(data)))
-            self._assembling = (piece.index, end, piece.total)
-            self._charge(len(data) + SLICE_COST)
-        else:
-            data = b"".join([*self._slices, data])
-            self._drop_slices()
+        assembly = self._assembly
+        before = assembly.cost
+        data = assembly.add(piece)
+        if assembly.cost != before:
+            self._charge(assembly.cost - before)
+        if data is not None:
             self._on_body(piece.index, Body(data))
         self._budget.make_room()
 
@@ -80,16 +74,17 @@ class Receiver:
                 return
             if len(body.steps) != len(frame.body.steps):
                 raise ProtocolError("an answer does not fit its frame")
+            self._charge(body.cost)
         elif index == self.expected:
             if index - self._delivered >= MAX_FRAMES_IN_FLIGHT or self.ending:
                 raise ProtocolError("the peer sent more frames than it may")
             frame = self._frames[index] = Rebuild(index, body)
             self.expected += 1
+            self._hold(frame)
         else:
             # A repeat, or one that was on its way when earlier ones were dropped.
             return
         self.undecoded.append((frame, body))
-        self._hold(frame, self._costs.get(index, FRAME_COST) + body.size)
         self._tell_if_lagging()
 
     def wants(self) -> set[int]:
@@ -101,6 +96,8 @@ class Receiver:
         """Take the first of `undecoded`, given those of `wants` that could be fetched."""
         frame, body = self.undecoded.pop(0)
         own = frame.body
+        if body.flags & ANSWER:
+            self._charge(-body.cost)
         if own is None:
             return
         absent = self._decoder.build(frame, body, found)
@@ -109,14 +106,19 @@ class Receiver:
             frame.asked -= frame.pieces.keys()
             if len(frame.pieces) < len(own.steps) and not frame.asked:
                 absent = self._decoder.build(frame, own, found)
-        if len(frame.pieces) < len(own.steps):
+        if frame.size > MAX_FRAME:
+            # Our blocks of those names may be longer than the peer's.
+            self._ask_for_all(frame, own, f"has more than {MAX_FRAME} bytes")
+        elif len(frame.pieces) < len(own.steps):
             self._ask_for_absent(frame, absent)
         elif self._decoder.verify(frame, own):
             frame.body = None
+            if self._awaited:
+                self._awaited -= own.names
             self._learn()
         else:
-            self._ask_for_all(frame, own)
-        self._hold(frame, FRAME_COST + frame.size + (own.size if frame.body else 0))
+            self._ask_for_all(frame, own, "does not match its digest")
+        self._hold(frame)
         self._tell_if_lagging()
         self._budget.make_room()
 
@@ -146,10 +148,13 @@ class Receiver:
             self.tally.passed_through += frame.size
         self.tally.add_savings(frame.saved)
         self.ending = frame.flags & (FIN | RST)
-        self._hold(frame, 0)
-        del self._frames[frame.index], self._costs[frame.index]
+        self._charge(-frame.held)
+        del self._frames[frame.index]
+        self._unasked.pop(frame.index, None)
         self._delivered += 1
-        self._taken = 0
+        self._taken, self._drops, self.ticket = 0, 0, inf
+        if self._assembly.cost and self._assembly.index < self._delivered:
+            self._drop_slices()
         urgent = self._unreported_bytes >= ACK_BYTES or self.ending != 0
         self._context.outbox.put_report(
             self, urgent or self._delivered - self._reported >= ACK_FRAMES
@@ -159,7 +164,11 @@ class Receiver:
         still_behind = self._offered < MAX_WINDOW and bool(self._frames)
         lagging = self._was_dropped or still_behind or self._is_backed_up()
         window = self._window.size(lagging, self._unreported_bytes, now, round_trip)
-        window = 0 if self.dropped else window
+        if self.dropped:
+            window = 0
+        elif self._drops > 1:
+            # The next frame comes alone, and so fits in what the budget spares.
+            window = 1
         messages: list[Message] = []
         if (self._delivered, window) != (self._reported, self._offered):
             messages.append(Ack(self._stream, self._delivered, window))
@@ -180,14 +189,17 @@ class Receiver:
         """Free all that is held. The sender still has it, and `ask_again` brings it back."""
         self._forget()
         self.dropped = self._was_dropped = True
-        self._rewind = False
+        self._rewind, self._waits = False, 0
+        self._drops += 1
+        self.ticket = min(self.ticket, next(self._budget.tickets))
         self._context.outbox.put_report(self, urgent=True)
         self._context.stirred[self._stream] = None
 
     def ask_again(self) -> bool:
         """For when the reader wants more after a drop. False if there is no room yet."""
         pool = self._budget.receiving
-        if pool.free < pool.size // 8:
+        if pool.free < pool.size // 8 and self._waits < PATIENCE:
+            self._waits += 1
             return False
         self.dropped, self.stalled, self._rewind = False, False, True
         self._context.mishaps.repairs["dropped"] += 1
@@ -216,7 +228,6 @@ class Receiver:
     def _forget(self) -> None:
         self._drop_slices()
         self._frames.clear()
-        self._costs.clear()
         self.undecoded.clear()
         self._awaited.clear()
         self._unasked.clear()
@@ -229,9 +240,10 @@ class Receiver:
         if frame.asked:
             return
         for place, names in absent.items():
-            if not (names and self._awaited.issuperset(names)):
+            # A second request leaves nothing out, which keeps a frame within MAX_REPAIRS.
+            if frame.repaired or not (names and self._awaited.issuperset(names)):
                 frame.asked.add(place)
-                if isinstance(step := frame.body.steps[place], int):
+                if names and isinstance(step := frame.body.steps[place], int):
                     self._awaited.add(step)
         if not frame.asked and self._is_first_in_line(frame):
             frame.asked.update(absent)
@@ -242,15 +254,16 @@ class Receiver:
         """After a drop, frames that were learnt come again, and none of them is kept waiting."""
         return frame.index <= self._decoder.learnt
 
-    def _ask_for_all(self, frame: Rebuild, body: Body) -> None:
+    def _ask_for_all(self, frame: Rebuild, body: Body, fault: str) -> None:
         if frame.mismatched or not body.steps:
-            raise ProtocolError("a frame does not match its digest, even when sent in full")
+            raise ProtocolError(f"a frame {fault}, even when sent in full")
         frame.forget()
         frame.mismatched = True
         frame.asked = set(range(len(body.steps)))
         self._ask(frame, "mismatch")
 
     def _ask(self, frame: Rebuild, reason: str) -> None:
+        frame.repaired = True
         self._unasked[frame.index] = None
         self._context.mishaps.repairs[reason] += 1
         self._context.outbox.put_report(self, urgent=True)
@@ -259,28 +272,28 @@ class Receiver:
         while (frame := self._frames.get(self._decoder.learnt)) and frame.verified:
             self._decoder.learn(frame)
         self._hold_part()
-        if frame is None:
-            self._awaited.clear()
-        elif frame.body and not frame.asked and all(it[0] is not frame for it in self.undecoded):
+        if frame is None or frame.asked:
+            return
+        if frame.body and all(it[0] is not frame for it in self.undecoded):
             # It was waiting for blocks that have now come, or else never will.
             self.undecoded.insert(0, (frame, frame.body))
 
     def _drop_slices(self) -> None:
-        if self._slices:
-            self._charge(-self._assembling[1] - SLICE_COST * len(self._slices))
-            self._slices, self._assembling = [], (0, 0, 0)
+        self._charge(-self._assembly.cost)
+        self._assembly.clear()
 
-    def _hold(self, frame: Rebuild, cost: int) -> None:
-        self._charge(cost - self._costs.get(frame.index, 0))
-        self._costs[frame.index] = cost
+    def _hold(self, frame: Rebuild) -> None:
+        cost = frame.cost()
+        self._charge(cost - frame.held)
+        frame.held = cost
 
     def _charge(self, size: int) -> None:
         self.held += size
         self._budget.receiving.used += size
         if self.held:
-            self._budget.holders.add(self)
+            self._budget.holders[self] = None
         else:
-            self._budget.holders.discard(self)
+            self._budget.holders.pop(self, None)
 
     def _hold_part(self) -> None:
         pool = self._budget.received_parts

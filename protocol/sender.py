@@ -24,17 +24,17 @@ READ_AHEAD = 4
 
 
 class HeldFrame(Parcel):
-    __slots__ = ("added", "after", "end", "pieces", "repairs", "saved", "sent", "waiters")
+    __slots__ = ("added", "after", "end", "pieces", "saved", "sent", "waiters")
 
     def __init__(self, index: int, encoded: Encoded, cost: int, end: int) -> None:
         super().__init__(index, encoded.draft, cost)
         self.pieces = encoded.pieces
         self.saved = encoded.saved
         self.added = encoded.added
+        """The blocks that it carries, for as long as other streams should wait for it."""
         self.end = end
         """The stream's position after it."""
         self.sent = False
-        self.repairs = 0
         self.after: list[HeldFrame] = []
         """Frames of other streams that carry blocks which this one names."""
         self.waiters: list[Sender] = []
@@ -61,6 +61,8 @@ class Sender:
         self._encoder = Encoder(context.blocks, context.mishaps, start)
         self._frames: dict[int, HeldFrame] = {}
         self._answers: list[Parcel] = []
+        self._repairs: dict[int, int] = {}
+        """Requests for each frame since the last rewind."""
         self._current: Parcel | None = None
         # Counts of frames, and positions in plain bytes.
         self._written = self._cursor = self._acked = 0
@@ -141,6 +143,8 @@ class Sender:
         unsent = self._context.unsent
         if unsent and encoded.named:
             frame.after = list({unsent[name] for name in encoded.named & unsent.keys()})
+        if self._frames.get(self._cursor, frame).sent:
+            frame.added = []  # It is behind repeats: see `rewind`.
         for name in frame.added:
             unsent[name] = frame
         return frame
@@ -152,8 +156,9 @@ class Sender:
         if self._budget.answers and self._budget.sending.free < MAX_FRAME:
             return None
         index = next(iter(self.requests))
-        wanted, draft = set(self.requests.pop(index)), Draft(ANSWER)
-        for place, piece in enumerate(self._frames[index].pieces):
+        wanted, frame = set(self.requests.pop(index)), self._frames[index]
+        draft = Draft(ANSWER | frame.draft.flags & UNCACHED)
+        for place, piece in enumerate(frame.pieces):
             draft.add(*((literal_step(len(piece)), piece) if place in wanted else (None,)))
         draft.compress = self._compress and may_shrink(draft.literals, draft.literal_size)
         parcel = Parcel(index, draft, draft.literal_size + FRAME_COST)
@@ -173,6 +178,7 @@ class Sender:
             # Literals that are whole segments, uncompressed, are the frame's own bytes.
             shared = not body[0][0] & PACKED_LITERALS and not frame.saved.delta
             cost = (frame.cost + FRAME_COST) // 2 + parcel.size - (packed if shared else 0)
+            cost = min(cost, frame.cost)  # FRAME_COST covers a tiny frame's header.
             self._charge(cost - frame.cost)
             frame.cost = cost
         elif frame is not None:
@@ -192,7 +198,8 @@ class Sender:
         if not parcel.at:
             if isinstance(parcel, HeldFrame):
                 self._cursor += 1
-                self._mark_sent(parcel)
+                parcel.sent = True
+                self._free_waiters(parcel)
             else:
                 self._release_answer(parcel)
             self._context.stirred[self._stream] = None
@@ -202,7 +209,7 @@ class Sender:
         self._check_sent(delivered - 1)
         self._window = window
         if delivered > self._cursor:
-            self.rewind(delivered)
+            self._seek(delivered)
         for index in range(self._acked, delivered):
             frame = self._frames[index]
             self._acked, self._acked_to = index + 1, frame.end
@@ -213,8 +220,8 @@ class Sender:
         self._check_sent(index)
         if (frame := self._frames.get(index)) is None:
             return
-        frame.repairs += 1
-        if frame.repairs > MAX_REPAIRS:
+        self._repairs[index] = self._repairs.get(index, 0) + 1
+        if self._repairs[index] > MAX_REPAIRS:
             raise ProtocolError(f"a frame was asked for more than {MAX_REPAIRS} times")
         if max(segments) >= len(frame.pieces):
             raise ProtocolError("a repair names a segment that its frame does not have")
@@ -223,9 +230,14 @@ class Sender:
     def rewind(self, index: int) -> None:
         """Send again from this frame, abandoning any body that is half sent."""
         self._check_sent(index - 1)
-        if self._current is not None:
-            self._current.at, self._current = 0, None
-        self._cursor = max(index, self._acked)
+        self._seek(max(index, self._acked))
+        self._repairs.clear()
+        if self._cursor in self._frames and self._frames[self._cursor].sent:
+            # Repeats go at the reader's pace, so no other stream may wait for what is behind them.
+            for frame in reversed(self._frames.values()):
+                if frame.sent:
+                    break
+                self._free_waiters(frame)
         self._context.outbox.offer(self)
 
     def resume(self, index: int) -> None:
@@ -234,10 +246,9 @@ class Sender:
         self.requests.clear()
         for parcel in list(self._answers):
             self._release_answer(parcel)
-        for frame in self._frames.values():
-            frame.repairs = 0
 
     def close(self) -> None:
+        self._context.outbox.withdraw(self)
         for frame in list(self._frames.values()):
             self._release(frame)
         for parcel in list(self._answers):
@@ -259,7 +270,7 @@ class Sender:
             # The receiver dropped it once. Sending it before there is room would repeat that.
             fits = frame.end - self._acked_to <= self._window
             return frame if fits or (self._window and self._cursor == self._acked) else None
-        while frame.after and frame.after[-1].sent:
+        while frame.after and not frame.after[-1].added:
             frame.after.pop()
         if not frame.after:
             return frame
@@ -267,8 +278,12 @@ class Sender:
             frame.after[-1].waiters.append(self)
         return None
 
-    def _mark_sent(self, frame: HeldFrame) -> None:
-        frame.sent, frame.repairs = True, 0
+    def _seek(self, index: int) -> None:
+        if self._current is not None:
+            self._current.at, self._current = 0, None
+        self._cursor = index
+
+    def _free_waiters(self, frame: HeldFrame) -> None:
         unsent = self._context.unsent
         for name in frame.added:
             if unsent.get(name) is frame:
@@ -284,12 +299,15 @@ class Sender:
     def _release(self, frame: HeldFrame) -> None:
         del self._frames[frame.index]
         self.requests.pop(frame.index, None)
+        self._repairs.pop(frame.index, None)
         self._charge(-frame.cost)
+        # Another stream's frame may still point to this one.
+        frame.body, frame.pieces, frame.after = [], [], []
         if frame.sent:
             self.tally.add_savings(frame.saved)
         else:
-            frame.body, frame.pieces, frame.after = [], [], []
-            self._mark_sent(frame)
+            frame.draft = Draft()
+            self._free_waiters(frame)
 
     def _release_answer(self, parcel: Parcel) -> None:
         self._answers.remove(parcel)
