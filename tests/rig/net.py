@@ -50,8 +50,12 @@ def dial(port, timeout=PATIENCE):
     return sock
 
 
-def reset(sock):
+def reset_on_close(sock):
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+
+
+def reset(sock):
+    reset_on_close(sock)
     sock.close()
 
 

@@ -9,7 +9,7 @@ import time
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 
-from .net import Server, dial, reset, spawn
+from .net import Server, dial, reset, reset_on_close, spawn
 
 UP, DOWN = 0, 1
 
@@ -21,9 +21,11 @@ class _Connection:
     frozen: bool = False
     active_at: float = field(default_factory=time.monotonic)
 
-    def cut(self):
+    def cut(self, reset=False):
         for sock in (self.near, self.far):
             with suppress(OSError):
+                if reset:
+                    reset_on_close(sock)
                 sock.shutdown(socket.SHUT_RDWR)
 
 
@@ -69,10 +71,13 @@ class Relay(Server):
     def connections(self):
         return len(self._open)
 
-    def cut(self):
-        """Close every open connection, as a middlebox that lost its state does."""
+    def cut(self, reset=True):
+        """Close every open connection, as a middlebox that lost its state does.
+
+        Without `reset` there is only a FIN, and a site that is sending may find its window shut.
+        """
         for connection in self._open.copy():
-            connection.cut()
+            connection.cut(reset)
 
     def freeze(self):
         """Silently drop all further traffic on open connections. New ones still work."""
