@@ -12,6 +12,7 @@ from .breaker import Breaker, idle_clock
 from .errors import StoreError
 from .stats import TierStats
 from .store import Found, Peer, Store
+from .turnover import Turnover
 
 log = logging.getLogger(__name__)
 
@@ -21,8 +22,7 @@ FLUSH_SECONDS = 5.0
 GATHER_SECONDS = 0.005
 """How long a small batch waits for company."""
 REFRESH_SECONDS = 300.0
-REFRESH_SHARE = 8
-"""A block in use is marked so again after that time, or once this share of the store is new."""
+"""A block in use is marked so again after this time, or sooner in a store that fills quickly."""
 MAX_READS = 4
 """Under way at once."""
 MAX_PEERS = 4096
@@ -44,8 +44,7 @@ class Backing:
         self._tasks: list[asyncio.Task[None]] = []
         self._names: dict[str, str] = {}
         self._unrecorded: set[str] = set()
-        self._written = 0
-        self._written_since = time.monotonic()
+        self._turnover = Turnover()
 
     async def start(self) -> None:
         await self._store.open()
@@ -120,20 +119,13 @@ class Backing:
                 written = True
                 self.stats.dropped_writes += lost
                 self._unrecorded |= batch.changes.keys() & self._names.keys()
-                self._note_turnover(
-                    sum(len(b.data) for c in batch.changes.values() for b in c.blocks.values())
-                )
+                size = sum([len(b.data) for c in batch.changes.values() for b in c.blocks.values()])
+                self._turnover.wrote(size, self.stats.capacity)
+                self.horizon = max(self.horizon, self._turnover.horizon)
             except StoreError:
                 pass  # The breaker has counted and logged it.
             finally:
                 backlog.release(batch, written=written)
-
-    def _note_turnover(self, size: int) -> None:
-        """A store that fills quickly would evict what we use from memory between timed marks."""
-        self._written += size
-        if 0 < self.stats.capacity < self._written * REFRESH_SHARE:
-            self.horizon = max(self.horizon, self._written_since)
-            self._written, self._written_since = 0, time.monotonic()
 
     async def _watch(self) -> None:
         while True:
@@ -147,7 +139,9 @@ class Backing:
         async with self.breaker.guard(store.write_timeout):
             checkup = await store.check(self.uuid)
         now = time.monotonic()
-        self.horizon = max(self.horizon, now - min(REFRESH_SECONDS, store.ttl / 4))
+        self._turnover.checked(checkup.intake, checkup.capacity)
+        overdue = now - min(REFRESH_SECONDS, store.ttl / 4)
+        self.horizon = max(self.horizon, self._turnover.horizon, overdue)
         if checkup.blank and self._identified:
             log.warning("the %s cache has lost its contents, and will fill again", store.kind)
             self.horizon = now

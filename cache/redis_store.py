@@ -29,6 +29,7 @@ BLOCKS_PER_READ = 64
 PRUNE_SECONDS = 3600
 
 _NAME = struct.Struct("<Q")
+_FIGURES = ("used_memory", "maxmemory", "evicted_keys", "total_net_input_bytes")
 _FULL = "Redis is full; set its maxmemory-policy to allkeys-lru"
 
 
@@ -70,10 +71,9 @@ class RedisStore:
                 blank = await self._routes.run([(b"SET", UUID_KEY, str(uuid))]) == [b"OK"]
         totals: Counter[str] = Counter()
         for node in self._routes.primaries:
-            totals.update(await self._memory_of(node))
-        return Checkup(
-            uuid, blank, totals["used_memory"], totals["maxmemory"], totals["evicted_keys"], refusal
-        )
+            totals.update(await self._figures_of(node))
+        size, capacity, evictions, intake = (totals[figure] for figure in _FIGURES)
+        return Checkup(uuid, blank, size, capacity, evictions, refusal, intake)
 
     async def read(self, space: str, want: Want) -> Found:
         prefix, found = _prefix(space), Found()
@@ -174,7 +174,7 @@ class RedisStore:
                 cursor, keys = replies[0]
                 yield keys
 
-    async def _memory_of(self, node: Node) -> dict[str, int]:
+    async def _figures_of(self, node: Node) -> dict[str, int]:
         """From INFO, which managed services allow where they forbid CONFIG. It is optional too."""
         replies = await node.run([("INFO", "memory"), ("INFO", "stats")])
         text = b"".join(reply for reply in replies if isinstance(reply, bytes)).decode()
@@ -188,9 +188,7 @@ class RedisStore:
                 node,
                 "it has no maxmemory" if unlimited else "its eviction policy is noeviction",
             )
-        return {
-            name: int(info.get(name, 0)) for name in ("used_memory", "maxmemory", "evicted_keys")
-        }
+        return {figure: int(info.get(figure, 0)) for figure in _FIGURES}
 
 
 def _prefix(space: str) -> bytes:

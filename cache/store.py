@@ -65,6 +65,8 @@ class Checkup(NamedTuple):
     evictions: int
     refusal: str = ""
     """Why it takes no writes, if it doesn't."""
+    intake: int = 0
+    """A running total of the bytes that all its users have sent it; 0 if unknown."""
 
 
 class Holding(NamedTuple):

@@ -118,10 +118,27 @@ async def test_blocks_used_from_memory_stay_in_a_redis_that_turns_over(server):
     async with running(server.url, 4 * MIB) as cache:
         namespace = await put(cache, hot)
         server.client.delete(*map(block_key, hot))
-        for seed in range(1, 9):
+        for seed in range(1, 13):
             await put(cache, make_blocks(32, seed))
             assert all(namespace.get(block.name) for block in hot)
     assert await count_stored(server.url, hot) == 10
+
+
+async def test_blocks_are_marked_only_once_replicas_have_written_enough(server):
+    server.client.config_set("maxmemory", "32mb")
+    hot = make_blocks(10)
+
+    async def marked_after(cold):
+        await put(replica, cold)
+        done = store_stats(cache).operations
+        await until(lambda: store_stats(cache).operations > done + 2)
+        assert all(namespace.get(block.name) for block in hot)
+        return cache.queued > 0
+
+    async with running(server.url) as cache, running(server.url) as replica:
+        namespace = await put(cache, hot)
+        assert not await marked_after(make_blocks(200, seed=1))
+        assert await marked_after(make_blocks(220, seed=2))
 
 
 async def test_peers_that_never_return_leave_the_list(server):
