@@ -13,13 +13,16 @@ __all__ = ["Cache", "Namespace"]
 
 log = logging.getLogger(__name__)
 
+WORKING_SIZE = 4 << 20
+"""The least memory in front of a store. What is fetched for a frame must stay until it is coded."""
+
 
 class Cache:
     def __init__(
         self, url: str | None, size: int, queue_size: int, password: str | None = None
     ) -> None:
         """`size` bounds memory's blocks, and `queue_size` the writes that wait for the store."""
-        self._memory = MemoryCache(size)
+        self._memory = MemoryCache(max(size, WORKING_SIZE) if url else size)
         self._drawn = uuid4()
         self._backing = Backing(store_for(url, password), self._drawn, queue_size) if url else None
         self._warned_of_sharing = False

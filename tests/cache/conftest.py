@@ -1,6 +1,6 @@
 import pytest
 
-from sendonce.cache import backing, breaker
+from sendonce.cache import backing, breaker, tier
 from tests.servers import Redis
 
 
@@ -9,6 +9,12 @@ def quick_recovery(monkeypatch):
     monkeypatch.setattr(backing, "CHECK_SECONDS", 0.05)
     monkeypatch.setattr(backing, "START_SECONDS", 10)
     monkeypatch.setattr(breaker, "REST_SECONDS", 0.3)
+
+
+@pytest.fixture(autouse=True)
+def any_memory_size(monkeypatch):
+    """With next to no memory, a test sees what the store itself holds."""
+    monkeypatch.setattr(tier, "WORKING_SIZE", 0)
 
 
 @pytest.fixture
