@@ -5,8 +5,8 @@ import sys
 import time
 from contextlib import ExitStack
 
-from tests.e2e.talk import MIB, Ends, open_echo, pass_on, ping
-from tests.rig import HOST, Pair, Process, free_port, noise
+from tests.e2e.talk import MIB, Ends, pass_on
+from tests.rig import HOST, Pair, Process, dial, free_port, noise, read_exactly
 
 from . import echo_server
 from .machine import need_open_files
@@ -19,6 +19,7 @@ SMALL = Sizes(cache=64, buffer=32)
 STALLED_STREAMS = 48
 PIECE_MIB = 32
 QUIET_STREAMS, QUIET_MIB, MOST_STREAMS = 2000, 200, 10_000
+OPENED_AT_ONCE = 100
 USUAL_LIMIT = """
 from resource import RLIMIT_NOFILE, getrlimit, setrlimit
 setrlimit(RLIMIT_NOFILE, (1024, getrlimit(RLIMIT_NOFILE)[1]))
@@ -108,12 +109,24 @@ def quiet_streams(report):
 
         def hold(count):
             while len(clients) < count:
-                clients.append(stack.enter_context(open_echo(port)))
+                batch = [stack.enter_context(dial(port)) for _ in range(OPENED_AT_ONCE)]
+                _echo_on_all(batch)
+                clients.extend(batch)
             start = time.perf_counter()
-            for number, client in enumerate(clients):
-                ping(client, b"%d" % number)
+            _echo_on_all(clients)
             return f"{count:,}", f"{time.perf_counter() - start:.1f}"
 
         cells = hold(QUIET_STREAMS)
         report.row(*cells, *(at_most(it.peak_mib(), QUIET_MIB) for it in (pair.near, pair.far)))
         report.row(*hold(MOST_STREAMS), *DEFAULT.peaks(pair))
+        # On a busy machine, closing so many outlasts the patience of the pair's check for leaks.
+        stack.close()
+        pair.near.wait_for_metric("sendonce_streams_active", 0)
+
+
+def _echo_on_all(clients):
+    for number, client in enumerate(clients):
+        client.sendall(number.to_bytes(8))
+    for number, client in enumerate(clients):
+        if read_exactly(client, 8) != number.to_bytes(8):
+            raise AssertionError("a stream echoed the wrong bytes")
