@@ -11,15 +11,16 @@ from .level import Level
 from .wire import Callback, TcpWire
 
 RECORD = 16 << 10
+"""A MemoryBIO never shrinks, so it is given no more than this at a time."""
 CHUNK = 64 << 10
-"""Bytes in one system call, and so about the most that is held in each direction."""
-READS_PER_CALL = 32
+"""Bytes in one send, and so about the most that a stalled reader leaves here."""
+READS_PER_CALL = 128
 MAX_HANDSHAKE = 256 << 10
 LINGER = 600.0
 """How long a closed wire waits for a stalled reader to take its last chunk."""
 
 _RECORD_HEADER = 5
-_scratch = memoryview(bytearray(CHUNK))
+_scratch = memoryview(bytearray(RECORD))
 
 
 class TlsWire:
@@ -97,9 +98,8 @@ class TlsWire:
             raise BlockingIOError
         taken = 0
         for chunk in _chunks(pieces):
-            self._tls.write(chunk)
+            self._backlog = b"".join(self._encrypt(memoryview(chunk)))
             taken += len(chunk)
-            self._backlog = self._outgoing.read()
             self._flush()
             if self._write_error is not None:
                 raise self._write_error
@@ -172,6 +172,11 @@ class TlsWire:
             done = True
         await talk.send_all(self._tcp, self._outgoing.read())
         return done
+
+    def _encrypt(self, chunk: memoryview) -> Iterator[bytes]:
+        for start in range(0, len(chunk), RECORD):
+            self._tls.write(chunk[start : start + RECORD])
+            yield self._outgoing.read()
 
     def _pull(self) -> bool:
         """Move ciphertext from the socket to OpenSSL, and say whether there was any."""
