@@ -98,7 +98,9 @@ class LinkListener:
             self._complain(handshake.host, self._cause(error))
             return
         try:
-            await self._on_connection(connection)
+            cut = connection.transport.abort
+            with self._credentials.guarding(connection.proof, connection.identity, cut):
+                await self._on_connection(connection)
         finally:
             await hang_up(connection)
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from aiohttp import ClientWebSocketResponse, web
 
 from ...protocol.limits import MAX_PACKET
+from ..trust.policy import Proof
 
 MESSAGE_LIMIT = MAX_PACKET + 1
 """aiohttp refuses a message that reaches its limit."""
@@ -20,6 +21,7 @@ class Connection:
     transport: asyncio.Transport
     identity: str
     """The name that the peer's own credential proves; empty for a shared key or token."""
+    proof: Proof
     remote: str
     """The peer's address, for logs."""
     dialled: bool

@@ -47,7 +47,9 @@ async def dial(
             # Not chained: aiohttp's errors can quote the token and the proxy's password.
             raise LinkError(f"cannot link to {peer}: {_cause(error, peer, settings)}") from None
         try:
-            yield connection
+            cut = connection.transport.abort
+            with credentials.guarding(connection.proof, connection.identity, cut):
+                yield connection
         finally:
             await hang_up(connection)
 
@@ -93,6 +95,7 @@ async def _open(
         socket=socket,
         transport=upgrade.transport,
         identity=policy.identify_server(upgrade.certificate),
+        proof=policy.proof(upgrade.certificate),
         remote=str(peer.address),
         dialled=True,
         encrypted=peer.tls,

@@ -71,6 +71,7 @@ class Handshake(asyncio.Protocol):
             socket=await self._upgrade(transport),
             transport=transport,
             identity=identity,
+            proof=policy.proof(certificate, token),
             remote=self.host,
             dialled=False,
             encrypted=policy.context is not None,

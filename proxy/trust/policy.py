@@ -2,6 +2,7 @@
 
 import ssl
 import time
+from dataclasses import dataclass, field
 from datetime import UTC, datetime
 
 from cryptography import x509
@@ -23,6 +24,16 @@ class RefusedError(LinkError):
         self.status = status
 
 
+@dataclass(frozen=True)
+class Proof:
+    """What a peer showed when its link began, kept so that a later policy can judge it again."""
+
+    certificate: bytes | None
+    token: bytes | None = field(repr=False)
+    authorities: frozenset[x509.Certificate]
+    """Those of `ca` at the time. TLS does not say which of them signed the certificate."""
+
+
 class Policy:
     def __init__(self, settings: Settings) -> None:
         check_mode(settings)
@@ -30,6 +41,7 @@ class Policy:
         self._serving = settings.role == "serve"
         self._names = {name.lower(): name for name in certified_peers(settings)}
         self._shared_keys: set[bytes] = set()
+        self._authorities: frozenset[x509.Certificate] = frozenset()
         self._tokens = Tokens(settings) if self._serving else None
         self.token: str | None = None
         """What `connect` presents."""
@@ -63,6 +75,23 @@ class Policy:
         # TLS has checked the host that we dialled. The certificate's first name stands for the
         # peer, so that it stays one peer under all of its addresses.
         return next(iter(_names_in(certificate)), "") if self._settings.cert else ""
+
+    def proof(self, certificate: bytes | None, token: bytes | None = None) -> Proof:
+        return Proof(certificate, token, self._authorities if certificate else frozenset())
+
+    def accepts(self, proof: Proof, identity: str) -> bool:
+        """Whether what proved `identity` under an earlier policy would surely do so now."""
+        if not proof.authorities <= self._authorities:
+            return False
+        # A certificate that passed as a shared key, or by the system's store, has met no `ca`.
+        if proof.certificate and self._authorities and not proof.authorities:
+            return False
+        try:
+            if self._serving:
+                return self.identify_client(proof.certificate, proof.token) == identity
+            return self.identify_server(proof.certificate) == identity
+        except RefusedError:
+            return False
 
     def admits(self, identity: str) -> bool:
         settings = self._settings
@@ -99,8 +128,9 @@ class Policy:
             pem.trust(context, keys)
             self._shared_keys = {key.public_bytes(Encoding.DER) for key in keys}
         elif settings.ca:
+            self._authorities = frozenset(pem.load_authorities(context, settings.ca))
             # The last to expire: a bundle keeps an old authority beside its successor.
-            self.expiries["ca"] = max(map(_expiry, pem.load_authorities(context, settings.ca)))
+            self.expiries["ca"] = max(map(_expiry, self._authorities))
         elif not self._serving:
             context.load_default_certs()
 
