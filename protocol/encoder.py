@@ -63,12 +63,14 @@ class Encoder:
             else:
                 before += leads
                 leads = []
-                anchors.append(segment.anchors[: 8 * SAMPLED_ANCHORS if self._is_new else None])
-        similar: list[int] = []
+                anchors.append(segment.anchors)
         unknown = [name for name in before if blocks.successor(name) is None]
+        if self._is_new and any(anchors):
+            yield Want([], unknown, b"".join([some[: 8 * SAMPLED_ANCHORS] for some in anchors]))
+            unknown, anchors = [], anchors if any(map(blocks.overlap, anchors)) else []
         if unknown or any(anchors):
             yield Want([], unknown, b"".join(anchors))
-            similar = [name for some in anchors for name in blocks.similar(some)]
+        similar = [name for some in anchors for name in blocks.similar(some)]
         for _ in range(2):
             after = [name for name in map(blocks.successor, before) if name is not None]
             before = list(dict.fromkeys(similar + after))[:MAX_REFERENCES]

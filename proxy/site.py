@@ -25,6 +25,7 @@ log = logging.getLogger(__name__)
 
 SWEEP_INTERVAL = 1.0
 POLL_INTERVAL = 0.02
+DRAIN_ANSWER_TIMEOUT = 5.0
 # The part of --buffer-size that holds writes for the store, if there is one.
 WRITE_QUEUE_SHARE = 8
 
@@ -108,7 +109,12 @@ class Site:
         self._listeners.close()
         self._link_listener.stop_accepting()
         self._switchboard.drain()
-        while self._listeners.pending or any(it.carriers for it in self._switchboard.peerings):
+        # Streams that a peer opened before it heard of the drain are still on their way.
+        patience = time.monotonic() + DRAIN_ANSWER_TIMEOUT
+        while self._listeners.pending or any(
+            it.carriers or (it.link and it.opens_may_come and time.monotonic() < patience)
+            for it in self._switchboard.peerings
+        ):
             await asyncio.sleep(POLL_INTERVAL)
 
     async def stop(self) -> None:

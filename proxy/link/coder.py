@@ -67,18 +67,18 @@ class Coder:
             work.cancel()
 
     async def _fetch_and_encode(self, wants: Iterator[Want]) -> None:
-        await self._blocks.room()
         async with self._shared.fetches:
             for want in wants:
                 await self._blocks.fetch(want)
+            await self._blocks.room()
         self._encoding = False
         self._seal(self._sender.encode())
         self._on_progress()
 
     async def _fetch_and_decode(self, names: list[int]) -> None:
-        await self._blocks.room()
         async with self._shared.fetches:
             found = await self._blocks.fetch(Want(names, [], b""))
+            await self._blocks.room()
         self._decoding = False
         try:
             # The budget may have dropped the frame meanwhile.

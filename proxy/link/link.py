@@ -25,8 +25,10 @@ ACK_DELAY = 0.02
 MAX_PING_INTERVAL = 3.0
 GOODBYE_TIMEOUT = 1.0
 TLS_RECORD, TLS_OVERHEAD = 16384, 22
-# Where Linux's tcp_info has the milliseconds since any data arrived.
-_LAST_DATA_RECEIVED = struct.Struct("52xI")
+# Where Linux's tcp_info has the connection's state, and the milliseconds since any data arrived.
+_TCP_INFO = struct.Struct("B51xI")
+_ESTABLISHED = 1
+_CLOSED = "the connection closed"
 
 
 class Link:
@@ -60,7 +62,7 @@ class Link:
             raise ProtocolError("a text message came where only binary ones may")
         if isinstance(message.data, WebSocketError):
             raise ProtocolError(f"bad WebSocket message: {message.data}")
-        raise LinkError("the connection closed")
+        raise LinkError(_CLOSED)
 
     async def say_goodbye(self, reason: str) -> None:
         with suppress(OSError, TimeoutError):
@@ -113,10 +115,13 @@ class Link:
             self._timer = self._loop.call_later(ACK_DELAY, self._wake_on_time)
 
     def needs_ping(self, now: float, timeout: float) -> bool:
-        """Ends the link if nothing at all has arrived for `timeout`."""
-        if now - self._heard > timeout and self._silence() > timeout:
-            self.end(f"nothing arrived for {timeout:g} s")
-            self.connection.transport.abort()
+        """Ends the link if it has closed, or if nothing at all has arrived for `timeout`."""
+        if (quiet := now - self._heard) > GOODBYE_TIMEOUT:
+            established, silence = self._kernel_view()
+            # TLS does not report a close while it still has bytes that it cannot write.
+            if not established or min(quiet, silence) > timeout:
+                self.end(f"nothing arrived for {timeout:g} s" if established else _CLOSED)
+                self.connection.transport.abort()
         if self.ended or now - self._pinged < min(timeout / 4, MAX_PING_INTERVAL):
             return False
         self._pinged = now
@@ -160,7 +165,7 @@ class Link:
         if error is None or self._ended.done():
             return
         if isinstance(error, LinkError | OSError):
-            self.end("the connection closed")
+            self.end(_CLOSED)
         else:
             self._ended.set_exception(error)
 
@@ -172,13 +177,14 @@ class Link:
         with suppress(OSError, AttributeError):
             self._tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2 * self._slice.size)
 
-    def _silence(self) -> float:
-        """By the kernel's account, which sees a packet that is still crawling in."""
+    def _kernel_view(self) -> tuple[bool, float]:
+        """Whether it is open, and how long silent. The kernel sees a packet that is crawling in."""
         try:
             info = self._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 64)
-            return float(_LAST_DATA_RECEIVED.unpack_from(info)[0] / 1000)
+            state, milliseconds = _TCP_INFO.unpack_from(info)
         except (OSError, AttributeError, struct.error):
-            return float("inf")
+            return True, float("inf")
+        return state == _ESTABLISHED, milliseconds / 1000
 
     def _wire_size(self, size: int, masked: bool) -> int:
         size += (2 if size < 126 else 4 if size < 65536 else 10) + 4 * masked

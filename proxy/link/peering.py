@@ -51,7 +51,9 @@ class Peering:
         """Set when new streams should go elsewhere."""
         self.closed = False
         self.broke_rules = False
-        self._retiring = False
+        self.opens_may_come = True
+        """Until the peer has sent a Drain: its own, or its answer to ours."""
+        self._retiring = self._sent_drain = False
         self._stirred = self.endpoint.context.stirred
 
     @property
@@ -112,7 +114,7 @@ class Peering:
         if self.link is None:
             if now - self.linkless_since > settings.resume_timeout:
                 self.close(f"its link was not back in {settings.resume_timeout:g} s")
-        elif self._retiring and not self.carriers:
+        elif self._retiring and not (self.carriers or self.opens_may_come):
             self.close("its streams have finished")
         elif self.link.needs_ping(now, settings.link_timeout):
             self.endpoint.ping(now)
@@ -125,7 +127,13 @@ class Peering:
         """Finish the open streams, take no new ones, and then close."""
         self._retiring = True
         self.draining.set()
-        self.endpoint.drain()
+        self.drain()
+
+    def drain(self) -> None:
+        """Ask the peer to open its new streams elsewhere."""
+        if not self._sent_drain:
+            self._sent_drain = True
+            self.endpoint.drain()
 
     def fail(self, error: ProtocolError) -> None:
         if not self.closed:
@@ -155,7 +163,10 @@ class Peering:
                 case StreamReset(stream, cause, reason) if stream.id in self.carriers:
                     self.carriers[stream.id].end(cause, reason)
                 case PeerDraining():
-                    self.draining.set()
+                    self.opens_may_come = False
+                    if not self._sent_drain:
+                        self.draining.set()
+                        self.drain()
                 case PeerClosed(reason):
                     self.detach(why := f"the peer closed it: {reason}")
                     self.close(why)

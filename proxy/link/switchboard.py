@@ -92,7 +92,7 @@ class Switchboard:
     def drain(self) -> None:
         self._draining = True
         for peering in self.peerings:
-            peering.endpoint.drain()
+            peering.drain()
 
     async def _greet(self, link: Link, resume_only: bool) -> tuple[Peering, Sync] | None:
         try:
@@ -162,7 +162,7 @@ class Switchboard:
         try:
             peering.attach(link, theirs)
             if self._draining:
-                peering.endpoint.drain()
+                peering.drain()
             resuming = f", resuming {len(peering.carriers)} streams" if theirs.resumed else ""
             log.info("link up with %s at %s%s", peering.name, remote, resuming)
             on_linked(peering)
