@@ -18,7 +18,8 @@ from uuid import UUID
 from ..protocol.block import Block, Want
 from .store import Changes, Found, Holding, Peer
 
-PAGE = 8192
+PAGE = 4096
+"""In a large cache every hint that is written dirties a page of its own, so pages are small."""
 ANCHOR, SUCCESSOR = 0, 1
 BUSY_SECONDS = 8
 ROWS_PER_STATEMENT = 1024
