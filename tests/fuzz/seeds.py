@@ -1,0 +1,80 @@
+"""Inputs for the fuzzers to start from: python -m tests.fuzz.seeds TARGET FOLDER"""
+
+import random
+import sys
+from pathlib import Path
+
+import msgspec
+import zstandard
+
+from sendonce.protocol import frame, kernel
+from sendonce.protocol.frame import ANSWER, CLOSES, CONTINUES, FIN, literal_step
+from sendonce.protocol.hello import pack_hello
+from sendonce.protocol.messages import Ack, Repair, Rewind, Slice, Sync, pack
+from tests.protocol.forge import OFFENCES, body, copy_op, plain_body, whole
+from tests.protocol.record_wire import HELLO, MESSAGES
+
+from .targets import BLOCKS, CACHED, SEPARATOR, STREAM
+
+LONGEST = 8192
+
+
+def messages():
+    first = plain_body(CACHED[0])
+    start = pack([whole(first)])
+    halves = [Slice(STREAM, 0, at, len(first), memoryview(first)[at : at + 200]) for at in (0, 200)]
+    rest = [
+        Repair(STREAM, 0, [0]),
+        Rewind(STREAM, 0),
+        Sync(True, 0, [(STREAM, 0)]),
+        Ack(STREAM, 1, 9),
+        whole(plain_body(b"", 1, FIN), 1),
+        Ack(STREAM, 2, 9),
+    ]
+    conversations = [packets for packets, _ in OFFENCES.values()]
+    conversations += [[start, pack([message])] for message in MESSAGES]
+    conversations += [[pack(halves), *(pack([message]) for message in rest)], [pack_hello(HELLO)]]
+    return [seed for packets in conversations if len(seed := SEPARATOR.join(packets)) < LONGEST]
+
+
+def decoder():
+    def signed(steps, literals=b"", flags=CLOSES, **options):
+        return body(steps, literals, flags, b"\1" * 16, **options)
+
+    names = [block.name for block in BLOCKS]
+    ops, literals, *_ = kernel.match(b"new" + CACHED[1] + b"end", (CACHED[1],), 0)
+    packed = frame.PACKED_RECIPE | frame.PACKED_LITERALS
+    recipe = zstandard.compress(msgspec.msgpack.encode([literal_step(900)]))
+    zero = body([literal_step(1)], b"\0", ANSWER)
+    conversations = [
+        [signed(names), signed([], flags=FIN)],
+        [signed([(ops, names[1:2]), (copy_op(3000), names)], literals)],
+        [signed([literal_step(300)], bytes(300), 0), signed(names[:1], flags=CONTINUES | CLOSES)],
+        [signed(None, zstandard.compress(bytes(900)), packed, recipe=recipe)],
+        [signed([7]), signed([7]), zero, zero],
+        [body(names[:1]), zero],
+        [signed(names[2:] * 9)],
+        [plain_body(b"plain")],
+    ]
+    return [SEPARATOR.join(bodies) for bodies in conversations]
+
+
+def kernel_inputs():
+    """A mode, a number, and spans with their lengths: see kernel.c."""
+    old = random.Random(0).randbytes(1500)
+    new = old[700:] + b"an edit" + old[:600]
+    ops = kernel.match(new, (old,), 0)[0]
+    return [
+        mode.to_bytes(2) + bytes(2) + b"".join(len(span).to_bytes(2) + span for span in spans)
+        for mode in range(8)
+        for spans in ([new, old], [ops, old], [new, old[:800], old[800:], bytes(99)])
+    ]
+
+
+SEEDS = {"messages": messages, "decoder": decoder, "kernel": kernel_inputs}
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[2])
+    folder.mkdir(parents=True, exist_ok=True)
+    for number, seed in enumerate(SEEDS[sys.argv[1]]()):
+        (folder / f"seed-{number}").write_bytes(seed)
