@@ -42,6 +42,7 @@ def _serve(site):
             receiver.consumed(len(data))
             if sender.allowance() >= max(len(data), 1):
                 sender.write(memoryview(data), receiver.ending & FIN)
+            while sender.uncoded:
                 site.unsealed.append((sender, sender.encode()))
         while parcel := sender.answer():
             site.unsealed.append((sender, parcel))
