@@ -16,7 +16,7 @@ from typing import Any
 from uuid import UUID
 
 from ..protocol.block import Block, Want
-from .store import Changes, Found, Holding, Peer
+from .store import Changes, Found, Holding, Peer, keyed_anchors
 
 PAGE = 4096
 """In a large cache every hint that is written dirties a page of its own, so pages are small."""
@@ -129,7 +129,7 @@ class Tables:
     def write(self, batch: dict[str, Changes], budget: int) -> None:
         needed = sum(
             HINT_COST * len(changes)
-            + sum(len(b.data) + len(b.anchors) // 8 * HINT_COST for b in changes.blocks.values())
+            + sum(len(b.data) + len(b.anchors) // 16 * HINT_COST for b in changes.blocks.values())
             for changes in batch.values()
         )
         with self._writing():
@@ -240,7 +240,14 @@ class Tables:
             self._insert("blocks", [(at, peer, name, len(b.data), now) for at, (name, b) in rows])
             self._insert("contents", [(at, b.anchors, b.data) for at, (_, b) in rows])
         for kind, hints in (
-            (ANCHOR, {key: n for n, b in (used | fresh).items() for key in _keys(b.anchors)}),
+            (
+                ANCHOR,
+                {
+                    key: n
+                    for n, b in (used | fresh).items()
+                    for key in _keys(keyed_anchors(b.anchors))
+                },
+            ),
             (SUCCESSOR, {_signed(key): _signed(n) for key, n in changes.successors.items()}),
         ):
             self._db.execute(

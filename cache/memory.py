@@ -70,8 +70,8 @@ class MemoryBlocks:
 
     def add(self, block: Block) -> None:
         key, stats, cost = self._prefix | block.name, self._stats, _cost(block)
-        if (replaced := self._blocks.pop(key, None)) is not None:
-            stats.size -= _cost(replaced)
+        if key in self._blocks:
+            stats.size -= _cost(self._blocks.pop(key))
         self._blocks[key] = block
         stats.size += cost
         self._cache.added += cost
@@ -98,4 +98,4 @@ class MemoryBlocks:
 
     def _index_block(self, block: Block) -> None:
         block.indexed_at = self._cache.added
-        self.note_anchors(block.anchors, block.name)
+        kernel.index_put(self._index, block.anchors, self._anchor_salt, block.name)

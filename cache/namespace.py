@@ -5,7 +5,7 @@ import time
 from ..protocol.block import Block, Want
 from .backing import Backing
 from .memory import MemoryBlocks, MemoryCache
-from .store import Found
+from .store import Found, keyed_anchors
 
 
 class Namespace(MemoryBlocks):
@@ -80,7 +80,7 @@ class BackedNamespace(Namespace):
                 missing.append(name)
         if self.layered:
             successors = [name for name in want.successors if self.successor(name) is None]
-            anchors = self._unknown(want.anchors)
+            anchors = self._unknown(keyed_anchors(want.anchors))
             if missing or successors or anchors:
                 found = await self._backing.read(self._space, Want(missing, successors, anchors))
                 loaded = self._load(found)
@@ -93,10 +93,10 @@ class BackedNamespace(Namespace):
         return blocks
 
     def _unknown(self, anchors: bytes) -> bytes:
-        if not self.similar(anchors):
+        if not self.overlap(anchors):
             return anchors
         each = (anchors[at : at + 8] for at in range(0, len(anchors), 8))
-        return b"".join([anchor for anchor in each if not self.similar(anchor)])
+        return b"".join([anchor for anchor in each if not self.overlap(anchor)])
 
     def _load(self, found: Found) -> dict[int, Block]:
         """What reached memory while the store was answering is newer, and stays."""

@@ -15,7 +15,7 @@ from ..protocol.block import Block, Want
 from .errors import StoreError, StoreFullError
 from .redis_node import Command, Entry, Node, ReplyError
 from .redis_routes import routes_for
-from .store import FORMAT, Changes, Checkup, Found, Holding, Peer
+from .store import FORMAT, Changes, Checkup, Found, Holding, Peer, keyed_anchors
 from .url import RedisUrl
 
 log = logging.getLogger(__name__)
@@ -114,7 +114,7 @@ class RedisStore:
             for name, successor in changes.successors.items():
                 entries.append(([b"%bn:%016x" % (prefix, name)], b"", _NAME.pack(successor)))
             for block in (*changes.used.values(), *changes.blocks.values()):
-                if keys := _anchor_keys(prefix, block.anchors):
+                if keys := _anchor_keys(prefix, keyed_anchors(block.anchors)):
                     anchors.append((keys, b"", _NAME.pack(block.name)))
         existed = await self._run([(b"EXPIRE", key, self._expiry) for key, _ in used])
         entries += [_entry(*pair) for pair, kept in zip(used, existed, strict=True) if not kept]

@@ -119,3 +119,10 @@ def store_for(url: str, password: str | None = None, *, guest: bool = False) -> 
     from .redis_store import RedisStore
 
     return RedisStore(parsed, password, guest)
+
+
+def keyed_anchors(anchors: bytes) -> bytes:
+    """The anchors by which a store finds blocks: the half below 2⁶⁰, since each costs it a key."""
+    return b"".join(
+        [anchors[at : at + 8] for at in range(0, len(anchors), 8) if anchors[at + 7] < 16]
+    )

@@ -1,5 +1,6 @@
 """Blocks, their names, and what the codec needs from a cache."""
 
+from collections.abc import Iterable
 from typing import Final, NamedTuple, Protocol
 
 from blake3 import blake3
@@ -50,6 +51,14 @@ class Block:
 
     def is_rotten(self) -> bool:
         return name_of(self.data) != self.name
+
+
+def segment_digests(pieces: Iterable[bytes], blocks: Iterable[Block | None]) -> list[bytes]:
+    """Each piece comes with the block that it is the whole of, if there is one."""
+    return [
+        block.digest if block and block.data is piece else digest_of(piece)
+        for piece, block in zip(pieces, blocks, strict=True)
+    ]
 
 
 class Want(NamedTuple):

@@ -12,6 +12,8 @@ STREAM_COST = 8 * KIB
 FREE_STREAMS = 2048
 """These are part of the process's constant."""
 MIN_SHARE = 8 * KIB
+ABSORBED = 2 * MIB
+"""What socket buffers take from a stream whose reader has stopped."""
 SPARED = 5 * MIB
 """Enough for one frame and its repair. One stream may hold this, however small the pool is."""
 
@@ -80,15 +82,19 @@ class Budget:
         self.make_room()
         return True
 
-    def share(self, held: int) -> int:
+    def share(self, held: int, delivered: int) -> int:
         """How much more a sender that already holds `held` may take.
 
         The first three quarters of the pool go quickly, to fill a long link. The next are dealt in
         small shares, and the last in crumbs, so that stalled streams leave room for new ones.
+        A stream earns more of the rest as it shows, by what it has `delivered`, that it moves.
         """
         size = self.sending.size
         free = size - self.sending.used
-        limit = max(2 * (free - size // 4), (free - size // 16) // 32, MIN_SHARE)
+        limit = 2 * (free - size // 4)
+        if limit < size // 8:
+            earned = min((delivered - ABSORBED) // 2, free - size // 32)
+            limit = max(limit, earned, (free - size // 16) // 32, MIN_SHARE)
         return min(limit - held, free)
 
     def make_room(self) -> None:

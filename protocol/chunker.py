@@ -2,7 +2,7 @@
 
 from . import kernel
 from .block import Block, Blocks, Bytes, name_of
-from .limits import MAX_BLOCK
+from .limits import MAX_BLOCK, MIN_BLOCK
 
 # A shorter block costs more to keep than a reference to it would save.
 MIN_STORED = 256
@@ -39,6 +39,15 @@ class Chunker:
             segments.append(segment)
             data = data[len(segment.data) :]
         return segments
+
+    def extend(self, data: bytes) -> bool:
+        """Add to the open block, unless that would end it."""
+        start = len(self.part)
+        self.part += data
+        if len(self.part) >= MIN_BLOCK and kernel.scan(self.part, start)[0]:
+            del self.part[start:]
+            return False
+        return True
 
     def _begin(self, data: memoryview, close: bool) -> Segment:
         if (block := self._expected(data)) is not None:

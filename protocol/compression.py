@@ -1,6 +1,7 @@
 """zstd, for whatever is left after references and deltas."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import zstandard
 
@@ -35,16 +36,13 @@ class Compressor:
     """For one thread at a time."""
 
     def __init__(self) -> None:
-        self._level = DEFAULT_LEVEL
-        self._context = _context(DEFAULT_LEVEL)
+        self._context = lru_cache(maxsize=2)(_context)
 
     def compress(self, pieces: Sequence[Bytes], size: int, level: int) -> bytes | None:
         """None unless the result is smaller than `size`, which is that of the pieces together."""
         if size < MIN_COMPRESSED:
             return None
-        if level != self._level:
-            self._level, self._context = level, _context(level)
-        packed = self._context.compress(b"".join(pieces))
+        packed = self._context(level).compress(b"".join(pieces))
         # The library's result keeps the room that it set aside for the worst case.
         return bytes(memoryview(packed)) if len(packed) < size else None
 

@@ -1,7 +1,7 @@
 """Rebuilds a stream's frames from their bodies and the cache, and learns their blocks."""
 
 from . import kernel
-from .block import Block, Blocks, digest_of
+from .block import Block, Blocks, segment_digests
 from .budget import FRAME_COST
 from .chunker import block_from
 from .frame import CLOSES, CONTINUES, UNCACHED, Body, Step, frame_digest
@@ -20,16 +20,16 @@ class Rebuild:
         "saved", "size", "verified",
     )  # fmt: skip
 
-    def __init__(self, index: int, body: Body) -> None:
+    def __init__(self, index: int, flags: int, body: Body | None) -> None:
         self.index = index
-        self.flags = body.flags
-        self.body: Body | None = body
+        self.flags = flags
+        self.body = body
         self.pieces: dict[int, bytes] = {}
         """The segments that are rebuilt so far, by their place."""
         self.blocks: dict[int, Block] = {}
         """The blocks that they end."""
         self.size = 0
-        self.saved = Tally(compression=max(0, body.literal_size - body.packed_size))
+        self.saved = Tally()
         self.asked: set[int] = set()
         """Segments that were asked for again."""
         self.repaired = self.mismatched = self.verified = False
@@ -72,11 +72,12 @@ class Decoder:
             if step is None:
                 continue
             if place not in frame.pieces:
-                names = _names_in(step)
+                names, sources = _names_in(step), []
                 for name in names:
                     if name not in checked:
                         checked[name] = self._sound(name, found)
-                sources = [source for name in names if (source := checked[name])]
+                    if source := checked[name]:
+                        sources.append(source)
                 if len(sources) < len(names):
                     absent[place] = [name for name in names if not checked[name]]
                 elif not self._rebuild(frame, place, step, literals, sources, place == last):
@@ -88,10 +89,10 @@ class Decoder:
         return absent
 
     def verify(self, frame: Rebuild, body: Body) -> bool:
-        digests = []
-        for place in range(len(body.steps)):
-            piece, block = frame.pieces[place], frame.blocks.get(place)
-            digests.append(block.digest if block and block.data is piece else digest_of(piece))
+        places = range(len(body.steps))
+        digests = segment_digests(
+            map(frame.pieces.__getitem__, places), map(frame.blocks.get, places)
+        )
         frame.verified = frame_digest(frame.index, frame.flags, digests) == body.digest
         return frame.verified
 

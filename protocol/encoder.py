@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from . import kernel
-from .block import Block, Blocks, Want, digest_of
+from .block import Block, Blocks, Want, segment_digests
 from .chunker import Segment
 from .frame import CLOSES, CONTINUES, Draft, frame_digest, literal_step
 from .limits import MAX_BLOCK, MAX_REFERENCES
@@ -19,7 +19,7 @@ NAME_COST = 10
 # New data is full of weak likenesses, which take long to match and save little that zstd would
 # not. While most of the last MEMORY bytes were literals, only strong likenesses are followed.
 MEMORY = 1 << 20
-SAMPLED_ANCHORS = 4
+SAMPLED_ANCHORS = 6
 
 
 @dataclass(slots=True)
@@ -44,10 +44,7 @@ class Encoder:
         self._guide: int | None = previous
         self._offset: int | None = None
         self._recent_literals = 0
-
-    @property
-    def _is_new(self) -> bool:
-        return self._recent_literals > MEMORY // 2
+        self._is_new = False
 
     def wants(self, segments: list[Segment]) -> Iterator[Want]:
         """What would help `encode`. The caller fetches each batch before it asks for the next."""
@@ -81,30 +78,30 @@ class Encoder:
     def encode(self, index: int, flags: int, segments: list[Segment], closes: bool) -> Encoded:
         if segments:
             flags |= (CONTINUES if segments[0].start else 0) | (CLOSES if closes else 0)
-        out, digests = Encoded(Draft(flags)), []
+        out, blocks = Encoded(draft := Draft(flags)), list[Block | None]()
         for segment in segments:
-            block, data = segment.block, segment.data
-            known, literal_size = block and self._verified(block), out.draft.literal_size
+            block, data, literal_size = segment.block, segment.data, draft.literal_size
+            known = block and self._verified(block)
             if known and not segment.start:
                 data = known.data
-                out.draft.add(known.name)
+                draft.steps.append(known.name)
                 out.named.add(known.name)
                 out.saved.reference += len(data)
             elif known:
                 self._add_delta(out, data, [known], segment.start)
             else:
                 self._add_delta(out, data, *self._sources(segment, out))
-            self._note_literals(out.draft.literal_size - literal_size, len(data))
-            whole = None if segment.start else known or block
-            digests.append(whole.digest if whole else digest_of(data))
+            self._note_literals(draft.literal_size - literal_size, len(data))
+            blocks.append(known or block)
             out.pieces.append(data)
             if block:
                 self._remember(block, bool(known), out)
-        out.draft.digest = frame_digest(index, flags, digests)
+        draft.digest = frame_digest(index, flags, segment_digests(out.pieces, blocks))
         return out
 
     def _note_literals(self, literals: int, size: int) -> None:
         self._recent_literals += literals - self._recent_literals * size // MEMORY
+        self._is_new = self._recent_literals > MEMORY // 2
         if self._is_new and literals > size // 4:
             self._guide = self._offset = None
 
@@ -141,7 +138,7 @@ class Encoder:
             wanted -= len(block.data)
             name = blocks.successor(name)
         anchors = segment.anchors or (segment.block.anchors if segment.block else b"")
-        if anchors and (not self._is_new or blocks.overlap(anchors) > len(anchors) // 8 * 2 // 3):
+        if anchors and (not self._is_new or blocks.overlap(anchors) > len(anchors) // 8 // 2):
             for name in blocks.similar(anchors)[:MAX_SIMILAR]:
                 if (block := blocks.peek(name)) is not None and block not in sources:
                     sources.append(block)

@@ -144,6 +144,7 @@ class Endpoint:
     def next_packet(self, size: int, now: float) -> bytes | None:
         """Up to about `size` bytes for the link, or None if there is nothing to say."""
         messages: list[Message] = []
+        self._outbox.release_reports(now)
         while not messages and self._outbox.busy:
             messages = self._outbox.take(size, now, self.round_trip)
         if self._pong is not None:
@@ -233,8 +234,7 @@ class Endpoint:
         events: list[Event],
     ) -> None:
         if isinstance(message, Slice):
-            stream.receiver.on_slice(message)
-            if not stream.receiver.undecoded:
+            if not stream.receiver.on_slice(message):
                 return
         elif isinstance(message, Ack):
             stream.sender.on_ack(message.delivered, message.window)

@@ -33,7 +33,7 @@ DIGEST_SIZE = 16
 # What a step, and each name in a delta, cost once parsed: far more than on the link.
 STEP_COST = 512
 SOURCE_COST = 128
-_HEADER = struct.Struct(f"<B{DIGEST_SIZE}sI")
+HEADER = struct.Struct(f"<B{DIGEST_SIZE}sI")
 _DIGEST_HEADER = struct.Struct("<QB")
 
 Delta = tuple[bytes, Annotated[list[int], msgspec.Meta(min_length=1, max_length=MAX_SOURCES)]]
@@ -41,7 +41,7 @@ Delta = tuple[bytes, Annotated[list[int], msgspec.Meta(min_length=1, max_length=
 Step = int | Delta | None
 """A name, a `literal_step`, or a delta. In an answer, None is a segment that was not asked for."""
 
-_pack = msgspec.msgpack.Encoder().encode
+pack_recipe = msgspec.msgpack.Encoder().encode
 _unpack = msgspec.msgpack.Decoder(
     Annotated[list[Step], msgspec.Meta(max_length=MAX_SEGMENTS)]
 ).decode
@@ -77,34 +77,34 @@ class Draft:
 
     def seal(self, compressor: Compressor, level: int) -> list[bytes]:
         """The body, in pieces: its head, then its literals. Safe on another thread."""
-        flags, recipe, literals = self.flags, _pack(self.steps), self.literals
+        flags, recipe, literals = self.flags, pack_recipe(self.steps), self.literals
         if packed := compressor.compress([recipe], len(recipe), level):
             flags, recipe = flags | PACKED_RECIPE, packed
         if self.compress and (packed := compressor.compress(literals, self.literal_size, level)):
             flags, literals = flags | PACKED_LITERALS, [packed]
-        return [_HEADER.pack(flags, self.digest, len(recipe)) + recipe, *literals]
+        return [HEADER.pack(flags, self.digest, len(recipe)) + recipe, *literals]
 
 
 class Body:
     """A body as it arrived, checked against every limit. Its literals are unpacked on demand."""
 
-    __slots__ = ("_literals", "_shares", "cost", "digest", "flags", "names", "steps")
+    __slots__ = ("_literals", "_shares", "cost", "digest", "flags", "head_size", "names", "steps")
 
     def __init__(self, data: Bytes) -> None:
-        if len(data) < _HEADER.size:
+        if len(data) < HEADER.size:
             raise ProtocolError("a frame is shorter than its header")
         self.flags: int
         self.digest: bytes
-        self.flags, self.digest, recipe_size = _HEADER.unpack_from(data)
-        view, end = memoryview(data), _HEADER.size + recipe_size
+        self.flags, self.digest, recipe_size = HEADER.unpack_from(data)
+        view, end = memoryview(data), HEADER.size + recipe_size
         if end > len(data):
             raise ProtocolError("a frame's recipe runs past its end")
-        recipe: Bytes = view[_HEADER.size : end]
+        recipe: Bytes = view[HEADER.size : end]
         if self.flags & PACKED_RECIPE:
             recipe = decompress(recipe, MAX_RECIPE)
         self.cost = len(data) + len(recipe)
         """The memory that it holds."""
-        self._literals = view[end:]
+        self.head_size, self._literals = end, view[end:]
         self._shares: list[int] = []
         self.names: set[int] = set()
         """The blocks that the recipe refers to."""

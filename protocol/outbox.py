@@ -4,6 +4,7 @@ import heapq
 import itertools
 from collections import deque
 from collections.abc import Callable
+from math import inf
 from typing import Protocol
 
 from .limits import KIB, MAX_MESSAGES, MAX_SLICE
@@ -15,6 +16,7 @@ SMALL_BODY = 16 * KIB
 MEDIUM_BODY = 128 * KIB
 # Keeps a packet within its limit even if every one is as long as it may be.
 CONTROL_PER_PACKET = 24
+REPORT_INTERVAL = 0.015
 
 
 class Source(Protocol):
@@ -61,6 +63,8 @@ class Outbox:
         """Called when there is something that can wait a moment for company."""
         self._control: deque[Message] = deque()
         self._reporters: dict[Reporter, None] = {}
+        self._leisurely: dict[Reporter, None] = {}
+        self._released = -inf
         self._lanes = deque(Lane(number) for number in range(3))
         self._by_size = list(self._lanes)
         self._arrivals = itertools.count()
@@ -70,11 +74,27 @@ class Outbox:
         self.wake()
 
     def put_report(self, reporter: Reporter, urgent: bool) -> None:
-        self._reporters[reporter] = None
-        (self.wake if urgent else self.wake_later)()
+        if urgent:
+            self._reporters[reporter] = None
+            self._leisurely.pop(reporter, None)
+            self.wake()
+        elif reporter not in self._leisurely:
+            self._leisurely[reporter] = None
+            self.wake_later()
+
+    def release_reports(self, now: float) -> None:
+        """Reports that can wait go together, a few dozen times a second at most."""
+        if self._leisurely:
+            if now - self._released < REPORT_INTERVAL:
+                self.wake_later()
+            else:
+                self._reporters |= self._leisurely
+                self._leisurely.clear()
+                self._released = now
 
     def withdraw_report(self, reporter: Reporter) -> None:
         self._reporters.pop(reporter, None)
+        self._leisurely.pop(reporter, None)
 
     def withdraw(self, source: Source) -> None:
         """For a source that has closed. Such would pile up in the lanes of a link that is stuck."""
@@ -98,6 +118,7 @@ class Outbox:
         """What was meant for a link that is gone. `Endpoint.attach` works out what to repeat."""
         self._control.clear()
         self._reporters.clear()
+        self._leisurely.clear()
         for lane in self._lanes:
             for source in [lane.current, *(entry[2] for entry in lane.waiting)]:
                 if source is not None:

@@ -1,8 +1,17 @@
 """A body on its way out: drafted, sealed by the caller, then taken in slices."""
 
+from typing import TYPE_CHECKING
+
 from .block import Bytes
 from .frame import Draft
 from .messages import Slice
+from .tally import Tally
+
+if TYPE_CHECKING:
+    from .sender import Sender
+
+NO_DRAFT = Draft()
+"""Takes the place of a draft that is sealed, or that was never needed."""
 
 
 class Parcel:
@@ -32,3 +41,23 @@ class Parcel:
                 offset += len(piece)
         data = pieces[0] if len(pieces) == 1 else b"".join(pieces)
         return Slice(stream, self.index, start, self.size, memoryview(data))
+
+
+class HeldFrame(Parcel):
+    """A frame, which its sender keeps until the peer has delivered it."""
+
+    __slots__ = ("added", "after", "end", "flags", "pieces", "saved", "sent", "waiters")
+
+    def __init__(self, index: int, flags: int, pieces: list[bytes], cost: int, end: int) -> None:
+        Parcel.__init__(self, index, NO_DRAFT, cost)
+        self.flags = flags
+        self.pieces = pieces
+        self.end = end
+        """The stream's position after it."""
+        self.sent = False
+        self.saved: Tally | None = None
+        self.added: list[int] = []
+        """The blocks that it carries, for as long as other streams should wait for it."""
+        self.after: list[HeldFrame] = []
+        """Frames of other streams that carry blocks which this one names."""
+        self.waiters: list[Sender] = []

@@ -4,6 +4,7 @@ from math import inf
 
 from .assembly import Assembly
 from .block import Block, Bytes
+from .budget import FRAME_COST
 from .context import Context
 from .decoder import Decoder, Rebuild
 from .errors import ProtocolError
@@ -11,10 +12,11 @@ from .frame import ANSWER, FIN, RST, UNCACHED, Body
 from .limits import KIB, MAX_FRAME, MAX_FRAMES_IN_FLIGHT, MAX_WINDOW
 from .messages import Ack, Message, Repair, Rewind, Slice
 from .request import Request
+from .short import short_literal
 from .tally import Tally
 from .window import Window
 
-# Less than this much news waits a moment, for a packet that is going that way anyway.
+# Less than this much news waits a moment, to be acknowledged with what follows.
 ACK_BYTES = 16 * KIB
 ACK_FRAMES = 64
 # Frames that wait for a repair or for the store may pile up this far before the window narrows.
@@ -55,10 +57,17 @@ class Receiver:
         """Since a frame was last delivered."""
         self._waits = 0
 
-    def on_slice(self, piece: Slice) -> None:
+    def on_slice(self, piece: Slice) -> bool:
+        """Whether there is now something to decode or to read."""
         if self.dropped or piece.index < self._delivered:
-            return
+            return False
         assembly = self._assembly
+        if (
+            piece.total == len(piece.data)
+            and not (piece.at or assembly.cost)
+            and self._short(piece)
+        ):
+            return True
         before = assembly.cost
         data = assembly.add(piece)
         if assembly.cost != before:
@@ -66,6 +75,23 @@ class Receiver:
         if data is not None:
             self._on_body(piece.index, Body(data))
         self._budget.make_room()
+        return bool(self.undecoded)
+
+    def _short(self, piece: Slice) -> bool:
+        """Take a short frame with nothing ahead of it, straight to its verified bytes."""
+        index = piece.index
+        if not index == self.expected == self._delivered == self._decoder.learnt or self.ending:
+            return False
+        if (data := short_literal(index, piece.data)) is None:
+            return False
+        frame = self._frames[index] = Rebuild(index, piece.data[0], None)
+        frame.pieces[0], frame.size, frame.verified, frame.held = data, len(data), True, FRAME_COST
+        self.expected += 1
+        self._decoder.learn(frame)
+        self._hold_part()
+        self._charge(FRAME_COST)
+        self._budget.make_room()
+        return True
 
     def _on_body(self, index: int, body: Body) -> None:
         if body.flags & ANSWER:
@@ -78,7 +104,8 @@ class Receiver:
         elif index == self.expected:
             if index - self._delivered >= MAX_FRAMES_IN_FLIGHT or self.ending:
                 raise ProtocolError("the peer sent more frames than it may")
-            frame = self._frames[index] = Rebuild(index, body)
+            frame = self._frames[index] = Rebuild(index, body.flags, body)
+            frame.saved.compression = max(0, body.literal_size - body.packed_size)
             self.expected += 1
             self._hold(frame)
         else:
@@ -113,6 +140,7 @@ class Receiver:
             self._ask_for_absent(frame, absent)
         elif self._decoder.verify(frame, own):
             frame.body = None
+            frame.saved.deduct(own.head_size)
             if self._awaited:
                 self._awaited -= own.names
             self._learn()
@@ -127,6 +155,8 @@ class Receiver:
         frame = self._frames.get(self._delivered)
         if frame is None or not frame.verified or self.ending:
             return None
+        if len(frame.pieces) == 1 and frame.size and not self._taken:
+            return [frame.pieces[0]]
         pieces: list[Bytes] = []
         skip = self._taken
         for place in range(len(frame.pieces)):

@@ -9,35 +9,31 @@ from .compression import may_shrink
 from .context import Context
 from .encoder import Encoded, Encoder
 from .errors import ProtocolError
-from .frame import ANSWER, FIN, PACKED_LITERALS, RST, UNCACHED, Draft, frame_digest, literal_step
+from .frame import (
+    ANSWER,
+    CONTINUES,
+    FIN,
+    PACKED_LITERALS,
+    RST,
+    UNCACHED,
+    Draft,
+    frame_digest,
+    literal_step,
+)
 from .limits import MAX_BLOCK, MAX_FRAME, MAX_FRAMES_IN_FLIGHT, MAX_REPAIRS, MAX_WINDOW
 from .messages import Slice
 from .outbox import Lane
-from .parcel import Parcel
+from .parcel import NO_DRAFT, HeldFrame, Parcel
 from .request import Request
+from .short import MAX_SHORT, short_body
 from .sniff import SNIFFED_BYTES, starts_encryption
 from .tally import Tally
 
 # Frames read ahead of the link: enough to keep the cache and the compressors busy, and no more,
 # so that the rest gathers in the socket and makes full frames.
 READ_AHEAD = 4
-
-
-class HeldFrame(Parcel):
-    __slots__ = ("added", "after", "end", "pieces", "saved", "sent", "waiters")
-
-    def __init__(self, index: int, encoded: Encoded, cost: int, end: int) -> None:
-        super().__init__(index, encoded.draft, cost)
-        self.pieces = encoded.pieces
-        self.saved = encoded.saved
-        self.added = encoded.added
-        """The blocks that it carries, for as long as other streams should wait for it."""
-        self.end = end
-        """The stream's position after it."""
-        self.sent = False
-        self.after: list[HeldFrame] = []
-        """Frames of other streams that carry blocks which this one names."""
-        self.waiters: list[Sender] = []
+# Short frames skip the fair queues, but only while few others are doing so.
+SHORT_BACKLOG = 16
 
 
 class Sender:
@@ -49,6 +45,8 @@ class Sender:
         self.served = [0, 0, 0]
         self.ended = False
         self.encrypted = False
+        self.shrinkage = 1
+        """About how many plain bytes the last frame had for each byte of its body."""
         self.uncoded: list[tuple[list[Segment], int, bool, int]] = []
         """Written, and waiting for `encode`."""
         self.requests: dict[int, list[int]] = {}
@@ -97,7 +95,7 @@ class Sender:
         ):
             return 0
         # Until it is sealed, a frame may need as much again for its body.
-        affordable = (self._budget.share(self._held) - FRAME_COST) // 2
+        affordable = (self._budget.share(self._held, self._acked_to) - FRAME_COST) // 2
         size = min(self._window - unacked, affordable, MAX_FRAME)
         # Waiting for acknowledgements is better than sending crumbs.
         return size if size > 0 and size >= min(unacked // 2, MAX_FRAME) else 0
@@ -107,8 +105,14 @@ class Sender:
         size = len(data)
         if self._written_to < SNIFFED_BYTES and self._dedup and starts_encryption(data):
             self.encrypted, self._dedup, self._compress = True, False, False
+        self.tally.plain += size
+        if self.encrypted:
+            self.tally.passed_through += size
+        parts = self._budget.sent_parts
+        close = close or ending != 0 or parts.size - parts.used < MAX_BLOCK
+        if 0 < size <= MAX_SHORT and not close and self._write_short(bytes(data)):
+            return
         if self._dedup:
-            close = close or ending != 0 or self._budget.sent_parts.free < MAX_BLOCK
             segments = self._chunker.cut(data, close)
         else:
             self._chunker.part.clear()
@@ -119,9 +123,28 @@ class Sender:
         self._written_to += size
         self.ended = bool(ending & (FIN | RST))
         self.uncoded.append((segments, ending, not self._part_held, self._written_to))
-        self.tally.plain += size
-        if self.encrypted:
-            self.tally.passed_through += size
+
+    def _write_short(self, data: bytes) -> bool:
+        """Straight to the outbox, if nothing is ahead of it and it ends no block."""
+        index, outbox = self._written, self._context.outbox
+        if self._cursor != index or self._answers or outbox.backlog >= SHORT_BACKLOG:
+            return False
+        if not self._dedup:
+            flags = UNCACHED
+            self._chunker.part.clear()
+        elif self._chunker.extend(data):
+            flags = CONTINUES if self._part_held else 0
+        else:
+            return False
+        self._hold_part()
+        self._charge(FRAME_COST)
+        self._cursor = self._written = index + 1
+        self._written_to += len(data)
+        frame = self._frames[index] = HeldFrame(index, flags, [data], FRAME_COST, self._written_to)
+        body = short_body(index, flags, data)
+        frame.body, frame.size, frame.sent = [body], len(body), True
+        outbox.put(Slice(self._stream, index, 0, frame.size, memoryview(body)))
+        return True
 
     def wants(self) -> Iterator[Want]:
         segments, flags = self.uncoded[0][:2]
@@ -139,7 +162,8 @@ class Sender:
         draft = encoded.draft
         draft.compress = self._compress and may_shrink(draft.literals, draft.literal_size)
         cost = 2 * sum(map(len, encoded.pieces)) + FRAME_COST
-        frame = self._frames[index] = HeldFrame(index, encoded, cost, end)
+        frame = self._frames[index] = HeldFrame(index, flags, encoded.pieces, cost, end)
+        frame.draft, frame.saved, frame.added = draft, encoded.saved, encoded.added
         unsent = self._context.unsent
         if unsent and encoded.named:
             frame.after = list({unsent[name] for name in encoded.named & unsent.keys()})
@@ -157,7 +181,7 @@ class Sender:
             return None
         index = next(iter(self.requests))
         wanted, frame = set(self.requests.pop(index)), self._frames[index]
-        draft = Draft(ANSWER | frame.draft.flags & UNCACHED)
+        draft = Draft(ANSWER | frame.flags & UNCACHED)
         for place, piece in enumerate(frame.pieces):
             draft.add(*((literal_step(len(piece)), piece) if place in wanted else (None,)))
         draft.compress = self._compress and may_shrink(draft.literals, draft.literal_size)
@@ -173,7 +197,7 @@ class Sender:
             return
         draft, packed = parcel.draft, sum(map(len, body)) - len(body[0])
         parcel.body, parcel.size = body, len(body[0]) + packed
-        if parcel is frame:
+        if parcel is frame and frame.saved:
             frame.saved.compression = draft.literal_size - packed
             # Literals that are whole segments, uncompressed, are the frame's own bytes.
             shared = not body[0][0] & PACKED_LITERALS and not frame.saved.delta
@@ -181,9 +205,11 @@ class Sender:
             cost = min(cost, frame.cost)  # FRAME_COST covers a tiny frame's header.
             self._charge(cost - frame.cost)
             frame.cost = cost
-        elif frame is not None:
+            frame.saved.deduct(len(body[0]))
+            self.shrinkage = max(cost - parcel.size, 0) // parcel.size + 1
+        elif frame is not None and frame.saved:
             frame.saved.deduct(packed)
-        draft.literals, draft.steps = [], []
+        parcel.draft = NO_DRAFT
         self._context.outbox.offer(self)
 
     def next_size(self) -> int:
@@ -303,11 +329,11 @@ class Sender:
         self._charge(-frame.cost)
         # Another stream's frame may still point to this one.
         frame.body, frame.pieces, frame.after = [], [], []
-        if frame.sent:
-            self.tally.add_savings(frame.saved)
-        else:
-            frame.draft = Draft()
+        if not frame.sent:
+            frame.draft = NO_DRAFT
             self._free_waiters(frame)
+        elif frame.saved:
+            self.tally.add_savings(frame.saved)
 
     def _release_answer(self, parcel: Parcel) -> None:
         self._answers.remove(parcel)

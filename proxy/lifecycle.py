@@ -22,6 +22,8 @@ from .site import Site
 log = logging.getLogger(__name__)
 
 MAX_FILES = 1 << 20
+# The data path makes many objects and few cycles.
+GC_THRESHOLD = 10_000
 # glibc's mallopt. Frame-sized buffers are reused from one heap: mapping each afresh costs a page
 # fault every 4 KiB, and a heap for each thread would hold memory that no other can use.
 _MALLOC_TUNING = {"M_TRIM_THRESHOLD": (-1, 64 * MIB), "M_TOP_PAD": (-2, 4 * MIB),
@@ -56,6 +58,7 @@ async def _main(settings: Settings, reload: Callable[[], Settings]) -> None:
         await site.start()
         # What start-up made lives for ever, so the collector need not look at it again.
         gc.freeze()
+        gc.set_threshold(GC_THRESHOLD)
         await stopping.wait()
         timeout = site.settings.drain_timeout
         log.info("draining for up to %g s; a second signal stops at once", timeout)

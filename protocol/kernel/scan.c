@@ -3,7 +3,7 @@
 
 #define GEAR_WINDOW 8
 #define WINDOW 64
-#define ANCHOR_BITS 4
+#define ANCHOR_BITS 3
 #define CUT_BITS 6
 #define TRIGGER 137
 

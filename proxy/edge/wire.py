@@ -17,6 +17,8 @@ _CLOSE_BY_RESET = struct.pack("ii", 1, 0)
 _CLOSE_CLEANLY = struct.pack("ii", 0, 0)
 # A vanished application is cleared after two minutes.
 _KEEPALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
+# A stalled reader shows early, and pins little of the kernel's memory.
+_TCP_OPTIONS = {**_KEEPALIVE, "TCP_NOTSENT_LOWAT": 1 << 20}
 
 
 class Wire(Protocol):
@@ -64,7 +66,7 @@ class TcpWire:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _CLOSE_BY_RESET)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        for option, value in _KEEPALIVE.items():
+        for option, value in _TCP_OPTIONS.items():
             if hasattr(socket, option):
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
 

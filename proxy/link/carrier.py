@@ -24,6 +24,9 @@ READ_AGAIN_ABOVE = 16 * KIB
 # One stream's turn on the event loop.
 TURN_BYTES = 2 * MIB
 TURN_FRAMES = 64
+# A frame is delivered whole, so on a slow link a large one would look like a stall.
+FRAME_SECONDS = 0.5
+MIN_FRAME = 16 * KIB
 IDLE_PART_TIMEOUT = 10.0
 # Bytes that came before a reset get this long, without progress, to arrive ahead of it.
 RESET_GRACE = 3.0
@@ -126,6 +129,9 @@ class Carrier:
         assert self._wire is not None
         sender = self._sender
         if allowance := sender.allowance():
+            if rate := self._peering.rate or self._shared.limit.rate:
+                fitting = int(rate * FRAME_SECONDS * sender.shrinkage)
+                allowance = min(allowance, max(fitting, MIN_FRAME))
             buffer, size, ending = self._shared.scratch[:allowance], 0, 0
             try:
                 while size < allowance:

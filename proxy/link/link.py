@@ -150,9 +150,11 @@ class Link:
                     await StreamWriter(protocol, self._loop).drain()
                 if (delay := limit.delay_after(size, now)) > 0:
                     await asyncio.sleep(delay)
-                peering.level.link_wait += time.monotonic() - now
-                if self._slice.note(size, now):
+                waited = time.monotonic() - now
+                peering.level.link_wait += waited
+                if self._slice.note(size, waited, now + waited):
                     self._limit_kernel_queue()
+                peering.rate = self._slice.rate
             elif self._goodbye is not None:
                 await self.say_goodbye(self._goodbye)
                 self.end(self._goodbye)

@@ -33,15 +33,20 @@ class SliceSize:
         self.size = MIN_SLICE
         self._since = now
         self._written = 0
+        self._waited = 0.0
+        self.rate: float | None = None
+        """The link's bytes a second, while it is the bottleneck."""
 
-    def note(self, written: int, now: float) -> bool:
+    def note(self, written: int, waited: float, now: float) -> bool:
         """Whether the size changed."""
         self._written += written
+        self._waited += waited
         elapsed = now - self._since
         if self._written < 16 * self.size and elapsed < 32 * SLICE_SECONDS:
             return False
         fitting = self._written * SLICE_SECONDS / max(elapsed, 1e-6)
-        self._since, self._written, before = now, 0, self.size
+        self.rate = fitting / SLICE_SECONDS if self._waited > 0.8 * elapsed else None
+        self._since, self._written, self._waited, before = now, 0, 0.0, self.size
         if fitting >= 2 * self.size:
             self.size = min(2 * self.size, MAX_SLICE)
         elif fitting < self.size / 2:

@@ -44,6 +44,8 @@ class Peering:
         self.blocks = shared.cache.namespace(hello.uuid, identity, self.name)
         self.endpoint = Endpoint(Context(self.blocks, shared.budget, self.stats.mishaps), dialled)
         self.level = Level()
+        self.rate: float | None = None
+        """The link's bytes a second, while it is the bottleneck."""
         self.carriers: dict[int, Carrier] = {}
         self.link: Link | None = None
         self.linkless_since = time.monotonic()

@@ -16,6 +16,9 @@ THREAD_ABOVE = 32 * KIB
 MAX_WORKERS = 4
 LEVELS = (DEFAULT_LEVEL, 5, 7, 9)
 LEVEL_PERIOD = 0.25
+# Where deltas leave each segment few literals, more effort on them costs little.
+SPARSE_LITERALS = 8 * KIB
+SPARSE_LEVEL = 7
 
 
 class Level:
@@ -50,8 +53,10 @@ class Sealer:
         self, draft: Draft, level: Level, done: Callable[[list[bytes]], None]
     ) -> "asyncio.Future[tuple[list[bytes], float]] | None":
         """Calls `done` with the body: at once, or else when the future that this returns ends."""
+        sparse = draft.literal_size < SPARSE_LITERALS * len(draft.steps) and len(draft.steps) > 1
+        least = SPARSE_LEVEL if sparse else DEFAULT_LEVEL
         if not draft.compress or draft.literal_size <= THREAD_ABOVE:
-            done(draft.seal(self._own, min(self.fixed_level or DEFAULT_LEVEL, LEVELS[-1])))
+            done(draft.seal(self._own, min(self.fixed_level or least, LEVELS[-1])))
             return None
 
         def finish(future: "asyncio.Future[tuple[list[bytes], float]]") -> None:
@@ -60,7 +65,7 @@ class Sealer:
                 level.compressing += seconds
                 done(body)
 
-        chosen = self.fixed_level or level.choose(time.monotonic())
+        chosen = self.fixed_level or max(level.choose(time.monotonic()), least)
         loop = asyncio.get_running_loop()
         future = loop.run_in_executor(self._workers, self._work, draft, chosen)
         future.add_done_callback(finish)

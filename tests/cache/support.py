@@ -15,7 +15,9 @@ PEER = UUID("11111111-2222-3333-4444-555555555555")
 def make_blocks(count, seed=0, size=32 << 10):
     noise = random.Random(seed)
     pieces = [noise.randbytes(size) for _ in range(count)]
-    return [Block(name_of(data), data, noise.randbytes(64)) for data in pieces]
+    # Eight anchors each, of the half by which a store finds blocks.
+    anchors = (b"".join(noise.randbytes(7) + b"\1" for _ in range(8)) for _ in pieces)
+    return [Block(name_of(data), data, next(anchors)) for data in pieces]
 
 
 @asynccontextmanager

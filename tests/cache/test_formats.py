@@ -10,7 +10,8 @@ from tests.cache.support import PEER, put, running
 
 SITE = UUID("aaaaaaaa-bbbb-cccc-dddd-eeeeeeeeeeee")
 NAME = 0xCB281E7E401F773B
-BLOCK = Block(NAME, b"a block", bytes.fromhex("0102030405060708 f1f2f3f4f5f6f7f8"))
+# Only the first anchor is below 2⁶⁰, and so has a key.
+BLOCK = Block(NAME, b"a block", bytes.fromhex("0102030405060708 f1f2f3f4f5f6f718"))
 IDENTITY = "hq:1"
 
 SPACE = f"sendonce:1:{PEER}@hq%3A1"
@@ -19,7 +20,6 @@ REDIS_KEYS = {
     "sendonce:1:uuid": str(SITE).encode(),
     f"{SPACE}:b:cb281e7e401f773b": BLOCK.data + BLOCK.anchors + b"\x02\x00",
     f"{SPACE}:a:0807060504030201": PACKED_NAME,
-    f"{SPACE}:a:f8f7f6f5f4f3f2f1": PACKED_NAME,
     f"{SPACE}:n:0000000000000000": PACKED_NAME,
 }
 
@@ -27,7 +27,7 @@ REDIS_KEYS = {
 async def check_reading(url):
     async with running(url) as cache:
         namespace = cache.namespace(PEER, IDENTITY, "branch")
-        await namespace.fetch(Want([], [0], BLOCK.anchors[8:]))
+        await namespace.fetch(Want([], [0], BLOCK.anchors))
         assert (namespace.successor(0), namespace.similar(BLOCK.anchors)) == (NAME, [NAME])
         block = (await namespace.fetch(Want([NAME], [], b"")))[NAME]
         assert (cache.uuid, block.data, block.anchors) == (SITE, BLOCK.data, BLOCK.anchors)

@@ -172,7 +172,7 @@ def test_a_repeat_of_a_delivered_frame_is_not_held():
 def test_sealing_never_raises_what_a_frame_is_charged():
     pair = Pair()
     end = pair.open(b"x").ends[0]
-    end.write(1)
+    end.write()
     before = pair.near.budget.used
     end.encode()
     pair.near.seal()

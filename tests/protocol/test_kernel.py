@@ -64,8 +64,11 @@ def test_cut_points_and_anchors_are_frozen(kernel):
         cuts.append(found[0])
         anchors += found[1]
     assert cuts == [46355, 30171, 21202, 30610, 80372, 22375]
-    assert struct.unpack_from("<2Q", anchors) == (0x106139102C3B0, 0x6CE7EC3E8743ABF)
-    assert (len(anchors) // 8, hashlib.sha256(anchors).hexdigest()[:16]) == (64, "e9d8e036c42dd1ea")
+    assert struct.unpack_from("<2Q", anchors) == (0x106139102C3B0, 0x1FB99543BD186991)
+    assert (len(anchors) // 8, hashlib.sha256(anchors).hexdigest()[:16]) == (
+        119,
+        "3a8533710be448db",
+    )
 
 
 def test_a_run_of_one_byte_is_cut_only_at_the_limit():

@@ -184,7 +184,7 @@ def test_streams_that_come_and_go_on_a_stuck_link_do_not_pile_up():
     with traced() as memory:
         for id in range(5, 2005, 2):
             victim.say(Open(id, REQUEST))
-            victim.reply(b"greeting", victim.endpoint.streams[id])
+            victim.reply(bytes(200), victim.endpoint.streams[id])
             victim.endpoint.streams[id].receiver.drop()
             victim.say(Reset(id, 0, ""))
             victim.endpoint.context.stirred.clear()
