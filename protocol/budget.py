@@ -54,7 +54,7 @@ class Budget:
         self.tickets = itertools.count()
         self.answers = 0
         """Repairs that are being sent."""
-        self._links = self._streams = self._fixed = 0
+        self._links = self._streams = self._buffers = self._fixed = 0
         self.admit()
 
     @property
@@ -62,10 +62,14 @@ class Budget:
         parts = self.sent_parts.used + self.received_parts.used
         return self.sending.used + self.receiving.used + parts
 
-    def admit(self, links: int = 0, streams: int = 0) -> bool:
-        """Set aside what more links or streams cost, if there is room. Negative counts free it."""
+    def admit(self, links: int = 0, streams: int = 0, buffers: int = 0) -> bool:
+        """Set aside the cost of more links, streams or bytes of buffers, if there is room.
+
+        Negative counts free it.
+        """
         links, streams = self._links + links, self._streams + streams
-        fixed = links * LINK_COST + max(0, streams - FREE_STREAMS) * STREAM_COST
+        buffers += self._buffers
+        fixed = buffers + links * LINK_COST + max(0, streams - FREE_STREAMS) * STREAM_COST
         left = self.size - fixed
         sixteenth = left // 16
         # Only received frames can be dropped, so the other pools keep what they hold. The sending
@@ -76,7 +80,7 @@ class Budget:
         receiving = left - sending - sent_parts - received_parts
         if fixed > self._fixed and receiving < self.size // 16:
             return False
-        self._links, self._streams, self._fixed = links, streams, fixed
+        self._links, self._streams, self._buffers, self._fixed = links, streams, buffers, fixed
         self.sending.size, self.receiving.size = sending, receiving
         self.sent_parts.size, self.received_parts.size = sent_parts, received_parts
         self.make_room()

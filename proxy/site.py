@@ -12,6 +12,7 @@ from . import logs
 from .admin.server import AdminServer
 from .edge import listeners
 from .edge.target import Targets
+from .edge.tls_wire import TlsWire
 from .link.accept import LinkListener
 from .link.dialler import Dialler
 from .link.link import GOODBYE_TIMEOUT
@@ -111,10 +112,7 @@ class Site:
         self._switchboard.drain()
         # Streams that a peer opened before it heard of the drain are still on their way.
         patience = time.monotonic() + DRAIN_ANSWER_TIMEOUT
-        while self._listeners.pending or any(
-            it.carriers or (it.link and it.opens_may_come and time.monotonic() < patience)
-            for it in self._switchboard.peerings
-        ):
+        while self._is_busy(time.monotonic() < patience):
             await asyncio.sleep(POLL_INTERVAL)
 
     async def stop(self) -> None:
@@ -134,6 +132,13 @@ class Site:
         self._shared.sealer.close()
         await self._cache.close()
         await self._admin.close()
+
+    def _is_busy(self, patient: bool) -> bool:
+        peerings = self._switchboard.peerings
+        carrying = any(
+            it.carriers or (patient and it.link and it.opens_may_come) for it in peerings
+        )
+        return carrying or self._listeners.pending > 0 or TlsWire.lingering > 0
 
     def _tune(self, settings: Settings) -> None:
         self._shared.settings = settings

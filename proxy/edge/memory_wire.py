@@ -27,6 +27,8 @@ class _Pipe:
 class MemoryWire:
     """One end of a pair that behaves as a TCP connection does."""
 
+    cost = 0  # The HTTP proxy bounds these by their number.
+
     def __init__(self, incoming: _Pipe, outgoing: _Pipe) -> None:
         self._incoming = incoming
         self._outgoing = outgoing
@@ -108,6 +110,7 @@ class PrefixedWire:
     def __init__(self, prefix: bytes, wire: Wire) -> None:
         self._prefix = prefix
         self._wire = wire
+        self.cost = wire.cost
         self._buffered = Level(high=bool(prefix))
 
     def recv_into(self, buffer: memoryview) -> int:

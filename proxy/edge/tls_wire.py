@@ -26,6 +26,10 @@ _scratch = memoryview(bytearray(RECORD))
 class TlsWire:
     """The client's side if `server_name` is given, else the server's. `handshake` comes first."""
 
+    cost = 256 << 10
+    lingering = 0
+    """How many closed wires still hold bytes, which a drain must wait for."""
+
     def __init__(
         self,
         tcp: TcpWire,
@@ -151,7 +155,9 @@ class TlsWire:
         if not self._backlog:
             self._tcp.close()
         elif self._linger is None:
-            self._linger = asyncio.get_running_loop().call_later(LINGER, self._tcp.abort)
+            TlsWire.lingering += 1
+            loop = asyncio.get_running_loop()
+            self._linger = loop.call_later(LINGER, self._stop_lingering, self._tcp.abort)
 
     def abort(self) -> None:
         if self._linger is None:
@@ -240,9 +246,13 @@ class TlsWire:
             return
         if self._linger is not None:
             self._linger.cancel()
-            self._tcp.close()
+            self._stop_lingering(self._tcp.close)
         elif self._writing is not None:
             self._writing()
+
+    def _stop_lingering(self, let_go: Callback) -> None:
+        TlsWire.lingering -= 1
+        let_go()
 
 
 class _RecordTracker:

@@ -24,6 +24,9 @@ _TCP_OPTIONS = {**_KEEPALIVE, "TCP_NOTSENT_LOWAT": 1 << 20}
 class Wire(Protocol):
     """Never blocks, and buffers next to nothing, so that the stream's budget sees every byte."""
 
+    cost: int
+    """The most that its own buffers hold."""
+
     def recv_into(self, buffer: memoryview) -> int:
         """0 is a clean end. Raises BlockingIOError if dry, and another OSError if cut off."""
 
@@ -55,10 +58,11 @@ class Wire(Protocol):
 class TcpWire:
     """Until `close`, any way of losing the socket resets it, the death of this process included."""
 
-    __slots__ = ("_loop", "_reading", "_writing", "socket")
+    __slots__ = ("_loop", "_reading", "_writing", "cost", "socket")
 
     def __init__(self, sock: socket.socket) -> None:
         self.socket = sock
+        self.cost = 0
         self._loop = asyncio.get_running_loop()
         self._reading: Callback | None = None
         self._writing: Callback | None = None

@@ -59,6 +59,9 @@ class Carrier:
     def join(self, wire: Wire) -> None:
         if self.over:
             wire.abort()
+        elif wire.cost and not self._shared.budget.admit(buffers=wire.cost):
+            wire.abort()
+            self.abort(Cause.OVERLOADED, "there is no room for more TLS hops; raise --buffer-size")
         else:
             self._wire = wire
             self.stir()
@@ -83,6 +86,8 @@ class Carrier:
         self._peering.forget(self)
         if self.reached is not None:
             self.reached.cancel()
+        if self._wire is not None and self._wire.cost:
+            self._shared.budget.admit(buffers=-self._wire.cost)
         if self._wire is not None and not self._wire_closed:
             self._wire.on_readable(None)
             self._wire.on_writable(None)

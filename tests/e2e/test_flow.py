@@ -7,7 +7,7 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from tests.rig import Pair, dial, echo, noise, read_exactly, wait_until
+from tests.rig import Pair, dial, echo, noise, read_exactly, reset, wait_until
 
 from .talk import MIB, Ends, in_background, pass_on
 
@@ -123,3 +123,15 @@ def test_a_burst_of_short_streams_all_complete():
             assert read_exactly(client, 5000) == noise(5000, number)
             assert client.recv(1) == b""
         pair.near.wait_for_metric("sendonce_streams_total", 100, outcome="completed")
+
+
+def test_on_a_slow_link_the_first_bytes_do_not_wait_for_a_whole_megabyte():
+    data = noise(2 * MIB)
+    with Pair(ends := Ends(), both=["--bwlimit", "50kB"]) as pair, ends:
+        client, server = ends.open(pair.port)
+        before = pair.link.carried
+        fill([client], data * 32)
+        assert read_exactly(server, 20_000) == data[:20_000]
+        assert pair.link.carried - before < MIB // 2
+        for sock in (client, server):
+            reset(sock)

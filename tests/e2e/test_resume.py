@@ -3,6 +3,8 @@
 import socket
 import time
 
+import pytest
+
 from tests.rig import (
     Pair,
     Server,
@@ -26,13 +28,15 @@ def wait_for_traffic(relay, amount):
     wait_until(lambda: relay.carried >= goal, what="traffic on the link")
 
 
-def test_transfers_carry_on_through_cuts():
-    with Pair(mbit=80) as pair:
+@pytest.mark.parametrize("reset", [True, False], ids=["RST", "FIN"])
+def test_transfers_carry_on_through_cuts(reset):
+    # So long that only the cut itself can end a link.
+    with Pair(mbit=80, both=["--link-timeout", 600]) as pair:
         upload = in_background(pair.upload, noise(12 * MIB, "up"))
         download = in_background(pair.download, noise(12 * MIB, "down"))
         for _ in range(3):
             wait_for_traffic(pair.link, 3 * MIB)
-            pair.link.cut()
+            pair.link.cut(reset)
         pair.link.mbit = 0
         upload.result()
         download.result()

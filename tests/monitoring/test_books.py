@@ -29,6 +29,10 @@ def edited(data):
 def test_the_books_balance_on_new_changed_and_repeated_data():
     new, text = noise(SIZE), noise(SIZE // 2, seed=1).hex().encode()
     transfers = [(new, "link"), (edited(new), "delta"), (new, "reference"), (text, "compression")]
+    records = [new[at : at + 128] for at in range(0, SIZE, 128)]
+    # Neighbours swap places, so the deltas are many short copies.
+    swapped = b"".join(records[number ^ 1] for number in range(len(records)))
+    transfers.append((swapped, "delta"))
     with Pair() as pair:
         ends = [(pair.near, "sent"), (pair.far, "received")]
         for data, main_part in transfers:

@@ -163,7 +163,7 @@ class Simulation:
 
     def write(self, site):
         if end := self.pick(it for it in site.ends.values() if not it.sender.ended):
-            end.write(self.random.choice([1, 200, 5 * KIB, 70 * KIB, MIB, MIB]))
+            end.write(self.random.choice([1, 100, 200, 5 * KIB, 70 * KIB, MIB, MIB]))
             self.reached["half-close"] += end.incoming.ended == FIN and not end.sender.ended
 
     def encode(self, site):

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from sendonce.protocol.budget import FREE_STREAMS, MIN_SHARE, Budget
+from sendonce.protocol.budget import ABSORBED, FREE_STREAMS, MIN_SHARE, Budget
 from sendonce.protocol.frame import FIN
 from sendonce.protocol.limits import KIB, MAX_FRAME, MAX_WINDOW, MIB
 from sendonce.protocol.messages import Open, Slice, unpack
@@ -46,6 +46,21 @@ def test_stalled_streams_leave_a_share_for_a_new_one():
     flow = pair.open(noise(MIB)).up
     assert MIB / pair.settle() > 2 * MIN_SHARE
     assert flow.ended == FIN
+
+
+def test_a_stream_that_moves_earns_a_wide_window_beside_stalled_ones():
+    budget = Budget(32 * MIB)
+    budget.sending.used = budget.sending.size * 7 // 8
+    assert budget.share(0, ABSORBED) < 64 * KIB
+    assert budget.share(0, 8 * MIB) > MIB
+
+
+def test_buffers_come_out_of_the_pools_and_go_back():
+    budget = Budget(32 * MIB)
+    before = budget.sending.size
+    assert budget.admit(buffers=16 * MIB) and budget.sending.size == before // 2
+    assert not budget.admit(buffers=16 * MIB)
+    assert budget.admit(buffers=-16 * MIB) and budget.sending.size == before
 
 
 def test_more_links_and_streams_never_take_the_last_of_the_sending_pool():
