@@ -7,6 +7,8 @@ from rich.padding import Padding
 from rich.table import Table
 from rich.text import Text
 
+from ..logs import printable
+from ..settings.units import rounded_size
 from .report import ForwardReport, PeerReport, Report, TierReport, Traffic
 
 NOTHING = "-"
@@ -15,11 +17,6 @@ Row = Iterable[str | Text]
 
 def render(report: Report, where: str) -> RenderableType:
     return Group(*_parts(report, where))
-
-
-def printable(text: str) -> str:
-    """Spell out control characters, which could otherwise drive the terminal."""
-    return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def _parts(report: Report, where: str) -> Iterator[RenderableType]:
@@ -52,11 +49,12 @@ def _savings(report: Report) -> Iterator[Text]:
     if report.ratio is None:
         yield Text("Nothing has crossed yet.")
         return
-    crossed = f"{_size(traffic.plain)} crossed as {_size(report.link_bytes)}: "
+    crossed = f"{rounded_size(traffic.plain)} crossed as {rounded_size(report.link_bytes)}: "
     yield Text.assemble(crossed, (_ratio(report.ratio), "bold"))
     yield Text(
-        f"Saved {_size(traffic.reference)} by references, {_size(traffic.delta)} by deltas, "
-        f"{_size(traffic.compression)} by compression"
+        f"Saved {rounded_size(traffic.reference)} by references, "
+        f"{rounded_size(traffic.delta)} by deltas, "
+        f"{rounded_size(traffic.compression)} by compression"
     )
 
 
@@ -77,8 +75,8 @@ def _peer(peer: PeerReport) -> Row:
         peer.name,
         Text(f"up{trip}", "green") if peer.links_up else Text("down", "red"),
         str(peer.streams_active),
-        _size(peer.traffic.plain),
-        _size(peer.link_bytes),
+        rounded_size(peer.traffic.plain),
+        rounded_size(peer.link_bytes),
         _ratio(peer.ratio),
     )
 
@@ -90,7 +88,7 @@ def _forward(forward: ForwardReport) -> Row:
         forward.target or NOTHING,
         str(forward.streams_active),
         str(failed),
-        _size(forward.traffic.plain),
+        rounded_size(forward.traffic.plain),
         _percent(_saved(forward.traffic), forward.traffic.plain),
     )
 
@@ -99,7 +97,7 @@ def _tier(tier: TierReport) -> Row:
     return (
         tier.tier,
         Text("ok", "green") if tier.healthy else Text("failing", "red"),
-        _size(tier.size) + (f" of {_size(tier.capacity)}" if tier.capacity else ""),
+        rounded_size(tier.size) + (f" of {rounded_size(tier.capacity)}" if tier.capacity else ""),
         _percent(tier.hits, tier.hits + tier.misses),
         str(tier.errors),
     )
@@ -111,14 +109,6 @@ def _text(text: str, style: str = "") -> Text:
 
 def _saved(traffic: Traffic) -> int:
     return traffic.reference + traffic.delta + traffic.compression
-
-
-def _size(count: float) -> str:
-    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
-        if count < 1024:
-            return f"{count:.{0 if unit == 'B' or count >= 100 else 1}f} {unit}"
-        count /= 1024
-    return f"{count:.1f} PiB"
 
 
 def _ratio(ratio: float | None) -> str:

@@ -18,6 +18,7 @@ from ...cache.errors import StoreError
 from ...cache.url import redact
 from ..errors import SettingsError, StartError
 from ..logs import printable
+from ..settings.units import rounded_size
 
 if TYPE_CHECKING:
     from ...cache.store import Checkup, Peer, Store
@@ -28,7 +29,6 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 CHECK_SECONDS = 10
-_PASSWORD_KEYS = ("cache-password", "cache-password-file")
 _NO_PEERS = (
     "this cache has met no peer yet, and blocks are kept for each peer; link the two sites once, "
     "or give --peer with the UUID that `sendonce cache show` prints at the other site"
@@ -63,9 +63,9 @@ def warm(paths: tuple[Path, ...], peers: tuple[str, ...], **where: str | None) -
 
         spaces = await _spaces_to_warm(store, peers)
         count, size, skipped = await _load(Warmer(store, spaces), paths)
-        click.echo(f"Loaded {count:,} file(s), {_size(size)}, for {len(spaces)} peer(s).")
+        click.echo(f"Loaded {count:,} file(s), {rounded_size(size)}, for {len(spaces)} peer(s).")
         if 0 < checkup.capacity < size * len(spaces):
-            capacity = _size(checkup.capacity)
+            capacity = rounded_size(checkup.capacity)
             click.echo(f"The cache holds {capacity}, so it kept only the last of that.", err=True)
         if skipped:
             raise StartError(f"{skipped} path(s) could not be read, and were left out")
@@ -100,8 +100,8 @@ def show(as_json: bool, **where: str | None) -> None:
             whole = {"uuid": str(checkup.uuid), "size": checkup.size, "capacity": checkup.capacity}
             click.echo(json.dumps(whole | {"peers": listed}, indent=2))
             return
-        limit = f" of {_size(checkup.capacity)}" if checkup.capacity else ""
-        click.echo(f"Site {checkup.uuid}: {_size(checkup.size)}{limit} used in {store.kind}")
+        limit = f" of {rounded_size(checkup.capacity)}" if checkup.capacity else ""
+        click.echo(f"Site {checkup.uuid}: {rounded_size(checkup.size)}{limit} used in {store.kind}")
         if not rows:
             click.echo("It has met no peer yet.")
             return
@@ -109,7 +109,8 @@ def show(as_json: bool, **where: str | None) -> None:
         for peer, held in rows:
             seen = time.strftime("%Y-%m-%d %H:%M", time.localtime(peer.seen)) if peer.seen else "-"
             name = peer.name + (f" (authenticated as {peer.identity})" if peer.identity else "")
-            line = f"{peer.uuid:36}  {held.blocks:>10,}  {_size(held.size):>10}  {seen:16}  {name}"
+            size = rounded_size(held.size)
+            line = f"{peer.uuid:36}  {held.blocks:>10,}  {size:>10}  {seen:16}  {name}"
             click.echo(printable(line).rstrip())
 
     _run(where, job)
@@ -164,6 +165,7 @@ def _run(where: dict[str, str | None], job: Job) -> None:
 
 def _find_store(where: dict[str, str | None]) -> tuple[str, str | None]:
     """The URL and password, from the same sources as a site's and in the same order."""
+    from ..settings.load import PASSWORD_KEYS
     from ..settings.options import OPTIONS
     from ..settings.sources import CONFIG_VARIABLE, from_environment, from_file, from_flags
     from ..settings.text import read_secret
@@ -177,7 +179,7 @@ def _find_store(where: dict[str, str | None]) -> tuple[str, str | None]:
     if not urls:
         raise SettingsError("name the site's Redis or disk cache, with --cache URL or --config")
     password = None
-    given = [(key, source[key]) for source in sources for key in _PASSWORD_KEYS if key in source]
+    given = [(key, source[key]) for source in sources for key in PASSWORD_KEYS if key in source]
     if given:
         key, value = given[0]
         password = read_secret(value.path()) if key.endswith("-file") else value.text()
@@ -257,23 +259,20 @@ async def _load(warmer: Warmer, paths: tuple[Path, ...]) -> tuple[int, int, int]
 
 def _files(paths: Iterable[Path], on_error: Callable[[OSError], None]) -> Iterator[Path]:
     """A path that is named may be a pipe or a device. Inside folders, only plain files count."""
+    from ...cache.disk_store import DATABASE, MARKER
+
     for path in paths:
         if not path.is_dir():
             yield path
             continue
         for folder, folders, names in os.walk(path, onerror=on_error):
             folders.sort()
+            # The database would grow as it was read, and closing it would drop SQLite's locks.
+            if MARKER in names and DATABASE in names:
+                names = [name for name in names if name != MARKER and not name.startswith(DATABASE)]
             for file in (Path(folder, name) for name in sorted(names)):
                 try:
                     if stat.S_ISREG(file.lstat().st_mode):
                         yield file
                 except OSError as error:
                     on_error(error)
-
-
-def _size(count: float) -> str:
-    for unit in ("B", "KiB", "MiB", "GiB"):
-        if count < 1024:
-            return f"{count:.{unit != 'B':d}f} {unit}"
-        count /= 1024
-    return f"{count:.1f} TiB"

@@ -7,11 +7,13 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from ...cache.url import RedisUrl, parse_url
 from .. import logs
 from ..settings.load import load
 from ..settings.model import Role, Settings
 from ..settings.options import OPTIONS, SECTIONS, Option
 from ..settings.show import show
+from ..settings.text import read_text
 
 _SOURCES = """
 Each flag is also a key in the --config file, and a variable: --cache-size is
@@ -122,3 +124,6 @@ def _check_files(settings: Settings) -> None:
 
     Credentials(settings)
     listeners.check(settings)
+    if settings.cache and isinstance(url := parse_url(settings.cache), RedisUrl) and url.tls:
+        for path in url.tls.values():
+            read_text(path)

@@ -15,14 +15,15 @@ from rich.live import Live
 from rich.text import Text
 
 from ..admin.report import Report
-from ..admin.table import printable, render
+from ..admin.table import render
 from ..errors import SettingsError, StartError
+from ..logs import printable
+from ..settings.addresses import LOOPBACK
 from ..settings.model import ADMIN_PORTS
 
 TIMEOUT = 5.0
 WATCH_INTERVAL = 1.0
 MAX_ANSWER_SIZE = 16 << 20
-LOOPBACK = "127.0.0.1"
 
 
 @click.command()

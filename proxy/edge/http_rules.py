@@ -3,13 +3,13 @@
 import base64
 import re
 from http import HTTPStatus
-from ipaddress import IPv6Address
 
 import h11
 
 from ...protocol.request import Cause
 from ..errors import OpenError
 from ..logs import printable
+from ..settings.addresses import is_ipv6
 from ..settings.model import Address
 
 Headers = list[tuple[bytes, bytes]]
@@ -75,7 +75,7 @@ def parse_authority(authority: bytes, default_port: int = 0) -> Address:
     """Strict, so that no other parser could find another host in the same text."""
     if match := _AUTHORITY.fullmatch(authority):
         port = int(match[3] or default_port)
-        if 0 < port <= 65535 and (match[2] or _is_ipv6(match[1].decode())):
+        if 0 < port <= 65535 and (match[2] or is_ipv6(match[1].decode())):
             return Address((match[1] or match[2]).decode().lower(), port)
     raise Refusal(400, "the target is not HOST:PORT")
 
@@ -117,11 +117,3 @@ def trailers(end: h11.EndOfMessage) -> Headers:
 def can_repeat(request: h11.Request) -> bool:
     has_body = not _FRAMING.isdisjoint(dict(request.headers))
     return request.method in (b"GET", b"HEAD", b"OPTIONS") and not has_body
-
-
-def _is_ipv6(text: str) -> bool:
-    try:
-        IPv6Address(text)
-    except ValueError:
-        return False
-    return True

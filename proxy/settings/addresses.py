@@ -46,7 +46,7 @@ def parse_peer_address(text: str, *, tls: bool = True) -> PeerAddress:
     else:
         raise ValueError(f"{text!r} is not a peer; write HOST[:PORT] or wss://HOST[:PORT][/PATH]")
     authority, _, path = rest.partition("/")
-    host, port = _split(f"[{authority}]" if _is_ipv6(authority) else authority)
+    host, port = _split(f"[{authority}]" if is_ipv6(authority) else authority)
     if not host or not re.fullmatch(r"[!-~]*", path):
         raise ValueError(f"{text!r} is not a peer; write HOST[:PORT] or wss://HOST[:PORT][/PATH]")
     address = Address(host, default_port if port is None else _parse_port(port))
@@ -75,7 +75,7 @@ def _split(text: str) -> tuple[str, str | None]:
         raise ValueError(f"{text!r} is not HOST:PORT; IPv6 needs brackets, as in [::1]:8080")
     bracketed, host, port = match.groups()
     if bracketed is not None:
-        if not _is_ipv6(bracketed):
+        if not is_ipv6(bracketed):
             raise ValueError(f"{bracketed!r} is not an IPv6 address; leave out the brackets")
         return bracketed, port
     if host and not _is_host(host):
@@ -85,11 +85,11 @@ def _split(text: str) -> tuple[str, str | None]:
 
 def _is_host(text: str) -> bool:
     if re.fullmatch(r"[0-9.]+", text):
-        return _is_ipv6(f"::ffff:{text}") and "." in text
+        return is_ipv6(f"::ffff:{text}") and "." in text
     return len(text) <= 253 and bool(re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?", text))
 
 
-def _is_ipv6(text: str) -> bool:
+def is_ipv6(text: str) -> bool:
     try:
         IPv6Address(text)
     except ValueError:

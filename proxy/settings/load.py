@@ -16,7 +16,7 @@ from .text import read_secret
 
 log = logging.getLogger(__name__)
 
-_PASSWORD_KEYS = ("cache-password", "cache-password-file")
+PASSWORD_KEYS = ("cache-password", "cache-password-file")
 
 
 def load(
@@ -42,11 +42,11 @@ def _choose(role: Role, sources: list[Source]) -> Source:
     """For each key, the value from the last source that has it. Lists do not add up."""
     chosen: Source = {}
     for source in sources:
-        passwords = [source[key] for key in _PASSWORD_KEYS if key in source]
+        passwords = [source[key] for key in PASSWORD_KEYS if key in source]
         if len(passwords) > 1:
             raise passwords[0].error("a password file is set too; keep one of the two")
         if passwords:
-            chosen = {key: given for key, given in chosen.items() if key not in _PASSWORD_KEYS}
+            chosen = {key: given for key, given in chosen.items() if key not in PASSWORD_KEYS}
         for key, given in source.items():
             if OPTIONS[key].suits(role):
                 chosen[key] = given

@@ -58,6 +58,15 @@ def format_size(size: int) -> str:
     return f"{size}B"
 
 
+def rounded_size(count: float) -> str:
+    """For people to read, to about three digits."""
+    for unit in ("B", "KiB", "MiB", "GiB", "TiB"):
+        if count < 1024:
+            return f"{count:.{0 if unit == 'B' or count >= 100 else 1}f} {unit}"
+        count /= 1024
+    return f"{count:.1f} PiB"
+
+
 def format_rate(rate: float) -> str:
     return f"{_decimal(rate * 8 / 1e6)}Mbit"
 

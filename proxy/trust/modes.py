@@ -19,6 +19,12 @@ def check_mode(settings: Settings) -> None:
             f"a shared --key cannot prove that a peer is {named[0]!r}: use --cert, --cert-key and"
             " --ca, give the peer a token-file at `serve`, or remove it from the settings"
         )
+    spellings: dict[str, str] = {}
+    for name in certified_peers(settings):
+        if (first := spellings.setdefault(name.lower(), name)) != name:
+            raise SettingsError(
+                f"peers {first!r} and {name!r} match the same certificate: keep one of them"
+            )
     if settings.role == "serve":
         _check_serve(settings)
     else:

@@ -71,6 +71,19 @@ async def test_warm_keeps_to_the_size_that_the_site_set(tmp_path, files):
     assert (tmp_path / "cache/blocks.sqlite").stat().st_size < 4 * MIB
 
 
+def test_warm_leaves_out_a_disk_cache_inside_the_folder(files):
+    done = run("warm", str(files[0]), "--cache", f"file://{files[0]}/cache", "--peer", str(PEER))
+    assert "2 file(s), 3.0 MiB" in done.stdout, done.stderr
+
+
+def test_check_reads_the_tls_files_of_a_cache_url(tmp_path):
+    run("keygen", key := str(tmp_path / "site.pem"))
+    check = ("serve", "--key", key, "--check", "--cache")
+    assert run(*check, f"rediss://localhost?ssl_ca_certs={key}").returncode == 0
+    done = run(*check, f"rediss://localhost?ssl_ca_certs={tmp_path}/absent.crt")
+    assert (done.returncode, "absent.crt" in done.stderr) == (2, True)
+
+
 def test_failures_are_one_line(server):
     server.kill()
     down = run("cache", "show", "--cache", f"redis://:secret@{server.address}")

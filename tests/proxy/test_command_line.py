@@ -52,6 +52,7 @@ def test_help_lists_every_command_with_examples(sendonce):
         ("serve --key k --cache-size lots", "--cache-size: 'lots' is not a size"),
         ("serve --config missing.toml", "missing.toml"),
         ("serve --key missing.pem --check", "missing.pem"),
+        ("serve --cert c --cert-key k --ca a --allow-peer Lyon --allow-peer lyon", "same cert"),
     ],
 )
 def test_bad_settings_give_one_line_and_status_2(sendonce, arguments, says):
