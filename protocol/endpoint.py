@@ -243,6 +243,8 @@ class Endpoint:
         elif isinstance(message, Rewind):
             stream.sender.rewind(message.index)
         elif isinstance(message, Opened):
+            if not self._is_own(stream.id):
+                raise ProtocolError("the peer confirmed a stream that it opened itself")
             stream.confirmed = True
         else:
             self.remove(stream)

@@ -18,7 +18,7 @@ from .link.dialler import Dialler
 from .link.link import GOODBYE_TIMEOUT
 from .link.shared import Shared
 from .link.switchboard import Switchboard
-from .settings.model import Settings
+from .settings.model import MIB, Settings
 from .stats import Stats
 from .trust.credentials import Credentials
 
@@ -29,13 +29,15 @@ POLL_INTERVAL = 0.02
 DRAIN_ANSWER_TIMEOUT = 5.0
 # The part of --buffer-size that holds writes for the store, if there is one.
 WRITE_QUEUE_SHARE = 8
+# What a store takes in about a second, and so all that a kill can lose.
+MAX_WRITE_QUEUE = 32 * MIB
 
 
 class Site:
     def __init__(self, settings: Settings) -> None:
-        self.draining = False
         self._credentials = Credentials(settings)
-        queue_size = settings.buffer_size // WRITE_QUEUE_SHARE if settings.cache else 0
+        share = settings.buffer_size // WRITE_QUEUE_SHARE
+        queue_size = min(share, MAX_WRITE_QUEUE) if settings.cache else 0
         self._cache = Cache(
             settings.cache, settings.cache_size, queue_size, settings.cache_password
         )
@@ -60,6 +62,10 @@ class Site:
     @property
     def uuid(self) -> UUID:
         return self._cache.uuid
+
+    @property
+    def draining(self) -> bool:
+        return self._shared.draining
 
     @property
     def ready(self) -> bool:
@@ -106,7 +112,7 @@ class Site:
 
     async def drain(self) -> None:
         """Take nothing new, and return once the open streams have finished."""
-        self.draining = True
+        self._shared.draining = True
         self._listeners.close()
         self._link_listener.stop_accepting()
         self._switchboard.drain()
@@ -117,7 +123,7 @@ class Site:
 
     async def stop(self) -> None:
         """Reset what is left, say goodbye to the peers, and flush the cache."""
-        self.draining = True
+        self._shared.draining = True
         if self._sweeper is not None:
             self._sweeper.cancel()
         self._listeners.close()

@@ -1,8 +1,9 @@
 """Level-triggered callbacks for a wire whose bytes are in memory, where no poll sees them."""
 
 import asyncio
+from collections.abc import Callable
 
-from .wire import Callback
+Callback = Callable[[], None]
 
 
 class Level:

@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 
 from ...protocol.block import Bytes
-from .level import Level
-from .wire import Callback, Wire
+from .level import Callback, Level
+from .wire import Wire
 
 CAPACITY = 64 << 10
 

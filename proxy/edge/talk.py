@@ -5,7 +5,8 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from ...protocol.block import Bytes
-from .wire import Callback, Wire
+from .level import Callback
+from .wire import Wire
 
 READ_SIZE = 64 << 10
 FAREWELL_TIMEOUT = 5.0

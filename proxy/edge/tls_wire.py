@@ -7,8 +7,8 @@ from contextlib import suppress
 
 from ...protocol.block import Bytes
 from . import talk
-from .level import Level
-from .wire import Callback, TcpWire
+from .level import Callback, Level
+from .wire import TcpWire
 
 RECORD = 16 << 10
 """A MemoryBIO never shrinks, so it is given no more than this at a time."""

@@ -5,13 +5,12 @@ import fcntl
 import socket
 import struct
 import termios
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol
 
 from ...protocol.block import Bytes
-
-Callback = Callable[[], None]
+from .level import Callback, Level
 
 _CLOSE_BY_RESET = struct.pack("ii", 1, 0)
 _CLOSE_CLEANLY = struct.pack("ii", 0, 0)
@@ -58,7 +57,7 @@ class Wire(Protocol):
 class TcpWire:
     """Until `close`, any way of losing the socket resets it, the death of this process included."""
 
-    __slots__ = ("_loop", "_reading", "_writing", "cost", "socket")
+    __slots__ = ("_always", "_loop", "_reading", "_writing", "cost", "socket")
 
     def __init__(self, sock: socket.socket) -> None:
         self.socket = sock
@@ -66,6 +65,7 @@ class TcpWire:
         self._loop = asyncio.get_running_loop()
         self._reading: Callback | None = None
         self._writing: Callback | None = None
+        self._always: tuple[Level, Level] | None = None
         sock.setblocking(False)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _CLOSE_BY_RESET)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
@@ -83,18 +83,37 @@ class TcpWire:
     def on_readable(self, callback: Callback | None) -> None:
         if callback != self._reading:
             self._reading = callback
-            if callback is None:
+            if self._always:
+                self._always[0].watch(callback)
+            elif callback is None:
                 self._loop.remove_reader(self.socket.fileno())
             else:
-                self._loop.add_reader(self.socket.fileno(), callback)
+                self._loop.add_reader(self.socket.fileno(), self._on_event, callback)
 
     def on_writable(self, callback: Callback | None) -> None:
         if callback != self._writing:
             self._writing = callback
-            if callback is None:
+            if self._always:
+                self._always[1].watch(callback)
+            elif callback is None:
                 self._loop.remove_writer(self.socket.fileno())
             else:
-                self._loop.add_writer(self.socket.fileno(), callback)
+                self._loop.add_writer(self.socket.fileno(), self._on_event, callback)
+
+    def _on_event(self, callback: Callback) -> None:
+        """uvloop reports a reset only once. After it the socket never blocks, so polling ends."""
+        if self._always:
+            return
+        try:
+            self.socket.getpeername()
+        except OSError:
+            self._loop.remove_reader(self.socket.fileno())
+            self._loop.remove_writer(self.socket.fileno())
+            self._always = (Level(high=True), Level(high=True))
+            self._always[0].watch(self._reading)
+            self._always[1].watch(self._writing)
+        else:
+            callback()
 
     def end(self) -> None:
         self.socket.shutdown(socket.SHUT_WR)

@@ -28,8 +28,13 @@ TURN_FRAMES = 64
 FRAME_SECONDS = 0.5
 MIN_FRAME = 16 * KIB
 IDLE_PART_TIMEOUT = 10.0
-# Bytes that came before a reset get this long, without progress, to arrive ahead of it.
-RESET_GRACE = 3.0
+# Bytes that came before a reset go ahead of it, unless they make no progress for this long:
+SOCKET_GRACE = 3.0
+"""In the reader's socket."""
+FRAME_GRACE = 10.0
+"""On their way there, where progress shows only by whole frames."""
+COMPLETE_GRACE = 600.0
+"""The same, if they had ended cleanly, and only the other direction failed."""
 
 _NOTHING = memoryview(b"")
 _OUTCOMES = {Cause.ABORTED: "reset", Cause.NOT_ALLOWED: "denied", Cause.LINK_LOST: "link_lost"}
@@ -51,7 +56,8 @@ class Carrier:
         self._sender.tally, self._receiver.tally = self._stats.sent, self._stats.received
         self._coder = Coder(stream, peering.blocks, shared, peering.level, self.stir, peering.fail)
         self._wire: Wire | None = None
-        self._reading = self._writing = self._wire_ended = self._wire_closed = False
+        self._reading = self._writing = self._wire_closed = False
+        self._read_fin = self._wrote_fin = False
         self._last_read = 0.0
         self._broken: tuple[int, float] | None = None
         """Once the connection has failed: the frames acknowledged, and since when."""
@@ -91,7 +97,10 @@ class Carrier:
         if self._wire is not None and not self._wire_closed:
             self._wire.on_readable(None)
             self._wire.on_writable(None)
-            self._reset_wire(time.monotonic() + RESET_GRACE)
+            if self._read_fin and self._wrote_fin and not self._broken:
+                self._wire.close()
+            else:
+                self._reset_wire(self._wire.unsent(), time.monotonic())
 
     def stir(self) -> None:
         """Do whatever has become possible."""
@@ -119,9 +128,9 @@ class Carrier:
             return
         if self._broken is not None:
             acknowledged, since = self._broken
-            if acknowledged != self._sender.acknowledged:
+            if acknowledged != self._sender.acknowledged or self._peering.link is None:
                 self._broken = (self._sender.acknowledged, now)
-            elif now - since > RESET_GRACE:
+            elif now - since > (COMPLETE_GRACE if self._read_fin else FRAME_GRACE):
                 self.abort()
         elif not self._reading and wire.failed():
             self._break()
@@ -152,7 +161,7 @@ class Carrier:
                 self._break()
                 ending = RST
             if size or ending:
-                self._last_read = time.monotonic()
+                self._last_read, self._read_fin = time.monotonic(), ending == FIN
                 sender.write(buffer[:size], ending)
                 self._coder.encode()
                 if sender.encrypted and not self._stats.explained_passthrough:
@@ -201,7 +210,7 @@ class Carrier:
         try:
             receiver.consumed(wire.send(pieces) if pieces else 0)
             if receiver.ending == FIN:
-                self._wire_ended = True
+                self._wrote_fin = True
                 wire.end()
         except BlockingIOError:
             receiver.consumed(0)
@@ -215,7 +224,7 @@ class Carrier:
         return not receiver.stalled
 
     def _watch_writes(self, wanted: bool) -> None:
-        if self._wire is not None and wanted != self._writing:
+        if self._wire is not None and wanted != self._writing and not self._wire_closed:
             self._writing = wanted
             self._wire.on_writable(self._on_writable if wanted else None)
 
@@ -236,20 +245,25 @@ class Carrier:
         if self._broken:
             if self._sender.finished:
                 self.abort()
-        elif self._wire_ended and self._wire is not None:
+        elif self._wrote_fin and self._wire is not None:
             if not self._wire_closed:
+                # A pod's network goes with its process, and takes what the kernel had yet to send.
+                if self._shared.draining and self._wire.unsent() and not self._wire.failed():
+                    self._shared.retry(self.stir)
+                    return
                 self._wire_closed = True
                 self._wire.close()
             if self._sender.finished:
                 self._peering.endpoint.remove(self.stream)
                 self.end(None)
 
-    def _reset_wire(self, deadline: float) -> None:
+    def _reset_wire(self, before: int, since: float) -> None:
         assert self._wire is not None
-        if self._broken or not self._wire.unsent() or time.monotonic() >= deadline:
+        unsent, now = self._wire.unsent(), time.monotonic()
+        if self._broken or not unsent or now - since > SOCKET_GRACE:
             self._wire.abort()
         else:
-            self._shared.retry(lambda: self._reset_wire(deadline))
+            self._shared.retry(lambda: self._reset_wire(unsent, now if unsent < before else since))
 
     def _explain_passthrough(self) -> None:
         self._stats.explained_passthrough = True

@@ -53,6 +53,8 @@ class Peering:
         """Set when new streams should go elsewhere."""
         self.closed = False
         self.broke_rules = False
+        self.replaced = False
+        """Whether another process has been seen in the peer's seat."""
         self.opens_may_come = True
         """Until the peer has sent a Drain: its own, or its answer to ours."""
         self._retiring = self._sent_drain = False
@@ -114,7 +116,11 @@ class Peering:
     def sweep(self, now: float) -> None:
         settings = self.shared.settings
         if self.link is None:
-            if now - self.linkless_since > settings.resume_timeout:
+            if self.replaced:
+                self.replace()
+            elif self.shared.draining and settings.role == "serve":
+                self.close("its link dropped during the drain")
+            elif now - self.linkless_since > settings.resume_timeout:
                 self.close(f"its link was not back in {settings.resume_timeout:g} s")
         elif self._retiring and not (self.carriers or self.opens_may_come):
             self.close("its streams have finished")
@@ -124,6 +130,12 @@ class Peering:
         for carrier in list(self.carriers.values()):
             carrier.sweep(now)
         self._stir()
+
+    def replace(self) -> None:
+        """If its link still seems up, it is closed only once that has gone too."""
+        self.replaced = True
+        if self.link is None:
+            self.close("the peer has restarted")
 
     def retire(self) -> None:
         """Finish the open streams, take no new ones, and then close."""

@@ -24,6 +24,7 @@ class Shared:
     cache: Cache
     budget: Budget
     targets: Targets
+    draining: bool = False
     stats: Stats = field(default_factory=Stats)
     sealer: Sealer = field(default_factory=Sealer)
     limit: RateLimit = field(default_factory=RateLimit)
@@ -41,4 +42,4 @@ class Shared:
     def _run_retries(self) -> None:
         callbacks, self._retries = self._retries, {}
         for callback in callbacks:
-            callback()
+            asyncio.get_running_loop().call_soon(callback)

@@ -39,7 +39,6 @@ class Switchboard:
         self._seat = _seat(shared.settings)
         self._linked = asyncio.Event()
         self._claimed: set[Peering] = set()
-        self._draining = False
 
     async def accept(self, connection: Connection) -> None:
         try:
@@ -90,7 +89,6 @@ class Switchboard:
         self.peerings = [peering for peering in self.peerings if not peering.closed or peering.link]
 
     def drain(self) -> None:
-        self._draining = True
         for peering in self.peerings:
             peering.drain()
 
@@ -161,7 +159,7 @@ class Switchboard:
         why = "it failed"
         try:
             peering.attach(link, theirs)
-            if self._draining:
+            if self._shared.draining:
                 peering.drain()
             resuming = f", resuming {len(peering.carriers)} streams" if theirs.resumed else ""
             log.info("link up with %s at %s%s", peering.name, remote, resuming)
@@ -207,8 +205,8 @@ class Switchboard:
     def _close_replaced(self, hello: Hello, identity: str) -> None:
         for old in self.peerings:
             same_seat = (old.hello.seat, old.identity) == (hello.seat, identity)
-            if same_seat and old.link is None and old.hello.process != hello.process:
-                old.close("the peer has restarted")
+            if same_seat and old.hello.process != hello.process:
+                old.replace()
 
     async def _wait_for(self, peer: str | None) -> Peering:
         timeout = self._shared.settings.wait_timeout
@@ -231,7 +229,11 @@ class Switchboard:
         elif settings.role == "serve" and len({it.name for it in choices}) > 1:
             reason = "several peers are linked; name one with the forward's peer, or --proxy-peer"
             raise OpenError(Cause.UNREACHABLE, reason)
-        return min(choices, key=lambda it: (len(it.carriers), it.endpoint.opened), default=None)
+        return min(
+            choices,
+            key=lambda it: (it.replaced, len(it.carriers), it.endpoint.opened),
+            default=None,
+        )
 
 
 def _seat(settings: Settings) -> bytes:

@@ -105,6 +105,16 @@ def test_streams_are_reset_at_once_when_the_peer_has_restarted():
         open_echo(pair.port).close()
 
 
+def test_a_peer_that_restarted_behind_a_silent_link_is_not_waited_for():
+    with Pair(ends := Ends(), both=["--link-timeout", 6, "--resume-timeout", 600]) as pair, ends:
+        _, server = ends.open(pair.port)
+        pair.link.freeze()
+        pair.near.kill()
+        pair.near.start()
+        assert read_until_reset(server) == b""
+        pair.link.cut()
+
+
 def test_clients_wait_for_a_link_that_is_down():
     with Pair(echo) as pair:
         with pair.link.outage():

@@ -1,6 +1,7 @@
 """A stream behaves like the TCP connection that it replaces."""
 
 import json
+import signal
 import socket
 import time
 
@@ -117,6 +118,31 @@ def test_writing_to_an_end_that_has_closed_fails(stream, order):
     with pytest.raises((BrokenPipeError, ConnectionResetError)):
         for _ in range(1024):
             writer.sendall(bytes(MIB))
+
+
+@either_end
+def test_a_few_bytes_and_a_reset_that_are_read_together_both_arrive(stream, shared, order):
+    first, second = stream[::order]
+    site = [shared.near, shared.far][::order][0]
+    site.process.send_signal(signal.SIGSTOP)
+    try:
+        first.sendall(b"error")
+        reset(first)
+    finally:
+        site.process.send_signal(signal.SIGCONT)
+    assert read_until_reset(second) == b"error"
+
+
+def test_a_late_byte_to_a_server_that_has_closed_does_not_cost_its_reply():
+    reply = noise(7 * MIB // 4)
+    impatient = "import sendonce.proxy.link.carrier as it; it.FRAME_GRACE = 0"
+    with Pair(lambda sock: sock.sendall(reply), preamble=impatient) as pair, pair.dial() as client:
+        # The whole reply is inside the sites, and its reader has not begun.
+        wait_until(lambda: pair.far.metric("sendonce_plain_bytes_total") == len(reply))
+        client.sendall(b"x")
+        with pytest.raises(AssertionError, match="waited"):
+            wait_until(lambda: not pair.far.metric("sendonce_streams_active"), 3)
+        assert read_exactly(client, len(reply)) == reply
 
 
 def test_a_half_closed_stream_outlasts_every_timeout():

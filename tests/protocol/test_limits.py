@@ -24,7 +24,17 @@ from sendonce.protocol.limits import (
     MAX_STREAMS,
     MIB,
 )
-from sendonce.protocol.messages import Open, Ping, Repair, Reset, Rewind, Slice, pack, unpack
+from sendonce.protocol.messages import (
+    Open,
+    Opened,
+    Ping,
+    Repair,
+    Reset,
+    Rewind,
+    Slice,
+    pack,
+    unpack,
+)
 from sendonce.protocol.request import Cause, Request
 
 from .forge import HUGE, OFFENCES, STREAM, body, copy_op, in_packets, plain_body, whole
@@ -90,6 +100,11 @@ def test_an_offence_is_refused_cheaply_and_leaves_nothing_behind(offence):
             assert memory()[1] < MIB + victim.budget.used
     victim.endpoint.remove(victim.stream)
     assert victim.budget.used == 0
+
+
+def test_a_peer_cannot_confirm_its_own_stream():
+    with pytest.raises(ProtocolError, match="confirmed"):
+        Victim().say(Opened(STREAM))
 
 
 def test_no_common_version_names_both():

@@ -19,14 +19,20 @@ def restore_logging():
     ours.setLevel(levels[1])
 
 
+def configure(level, style):
+    # pytest's own handler would put the lone surrogate in a report, which xdist cannot send.
+    logging.getLogger().handlers.clear()
+    logs.configure(level, style)
+
+
 def test_text_spells_out_control_characters(capsys):
-    logs.configure("info", "text")
+    configure("info", "text")
     log.info("peer %s", UNRULY)
     assert capsys.readouterr().err.endswith(r"peer a\nb\r\x1b[2J\x9b\u2028\u202e\udc80 é" + "\n")
 
 
 def test_json_is_one_line_even_with_an_exception(capsys):
-    logs.configure("info", "json")
+    configure("info", "json")
     log.error("%s", UNRULY, exc_info=ValueError("x\ny"))
     (line,) = capsys.readouterr().err.splitlines()
     entry = json.loads(line)
@@ -35,15 +41,15 @@ def test_json_is_one_line_even_with_an_exception(capsys):
 
 
 def test_an_exception_cannot_pass_for_a_record(capsys):
-    logs.configure("info", "text")
+    configure("info", "text")
     log.error("failed", exc_info=ValueError(UNRULY))
     _, *trace = capsys.readouterr().err.splitlines()
     assert trace and all(line.startswith("    | ") and line.isprintable() for line in trace)
 
 
 def test_configuring_again_replaces_the_handler_and_libraries_stay_quiet(capsys):
-    logs.configure("error", "json")
-    logs.configure("debug", "text")
+    configure("error", "json")
+    configure("debug", "text")
     log.debug("x" * 100_000)
     logging.getLogger("some.library").info("a header with a secret")
     (line,) = capsys.readouterr().err.splitlines()
@@ -53,7 +59,7 @@ def test_configuring_again_replaces_the_handler_and_libraries_stay_quiet(capsys)
 def test_early_records_come_out_in_the_chosen_format(capsys):
     with logs.held():
         log.warning("early")
-        logs.configure("info", "json")
+        configure("info", "json")
     logs.last_words("late")
     lines = capsys.readouterr().err.splitlines()
     assert [json.loads(line)["message"] for line in lines] == ["early", "late"]
