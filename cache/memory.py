@@ -68,6 +68,15 @@ class MemoryBlocks:
             self._index_block(block)
         return block
 
+    def lacks(self, names: list[int]) -> list[int]:
+        absent = []
+        for name in names:
+            if (key := self._prefix | name) in self._blocks:
+                self._blocks.move_to_end(key)
+            else:
+                absent.append(name)
+        return absent
+
     def add(self, block: Block) -> None:
         key, stats, cost = self._prefix | block.name, self._stats, _cost(block)
         if key in self._blocks:

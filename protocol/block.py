@@ -79,6 +79,9 @@ class Blocks(Protocol):
     def peek(self, name: int) -> Block | None:
         """The block, without counting it as used."""
 
+    def lacks(self, names: list[int]) -> list[int]:
+        """Those that are absent. The rest are about to be used, so they will be evicted last."""
+
     def add(self, block: Block) -> None:
         """Keep the block and index its anchors, in place of any other of that name."""
 

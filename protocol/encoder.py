@@ -20,6 +20,10 @@ NAME_COST = 10
 # not. While most of the last MEMORY bytes were literals, only strong likenesses are followed.
 MEMORY = 1 << 20
 SAMPLED_ANCHORS = 6
+# A store knows only half the anchors, so the successors of what they find fill the gaps.
+FETCH_DEPTH = 8
+# For one frame. More could push each other out of a small memory.
+MAX_FETCHED = 128
 
 
 @dataclass(slots=True)
@@ -49,7 +53,7 @@ class Encoder:
     def wants(self, segments: list[Segment]) -> Iterator[Want]:
         """What would help `encode`. The caller fetches each batch before it asks for the next."""
         blocks, peek = self._blocks, self._blocks.peek
-        if absent := [s.block.name for s in segments if s.block and not peek(s.block.name)]:
+        if absent := blocks.lacks([s.block.name for s in segments if s.block]):
             yield Want(absent, [], b"")
         leads = [] if self._guide is None else [self._guide]
         before: list[int] = []
@@ -68,10 +72,13 @@ class Encoder:
         if unknown or any(anchors):
             yield Want([], unknown, b"".join(anchors))
         similar = [name for some in anchors for name in blocks.similar(some)]
-        for _ in range(2):
+        seen, room = set[int](), MAX_FETCHED
+        for _ in range(min(len(anchors) + 1, FETCH_DEPTH)):
             after = [name for name in map(blocks.successor, before) if name is not None]
-            before = list(dict.fromkeys(similar + after))[:MAX_REFERENCES]
-            if absent := [name for name in before if not peek(name)]:
+            before = [name for name in dict.fromkeys(after + similar) if name not in seen]
+            seen.update(before)
+            if absent := blocks.lacks(before)[:room]:
+                room -= len(absent)
                 yield Want(absent, absent, b"")
             similar = []
 

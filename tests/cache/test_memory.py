@@ -48,3 +48,15 @@ def test_peers_see_nothing_of_each_other():
         None,
         [],
     )
+
+
+def test_a_block_that_is_about_to_be_used_is_not_pushed_out_by_fetching_the_others():
+    blocks = MemoryCache(SIZE).namespace("peer")
+    oldest, *others = some_blocks(3, SIZE * 3 // 4)
+    fetched = some_blocks(4, SIZE // 2)
+    for block in (oldest, *others):
+        blocks.add(block)
+    assert blocks.lacks([oldest.name, fetched[0].name]) == [fetched[0].name]
+    for block in fetched:
+        blocks.add(block)
+    assert (blocks.peek(oldest.name), blocks.peek(others[0].name)) == (oldest, None)
