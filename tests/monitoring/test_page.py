@@ -29,7 +29,13 @@ def test_a_real_pair_shows_live_savings_and_a_name_full_of_markup_stays_text(bro
             pair.upload(noise(2 * MIB))
         browser.wait(lambda: browser.texts("#crossed")[0].startswith("8.0 MiB crossed as 2."))
         assert float(browser.texts("#ratio")[0][:-1]) == pytest.approx(4, abs=0.3)
-        browser.wait(lambda: curve_height(browser, "plain") > 2 * curve_height(browser, "link") > 0)
+
+        def repeats_tower_over_the_link():
+            # The chart samples each second, and may have split the first uploads between two.
+            pair.upload(noise(2 * MIB) * 8)
+            return curve_height(browser, "plain") > 2 * curve_height(browser, "link") > 0
+
+        browser.wait(repeats_tower_over_the_link)
 
         # Script errors, and anything that the policy blocked, would be logged here.
         assert browser.get_log("browser") == []
