@@ -108,8 +108,10 @@ class Decoder:
             if place == last and not frame.flags & CLOSES:
                 if not continues:
                     self.part = bytearray(frame.pieces[place])
-                elif self.part is not None and self._fits(frame.pieces[place]):
-                    self.part += frame.pieces[place]
+                else:
+                    self.part = self._part_with_room(frame.pieces[place])
+                    if self.part is not None:
+                        self.part += frame.pieces[place]
                 return
             if continues and place not in frame.blocks:
                 self._close_part(frame)
@@ -159,14 +161,14 @@ class Decoder:
             self._close_part(frame)
         return True
 
-    def _fits(self, piece: bytes) -> bool:
-        if len(self.part or b"") + len(piece) > MAX_BLOCK:
-            self.part = None
-        return self.part is not None
+    def _part_with_room(self, piece: bytes) -> bytearray | None:
+        """The open block, unless it was given up or `piece` would make it too long."""
+        part = self.part
+        return None if part is None or len(part) + len(piece) > MAX_BLOCK else part
 
     def _close_part(self, frame: Rebuild) -> None:
-        if self.part is not None and len(self.part) + len(frame.pieces[0]) <= MAX_BLOCK:
-            self._keep(frame, 0, b"".join((self.part, frame.pieces[0])))
+        if (part := self._part_with_room(frame.pieces[0])) is not None:
+            self._keep(frame, 0, b"".join((part, frame.pieces[0])))
 
     def _keep(self, frame: Rebuild, place: int, data: bytes) -> None:
         if len(data) > MAX_BLOCK or (block := block_from(data)) is None:

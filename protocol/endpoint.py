@@ -25,7 +25,7 @@ from .messages import (
     Sync,
     pack,
     unpack,
-)  # fmt: skip
+)
 from .receiver import Receiver
 from .request import Cause, Request
 from .sender import Sender

@@ -13,7 +13,7 @@ from ...protocol.endpoint import (
     Stream,
     StreamOpened,
     StreamReset,
-)  # fmt: skip
+)
 from ...protocol.errors import ProtocolError
 from ...protocol.hello import Hello
 from ...protocol.messages import Sync
