@@ -17,7 +17,7 @@ COPY protocol protocol
 COPY proxy proxy
 RUN pip wheel --no-deps --no-build-isolation --wheel-dir dist . \
     && pip --python /opt/sendonce/bin/python install --no-index dist/sendonce-*.whl \
-    && /opt/sendonce/bin/python -I -c "import sendonce.protocol.kernel._native"
+    && /opt/sendonce/bin/python -I -c "import sendonce.protocol.codec.kernel._native"
 
 FROM python:${PYTHON_VERSION}-slim-trixie
 LABEL org.opencontainers.image.title="sendonce" \

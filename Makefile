@@ -4,7 +4,7 @@
 BIN := .venv/bin
 WORKERS ?= 3
 FOLDERS := protocol cache proxy
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard protocol/kernel/*.[ch])
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard protocol/codec/kernel/*.[ch])
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 RUNTIME := .venv/runtime.stamp
 DEV := .venv/dev.stamp
@@ -48,7 +48,7 @@ simulate: $(DEV)
 	$(BIN)/python -m tests.protocol.simulation $(ARGS)
 
 clean:
-	rm -rf .venv build dist *.egg-info protocol/kernel/*.so .*_cache .hypothesis
+	rm -rf .venv build dist *.egg-info protocol/codec/kernel/*.so .*_cache .hypothesis
 
 $(RUNTIME): $(BUILD_INPUTS)
 	@PYTHON="$(PYTHON)" scripts/make-venv

@@ -12,9 +12,11 @@ setup(
     include_package_data=False,
     ext_modules=[
         Extension(
-            "sendonce.protocol.kernel._native",
-            sources=[f"protocol/kernel/{name}.c" for name in ("binding", "scan", "delta", "index")],
-            depends=["protocol/kernel/kernel.h"],
+            "sendonce.protocol.codec.kernel._native",
+            sources=[
+                f"protocol/codec/kernel/{name}.c" for name in ("binding", "scan", "delta", "index")
+            ],
+            depends=["protocol/codec/kernel/kernel.h"],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             extra_compile_args=["-O3", "-std=c11", "-Wall", "-Wextra"],
             py_limited_api=True,

@@ -6,7 +6,7 @@ import time
 from contextlib import suppress
 from uuid import UUID
 
-from ..protocol.block import Block, Want
+from ..protocol.codec.block import Block, Want
 from .backlog import Backlog
 from .breaker import Breaker, idle_clock
 from .errors import StoreError

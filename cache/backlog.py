@@ -5,7 +5,7 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from ..protocol.block import Block
+from ..protocol.codec.block import Block
 from .stats import TierStats
 from .store import Changes
 

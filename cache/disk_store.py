@@ -13,7 +13,7 @@ from functools import partial
 from typing import TypeVar
 from uuid import UUID
 
-from ..protocol.block import Want
+from ..protocol.codec.block import Want
 from .disk_tables import Tables
 from .errors import CacheError, StoreError, StoreFullError
 from .store import FORMAT, Changes, Checkup, Found, Holding, Peer

@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 from uuid import UUID
 
-from ..protocol.block import Block, Want
+from ..protocol.codec.block import Block, Want
 from .store import Changes, Found, Holding, Peer, keyed_anchors
 
 PAGE = 4096

@@ -5,8 +5,8 @@ import os
 from collections import OrderedDict
 from hashlib import blake2b
 
-from ..protocol import kernel
-from ..protocol.block import Block
+from ..protocol.codec import kernel
+from ..protocol.codec.block import Block
 from .stats import TierStats
 
 # The index has four places for each anchor that a full cache holds, so that few are pushed out.

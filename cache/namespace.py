@@ -2,7 +2,7 @@
 
 import time
 
-from ..protocol.block import Block, Want
+from ..protocol.codec.block import Block, Want
 from .backing import Backing
 from .memory import MemoryBlocks, MemoryCache
 from .store import Found, keyed_anchors

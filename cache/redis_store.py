@@ -11,7 +11,7 @@ from contextlib import suppress
 from typing import Any
 from uuid import UUID
 
-from ..protocol.block import Block, Want
+from ..protocol.codec.block import Block, Want
 from .errors import StoreError, StoreFullError
 from .redis_node import Command, Entry, Node, ReplyError
 from .redis_routes import routes_for

@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 from urllib.parse import quote, unquote
 from uuid import UUID
 
-from ..protocol.block import Block, Want
+from ..protocol.codec.block import Block, Want
 from .url import DiskUrl, parse_url
 
 FORMAT = 1

@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 from typing import BinaryIO
 
-from ..protocol.block import Block
-from ..protocol.chunker import block_from, split
+from ..protocol.codec.block import Block
+from ..protocol.codec.chunker import block_from, split
 from .backlog import MAX_ENTRIES
 from .errors import StoreError
 from .store import Changes, Store

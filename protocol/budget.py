@@ -3,7 +3,7 @@
 import itertools
 from typing import Protocol
 
-from .limits import KIB, MIB
+from .wire.limits import KIB, MIB
 
 FRAME_COST = 1 * KIB
 """What a held frame costs beyond its bytes."""
@@ -48,8 +48,8 @@ class Budget:
         self.size = size
         self.sending = Pool()
         self.receiving = Pool()
-        self.sent_parts = Pool()
-        self.received_parts = Pool()
+        self.sent_open_blocks = Pool()
+        self.received_open_blocks = Pool()
         self.holders: dict[Holder, None] = {}
         self.tickets = itertools.count()
         self.answers = 0
@@ -59,7 +59,7 @@ class Budget:
 
     @property
     def used(self) -> int:
-        parts = self.sent_parts.used + self.received_parts.used
+        parts = self.sent_open_blocks.used + self.received_open_blocks.used
         return self.sending.used + self.receiving.used + parts
 
     def admit(self, links: int = 0, streams: int = 0, buffers: int = 0) -> bool:
@@ -75,14 +75,17 @@ class Budget:
         # Only received frames can be dropped, so the other pools keep what they hold. The sending
         # pool also keeps some crumbs, or stalled streams would leave none for new ones.
         sending = max(10 * sixteenth, min(self.sending.size, self.sending.used + self.size // 64))
-        sent_parts = max(sixteenth, self.sent_parts.used)
-        received_parts = max(sixteenth, self.received_parts.used)
-        receiving = left - sending - sent_parts - received_parts
+        sent_open_blocks = max(sixteenth, self.sent_open_blocks.used)
+        received_open_blocks = max(sixteenth, self.received_open_blocks.used)
+        receiving = left - sending - sent_open_blocks - received_open_blocks
         if fixed > self._fixed and receiving < self.size // 16:
             return False
         self._links, self._streams, self._buffers, self._fixed = links, streams, buffers, fixed
         self.sending.size, self.receiving.size = sending, receiving
-        self.sent_parts.size, self.received_parts.size = sent_parts, received_parts
+        self.sent_open_blocks.size, self.received_open_blocks.size = (
+            sent_open_blocks,
+            received_open_blocks,
+        )
         self.make_room()
         return True
 

@@ -1,6 +1,6 @@
 """Failures that an operator or a client is told about, each in one line."""
 
-from ..protocol.request import Cause
+from ..protocol.wire.request import Cause
 
 
 class SettingsError(Exception):

@@ -13,7 +13,7 @@ from dataclasses import replace
 
 import uvloop
 
-from ..protocol import kernel
+from ..protocol.codec import kernel
 from .errors import SettingsError, StartError
 from .settings.model import MIB, Settings
 from .settings.options import OPTIONS, needs_restart

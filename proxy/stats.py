@@ -7,7 +7,7 @@ from typing import Protocol
 from uuid import UUID
 
 from ..cache.stats import TierStats
-from ..protocol.tally import Mishaps, Tally
+from ..protocol.counts import ByteCounts, FaultCounts
 from .settings.model import Settings
 
 # Names beyond these counts share one entry, which keeps metric labels bounded.
@@ -21,8 +21,8 @@ OUTCOMES = ("completed", "reset", "denied", "unreachable", "link_lost")
 
 @dataclass(slots=True)
 class ForwardStats:
-    sent: Tally = field(default_factory=Tally)
-    received: Tally = field(default_factory=Tally)
+    sent: ByteCounts = field(default_factory=ByteCounts)
+    received: ByteCounts = field(default_factory=ByteCounts)
     active: int = 0
     outcomes: Counter[str] = field(default_factory=Counter)
     explained_passthrough: bool = False
@@ -40,7 +40,7 @@ class PeerStats:
     reconnects: int = 0
     resumes: int = 0
     round_trip: float = 0.0
-    mishaps: Mishaps = field(default_factory=Mishaps)
+    faults: FaultCounts = field(default_factory=FaultCounts)
     forwards: dict[str, ForwardStats] = field(default_factory=dict)
 
     def forward(self, name: str) -> ForwardStats:

@@ -8,8 +8,8 @@ from prometheus_client import CollectorRegistry, Metric, ProcessCollector
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, SummaryMetricFamily
 from prometheus_client.registry import Collector
 
-from ...protocol import kernel
-from ...protocol.tally import REPAIR_REASONS
+from ...protocol.codec import kernel
+from ...protocol.counts import REPAIR_REASONS
 from ..edge import http_proxy, socks
 from ..settings.model import Settings
 from ..stats import INBOUND, OUTCOMES, ForwardStats, Observed, PeerStats
@@ -103,7 +103,7 @@ def _link_metrics(peers: dict[str, PeerStats]) -> Iterator[Metric]:
         "Frames that this site asked for again.",
         ["peer", "reason"],
         (
-            ([name, reason], peer.mishaps.repairs[reason])
+            ([name, reason], peer.faults.repairs[reason])
             for name, peer in peers.items()
             for reason in REPAIR_REASONS
         ),
@@ -113,7 +113,7 @@ def _link_metrics(peers: dict[str, PeerStats]) -> Iterator[Metric]:
         (_gauge, "round_trip_seconds", "round_trip", "The link's round-trip time."),
         (_counter, "reconnects", "reconnects", "Links made again after a loss."),
         (_counter, "resumes", "resumes", "New links that took over a lost link's streams."),
-        (_counter, "collisions", "mishaps.collisions", "Equal block names with different bytes."),
+        (_counter, "collisions", "faults.collisions", "Equal block names with different bytes."),
     ):
         read = attrgetter(field)
         yield family(name, meaning, ["peer"], (([key], read(peer)) for key, peer in peers.items()))
@@ -139,28 +139,28 @@ def _expected_forwards(settings: Settings, peer: str) -> Iterator[str]:
 
 
 def _stream_metrics(forwards: list[tuple[list[str], ForwardStats]]) -> Iterator[Metric]:
-    tallies = [
-        ([*values, direction], tally)
+    all_counts = [
+        ([*values, direction], counts)
         for values, forward in forwards
-        for direction, tally in (("sent", forward.sent), ("received", forward.received))
+        for direction, counts in (("sent", forward.sent), ("received", forward.received))
     ]
     yield _counter(
         "plain_bytes",
         "Application bytes.",
         ["peer", "forward", "direction"],
-        ((values, tally.plain) for values, tally in tallies),
+        ((values, counts.plain) for values, counts in all_counts),
     )
     yield _counter(
         "saved_bytes",
         "Plain bytes that stayed off the link.",
         ["peer", "forward", "direction", "by"],
-        (([*values, by], getattr(tally, by)) for values, tally in tallies for by in MEANS),
+        (([*values, by], getattr(counts, by)) for values, counts in all_counts for by in MEANS),
     )
     yield _counter(
         "passed_through_bytes",
         "Plain bytes that bypassed the cache because they were encrypted.",
         ["peer", "forward", "direction"],
-        ((values, tally.passed_through) for values, tally in tallies),
+        ((values, counts.passed_through) for values, counts in all_counts),
     )
     yield _gauge(
         "streams_active",

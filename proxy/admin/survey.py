@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from importlib.metadata import version
 
 from ...cache.stats import TierStats
-from ...protocol import kernel
+from ...protocol.codec import kernel
 from ..settings.model import Forward
 from ..stats import OUTCOMES, ForwardStats, Observed, PeerStats, Stats
 from .hints import explain
@@ -60,13 +60,13 @@ def _all_forwards(stats: Stats) -> Iterable[ForwardStats]:
 
 
 def _traffic(forwards: Iterable[ForwardStats]) -> Traffic:
-    tallies = [tally for forward in forwards for tally in (forward.sent, forward.received)]
+    all_counts = [counts for forward in forwards for counts in (forward.sent, forward.received)]
     return Traffic(
-        plain=sum(tally.plain for tally in tallies),
-        reference=sum(tally.reference for tally in tallies),
-        delta=sum(tally.delta for tally in tallies),
-        compression=sum(tally.compression for tally in tallies),
-        passed_through=sum(tally.passed_through for tally in tallies),
+        plain=sum(counts.plain for counts in all_counts),
+        reference=sum(counts.reference for counts in all_counts),
+        delta=sum(counts.delta for counts in all_counts),
+        compression=sum(counts.compression for counts in all_counts),
+        passed_through=sum(counts.passed_through for counts in all_counts),
     )
 
 
@@ -80,8 +80,8 @@ def _peer(name: str, peer: PeerStats) -> PeerReport:
         round_trip_seconds=peer.round_trip,
         reconnects=peer.reconnects,
         resumes=peer.resumes,
-        repairs=peer.mishaps.repairs.total(),
-        collisions=peer.mishaps.collisions,
+        repairs=peer.faults.repairs.total(),
+        collisions=peer.faults.collisions,
         streams_active=sum(forward.active for forward in peer.forwards.values()),
         traffic=traffic,
         link_bytes=link,

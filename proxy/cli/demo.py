@@ -6,7 +6,7 @@ from pathlib import Path
 
 import click
 
-from ...protocol import kernel
+from ...protocol.codec import kernel
 from ..demo.files import Item, UnreadableError, find_items
 from ..demo.report import Report
 from ..demo.sample import sample_items

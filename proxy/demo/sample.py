@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from ...protocol import kernel
+from ...protocol.codec import kernel
 from ..errors import SettingsError
 from .files import Item, tar_entry
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ...protocol.request import Origin, Request
+from ...protocol.wire.request import Origin, Request
 from ..settings.model import Forward
 from ..trust.pem import load_identity
 from ..trust.watched import Watched

@@ -5,7 +5,7 @@ from contextlib import suppress
 
 import h11
 
-from ...protocol.request import Request
+from ...protocol.wire.request import Request
 from ..errors import OpenError
 from ..settings.model import Address
 from . import http_rules, lobby, talk

@@ -6,7 +6,7 @@ from http import HTTPStatus
 
 import h11
 
-from ...protocol.request import Cause
+from ...protocol.wire.request import Cause
 from ..errors import OpenError
 from ..logs import printable
 from ..settings.addresses import is_ipv6

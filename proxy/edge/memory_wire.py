@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ...protocol.block import Bytes
+from ...protocol.buffers import Bytes
 from .level import Callback, Level
 from .wire import Wire
 

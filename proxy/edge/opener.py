@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from ...protocol.request import Request
+from ...protocol.wire.request import Request
 from .wire import Wire
 
 

@@ -3,7 +3,7 @@
 import struct
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
-from ...protocol.request import Origin
+from ...protocol.wire.request import Origin
 
 _SIGNATURE = b"\r\n\r\n\x00\r\nQUIT\n"
 _VERSION_2_PROXY = 0x21

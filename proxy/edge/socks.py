@@ -3,7 +3,7 @@
 import asyncio
 from ipaddress import ip_address
 
-from ...protocol.request import Cause, Request
+from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
 from . import lobby
 from .lobby import Client

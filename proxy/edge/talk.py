@@ -4,7 +4,7 @@ import asyncio
 from collections.abc import Callable
 from contextlib import suppress
 
-from ...protocol.block import Bytes
+from ...protocol.buffers import Bytes
 from .level import Callback
 from .wire import Wire
 

@@ -10,7 +10,7 @@ from functools import cache
 from ipaddress import IPv6Address, ip_address
 from pathlib import Path
 
-from ...protocol.request import Cause, Request
+from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
 from ..logs import printable
 from ..settings.model import Address, Settings

@@ -5,7 +5,7 @@ import ssl
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
-from ...protocol.block import Bytes
+from ...protocol.buffers import Bytes
 from . import talk
 from .level import Callback, Level
 from .wire import TcpWire

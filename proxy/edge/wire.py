@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import Protocol
 
-from ...protocol.block import Bytes
+from ...protocol.buffers import Bytes
 from .level import Callback, Level
 
 _CLOSE_BY_RESET = struct.pack("ii", 1, 0)

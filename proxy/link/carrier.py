@@ -5,11 +5,11 @@ import logging
 import time
 from typing import TYPE_CHECKING
 
-from ...protocol.endpoint import Stream
 from ...protocol.errors import ProtocolError
-from ...protocol.frame import FIN, RST
-from ...protocol.limits import KIB, MIB
-from ...protocol.request import Cause
+from ...protocol.session import Stream
+from ...protocol.wire.frame import FIN, RST
+from ...protocol.wire.limits import KIB, MIB
+from ...protocol.wire.request import Cause
 from ..edge.wire import Wire
 from ..stats import INBOUND
 from .coder import Coder
@@ -53,7 +53,7 @@ class Carrier:
         self._sender, self._receiver = stream.sender, stream.receiver
         self._stats = peering.stats.forward(forward)
         self._stats.active += 1
-        self._sender.tally, self._receiver.tally = self._stats.sent, self._stats.received
+        self._sender.counts, self._receiver.counts = self._stats.sent, self._stats.received
         self._coder = Coder(stream, peering.blocks, shared, peering.level, self.stir, peering.fail)
         self._wire: Wire | None = None
         self._reading = self._writing = self._wire_closed = False
@@ -73,11 +73,11 @@ class Carrier:
             self.stir()
 
     def abort(self, cause: Cause = Cause.ABORTED, reason: str = "") -> None:
-        self._peering.endpoint.reset(self.stream, cause, reason)
+        self._peering.session.reset(self.stream, cause, reason)
         self.end(cause, reason)
 
     def end(self, cause: Cause | None, reason: str = "") -> None:
-        """The endpoint has let the stream go: cleanly, if there is no cause."""
+        """The session has let the stream go: cleanly, if there is no cause."""
         if self.over:
             return
         self.over = True
@@ -135,7 +135,11 @@ class Carrier:
         elif not self._reading and wire.failed():
             self._break()
             self.stir()
-        elif now - self._last_read > IDLE_PART_TIMEOUT and self._sender.has_part and self._reading:
+        elif (
+            now - self._last_read > IDLE_PART_TIMEOUT
+            and self._sender.has_open_block
+            and self._reading
+        ):
             self._sender.write(_NOTHING, close=True)
             self.stir()
 
@@ -185,13 +189,13 @@ class Carrier:
         receiver = self._receiver
         if self.reached is not None and self.stream.confirmed and not self.reached.done():
             self.reached.set_result(None)
-        turn_ends = receiver.tally.plain + TURN_BYTES
+        turn_ends = receiver.counts.plain + TURN_BYTES
         for _ in range(TURN_FRAMES):
             # Frames are decoded even while the reader is stalled: other streams need their blocks.
             decoded = self._coder.decode()
             if not (self._write() or decoded) or self.over:
                 break
-            if receiver.tally.plain >= turn_ends or (decoded and receiver.stalled):
+            if receiver.counts.plain >= turn_ends or (decoded and receiver.stalled):
                 asyncio.get_running_loop().call_soon(self.stir)
                 break
         else:
@@ -254,7 +258,7 @@ class Carrier:
                 self._wire_closed = True
                 self._wire.close()
             if self._sender.finished:
-                self._peering.endpoint.remove(self.stream)
+                self._peering.session.remove(self.stream)
                 self.end(None)
 
     def _reset_wire(self, before: int, since: float) -> None:

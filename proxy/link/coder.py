@@ -7,10 +7,10 @@ from itertools import chain
 from typing import Any
 
 from ...cache.tier import Namespace
-from ...protocol.block import Want
-from ...protocol.endpoint import Stream
+from ...protocol.codec.block import Want
 from ...protocol.errors import ProtocolError
-from ...protocol.parcel import Parcel
+from ...protocol.session import Stream
+from ...protocol.stream.outgoing import OutgoingBody
 from .sealer import Level
 from .shared import Shared
 
@@ -46,9 +46,9 @@ class Coder:
                 self._encoding = True
                 self._spawn(self._fetch_and_encode(chain([first] if first else [], wants or ())))
             else:
-                self._seal(sender.encode())
+                self._compress(sender.encode())
         while sender.requests and (answer := sender.answer()) is not None:
-            self._seal(answer)
+            self._compress(answer)
 
     def decode(self) -> bool:
         """Take one body that has arrived. False if there is none, or if it must wait."""
@@ -72,7 +72,7 @@ class Coder:
                 await self._blocks.fetch(want)
             await self._blocks.room()
         self._encoding = False
-        self._seal(self._sender.encode())
+        self._compress(self._sender.encode())
         self._on_progress()
 
     async def _fetch_and_decode(self, names: list[int]) -> None:
@@ -89,9 +89,9 @@ class Coder:
         else:
             self._on_progress()
 
-    def _seal(self, parcel: Parcel) -> None:
-        done = partial(self._sender.sealed, parcel)
-        if (future := self._shared.sealer.seal(parcel.draft, self._level, done)) is not None:
+    def _compress(self, outgoing: OutgoingBody) -> None:
+        done = partial(self._sender.compressed, outgoing)
+        if (future := self._shared.sealer.compress(outgoing.draft, self._level, done)) is not None:
             self._track(future)
 
     def _spawn(self, work: Coroutine[None, None, None]) -> None:

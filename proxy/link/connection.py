@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 from aiohttp import ClientWebSocketResponse, web
 
-from ...protocol.limits import MAX_PACKET
+from ...protocol.wire.limits import MAX_PACKET
 from ..trust.policy import Proof
 
 MESSAGE_LIMIT = MAX_PACKET + 1

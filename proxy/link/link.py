@@ -1,4 +1,4 @@
-"""Moves packets between one WebSocket and an endpoint, and notices when the peer goes silent."""
+"""Moves packets between one WebSocket and a session, and notices when the peer goes silent."""
 
 import asyncio
 import socket
@@ -12,7 +12,7 @@ from aiohttp.base_protocol import BaseProtocol
 from aiohttp.http import StreamWriter, WebSocketError
 
 from ...protocol.errors import ProtocolError
-from ...protocol.messages import MAX_REASON, Close, pack
+from ...protocol.wire.messages import MAX_REASON, Close, pack
 from ..errors import LinkError
 from ..stats import PeerStats
 from .connection import Connection
@@ -94,7 +94,7 @@ class Link:
         return self._ended.done()
 
     def end(self, why: str) -> None:
-        """From here on, the link does not touch its endpoint."""
+        """From here on, the link does not touch its session."""
         if not self._ended.done():
             self._ended.set_result(why)
 

@@ -1,6 +1,6 @@
 """How fast a site writes to its links, and in what size of packet."""
 
-from ...protocol.limits import KIB, MAX_SLICE
+from ...protocol.wire.limits import KIB, MAX_SLICE
 
 MIN_SLICE = 16 * KIB
 SLICE_SECONDS = 0.008

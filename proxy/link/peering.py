@@ -4,20 +4,20 @@ import asyncio
 import logging
 import time
 
-from ...protocol.context import Context
-from ...protocol.endpoint import (
-    Endpoint,
+from ...protocol.errors import ProtocolError
+from ...protocol.session import (
     Event,
     PeerClosed,
     PeerDraining,
+    Session,
     Stream,
     StreamOpened,
     StreamReset,
 )
-from ...protocol.errors import ProtocolError
-from ...protocol.hello import Hello
-from ...protocol.messages import Sync
-from ...protocol.request import Cause, Request
+from ...protocol.stream.context import Context
+from ...protocol.wire.hello import Hello
+from ...protocol.wire.messages import Sync
+from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
 from ..logs import Throttle
 from ..settings.model import Address
@@ -42,7 +42,7 @@ class Peering:
         self.name = identity or hello.name
         self.stats = shared.stats.peer(self.name)
         self.blocks = shared.cache.namespace(hello.uuid, identity, self.name)
-        self.endpoint = Endpoint(Context(self.blocks, shared.budget, self.stats.mishaps), dialled)
+        self.session = Session(Context(self.blocks, shared.budget, self.stats.faults), dialled)
         self.level = Level()
         self.rate: float | None = None
         """The link's bytes a second, while it is the bottleneck."""
@@ -58,7 +58,7 @@ class Peering:
         self.opens_may_come = True
         """Until the peer has sent a Drain: its own, or its answer to ours."""
         self._retiring = self._sent_drain = False
-        self._stirred = self.endpoint.context.stirred
+        self._ready = self.session.context.ready
 
     @property
     def usable(self) -> bool:
@@ -68,12 +68,12 @@ class Peering:
         self.link = link
         self.stats.uuid = self.hello.uuid
         self.stats.links_up += 1
-        outbox = self.endpoint.context.outbox
-        outbox.wake, outbox.wake_later = link.wake, link.wake_later
+        scheduler = self.session.context.scheduler
+        scheduler.wake, scheduler.wake_later = link.wake, link.wake_later
         events: list[Event] = []
         try:
-            self.endpoint.attach(theirs, events)
-            self.endpoint.ping(time.monotonic())
+            self.session.attach(theirs, events)
+            self.session.ping(time.monotonic())
         finally:
             self._handle(events)
 
@@ -88,19 +88,19 @@ class Peering:
             return
         events: list[Event] = []
         try:
-            self.endpoint.receive(packet, now, events)
+            self.session.receive(packet, now, events)
         except ProtocolError as error:
             self.fail(error)
         self._handle(events)
 
     def next_packet(self, size: int, now: float) -> bytes | None:
-        packet = self.endpoint.next_packet(size, now)
-        if self._stirred:
+        packet = self.session.next_packet(size, now)
+        if self._ready:
             self._stir()
         return packet
 
     def open(self, request: Request, forward: str) -> Carrier:
-        stream = self.endpoint.open(request)
+        stream = self.session.open(request)
         if stream is None:
             raise OpenError(Cause.OVERLOADED, "too many streams; raise --buffer-size or --links")
         return self._carry(stream, forward)
@@ -125,8 +125,8 @@ class Peering:
         elif self._retiring and not (self.carriers or self.opens_may_come):
             self.close("its streams have finished")
         elif self.link.needs_ping(now, settings.link_timeout):
-            self.endpoint.ping(now)
-        self.stats.round_trip = self.endpoint.round_trip or self.stats.round_trip
+            self.session.ping(now)
+        self.stats.round_trip = self.session.round_trip or self.stats.round_trip
         for carrier in list(self.carriers.values()):
             carrier.sweep(now)
         self._stir()
@@ -147,7 +147,7 @@ class Peering:
         """Ask the peer to open its new streams elsewhere."""
         if not self._sent_drain:
             self._sent_drain = True
-            self.endpoint.drain()
+            self.session.drain()
 
     def fail(self, error: ProtocolError) -> None:
         if not self.closed:
@@ -161,8 +161,8 @@ class Peering:
         self.closed = True
         if self.carriers:
             log.warning("resetting %d streams of %s: %s", len(self.carriers), self.name, reason)
-        for stream in list(self.endpoint.streams.values()):
-            self.endpoint.remove(stream)
+        for stream in list(self.session.streams.values()):
+            self.session.remove(stream)
         for carrier in list(self.carriers.values()):
             carrier.end(Cause.LINK_LOST, reason)
         if self.link is not None:
@@ -171,7 +171,7 @@ class Peering:
     def _handle(self, events: list[Event]) -> None:
         for event in events:
             match event:
-                case StreamOpened(stream) if stream.id in self.endpoint.streams:
+                case StreamOpened(stream) if stream.id in self.session.streams:
                     carrier = self._carry(stream, INBOUND)
                     carrier.reached = asyncio.create_task(self._dial(carrier), name="dial")
                 case StreamReset(stream, cause, reason) if stream.id in self.carriers:
@@ -187,10 +187,10 @@ class Peering:
         self._stir()
 
     def _stir(self) -> None:
-        while self._stirred:
-            stirred = list(self._stirred)
-            self._stirred.clear()
-            for stream in stirred:
+        while self._ready:
+            ready = list(self._ready)
+            self._ready.clear()
+            for stream in ready:
                 if (carrier := self.carriers.get(stream)) is not None:
                     carrier.stir()
 
@@ -206,5 +206,5 @@ class Peering:
             carrier.abort(error.cause, str(error))
         else:
             carrier.reached = None
-            self.endpoint.confirm(carrier.stream)
+            self.session.confirm(carrier.stream)
             carrier.join(wire)

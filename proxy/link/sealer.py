@@ -7,9 +7,9 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
-from ...protocol.compression import DEFAULT_LEVEL, Compressor
-from ...protocol.frame import Draft
-from ...protocol.limits import KIB
+from ...protocol.codec.body import Draft
+from ...protocol.codec.compression import DEFAULT_LEVEL, Compressor
+from ...protocol.wire.limits import KIB
 
 # Smaller drafts take less time than a thread takes to wake.
 THREAD_ABOVE = 32 * KIB
@@ -49,14 +49,14 @@ class Sealer:
         self._local = threading.local()
         self._workers = ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_WORKERS), "compress")
 
-    def seal(
+    def compress(
         self, draft: Draft, level: Level, done: Callable[[list[bytes]], None]
     ) -> "asyncio.Future[tuple[list[bytes], float]] | None":
         """Calls `done` with the body: at once, or else when the future that this returns ends."""
         sparse = draft.literal_size < SPARSE_LITERALS * len(draft.steps) and len(draft.steps) > 1
         least = SPARSE_LEVEL if sparse else DEFAULT_LEVEL
-        if not draft.compress or draft.literal_size <= THREAD_ABOVE:
-            done(draft.seal(self._own, min(self.fixed_level or least, LEVELS[-1])))
+        if not draft.compressible or draft.literal_size <= THREAD_ABOVE:
+            done(draft.compress(self._own, min(self.fixed_level or least, LEVELS[-1])))
             return None
 
         def finish(future: "asyncio.Future[tuple[list[bytes], float]]") -> None:
@@ -78,4 +78,4 @@ class Sealer:
         if not hasattr(self._local, "compressor"):
             self._local.compressor = Compressor()
         start = time.monotonic()
-        return draft.seal(self._local.compressor, level), time.monotonic() - start
+        return draft.compress(self._local.compressor, level), time.monotonic() - start

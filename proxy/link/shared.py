@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from ...cache.tier import Cache
 from ...protocol.budget import Budget
-from ...protocol.limits import MAX_FRAME
+from ...protocol.wire.limits import MAX_FRAME
 from ..edge.target import Targets
 from ..settings.model import Settings
 from ..stats import Stats

@@ -9,9 +9,9 @@ from hashlib import blake2b
 from hmac import compare_digest
 
 from ...protocol.errors import ProtocolError
-from ...protocol.hello import Hello, pack_hello, unpack_hello
-from ...protocol.messages import Close, Sync, pack, unpack
-from ...protocol.request import Cause, Request
+from ...protocol.wire.hello import Hello, pack_hello, unpack_hello
+from ...protocol.wire.messages import Close, Sync, pack, unpack
+from ...protocol.wire.request import Cause, Request
 from ..errors import LinkError, OpenError
 from ..logs import Throttle
 from ..settings.model import Settings
@@ -123,7 +123,7 @@ class Switchboard:
         ]
         peering = known[0] if known else self._add(hello, identity, hello.secret, dialled=False)
         peering.detach("the peer dialled again")
-        await link.send(pack([peering.endpoint.sync(resumed=bool(known))]))
+        await link.send(pack([peering.session.sync(resumed=bool(known))]))
         return peering, await _receive_sync(link)
 
     async def _greet_as_dialler(self, link: Link, resume_only: bool) -> tuple[Peering, Sync] | None:
@@ -143,7 +143,7 @@ class Switchboard:
                 old.close("the peer has lost them")
             resumed = old is not None and theirs.resumed
             peering = old if old and resumed else self._add(hello, identity, secret, dialled=True)
-            await link.send(pack([peering.endpoint.sync(resumed)]))
+            await link.send(pack([peering.session.sync(resumed)]))
             return peering, theirs
         finally:
             self._claimed -= {old}
@@ -231,7 +231,7 @@ class Switchboard:
             raise OpenError(Cause.UNREACHABLE, reason)
         return min(
             choices,
-            key=lambda it: (it.replaced, len(it.carriers), it.endpoint.opened),
+            key=lambda it: (it.replaced, len(it.carriers), it.session.opened),
             default=None,
         )
 

@@ -7,8 +7,8 @@ from pathlib import Path
 
 import uvloop
 
-from sendonce.protocol.block import Want
-from sendonce.protocol.chunker import split
+from sendonce.protocol.codec.block import Want
+from sendonce.protocol.codec.chunker import split
 from tests.cache.support import MIB, PEER, put, running, store_stats
 from tests.servers import Cluster, Redis
 

@@ -6,7 +6,7 @@ from contextlib import asynccontextmanager
 from uuid import UUID
 
 from sendonce.cache.tier import Cache
-from sendonce.protocol.block import Block, Want, name_of
+from sendonce.protocol.codec.block import Block, Want, name_of
 
 MIB = 1 << 20
 PEER = UUID("11111111-2222-3333-4444-555555555555")

@@ -6,8 +6,8 @@ import random
 
 import pytest
 
-from sendonce.protocol.block import Want
-from sendonce.protocol.chunker import block_from, split
+from sendonce.protocol.codec.block import Want
+from sendonce.protocol.codec.chunker import block_from, split
 from tests.cache.support import MIB, PEER, count_found, count_stored, make_blocks, put, running
 from tests.rig.site import run
 from tests.servers import Redis

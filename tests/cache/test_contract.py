@@ -6,7 +6,7 @@ from uuid import uuid4
 import pytest
 
 from sendonce.cache.store import space_of, store_for
-from sendonce.protocol.block import Block, Want
+from sendonce.protocol.codec.block import Block, Want
 from tests.cache.support import MIB, count_found, make_blocks, put, running, store_stats, until
 from tests.servers import Cluster, Redis, Sentinel
 

@@ -5,7 +5,7 @@ from contextlib import closing
 from pathlib import Path
 from uuid import UUID
 
-from sendonce.protocol.block import Block, Want
+from sendonce.protocol.codec.block import Block, Want
 from tests.cache.support import PEER, put, running
 
 SITE = UUID("aaaaaaaa-bbbb-cccc-dddd-eeeeeeeeeeee")

@@ -2,7 +2,7 @@ import random
 import tracemalloc
 
 from sendonce.cache.memory import MemoryCache
-from sendonce.protocol.chunker import split
+from sendonce.protocol.codec.chunker import split
 
 SIZE = 2 << 20
 

@@ -6,7 +6,7 @@ import logging
 import pytest
 import uvloop
 
-from sendonce.protocol.block import Want
+from sendonce.protocol.codec.block import Want
 from tests.cache.support import (
     MIB,
     PEER,

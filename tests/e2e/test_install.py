@@ -17,7 +17,7 @@ from tests.tools import require
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("protocol", "cache", "proxy")
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
-HIDE_EXTENSION = "import sys; sys.modules['sendonce.protocol.kernel._native'] = None"
+HIDE_EXTENSION = "import sys; sys.modules['sendonce.protocol.codec.kernel._native'] = None"
 
 # Building takes seconds, but fetching the build's tools can take far longer.
 pytestmark = pytest.mark.timeout(600)
@@ -49,7 +49,7 @@ def install_and_run_demo(requirement, folder):
     call(*PIP, "--python", python, "install", "--no-deps", requirement, cwd=folder)
     (site_packages / "dependencies.pth").write_text(sysconfig.get_path("platlib"))
 
-    where = "import sendonce.protocol.kernel._native as native; print(native.__file__)"
+    where = "import sendonce.protocol.codec.kernel._native as native; print(native.__file__)"
     assert Path(call(python, "-c", where, cwd=folder).strip()).is_relative_to(site_packages)
     (folder / "data").write_bytes(noise(1_000_000))
     return call(home / "bin/sendonce", "demo", "data", "data", cwd=folder)

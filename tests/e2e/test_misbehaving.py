@@ -11,10 +11,10 @@ import pytest
 from aiohttp import WSMsgType
 from msgspec.structs import replace
 
-from sendonce.protocol.hello import Hello, pack_hello, unpack_hello
-from sendonce.protocol.limits import MAX_PACKET, MAX_REPAIRS
-from sendonce.protocol.messages import Close, Open, Ping, Repair, Slice, Sync, pack, unpack
-from sendonce.protocol.request import Request
+from sendonce.protocol.wire.hello import Hello, pack_hello, unpack_hello
+from sendonce.protocol.wire.limits import MAX_PACKET, MAX_REPAIRS
+from sendonce.protocol.wire.messages import Close, Open, Ping, Repair, Slice, Sync, pack, unpack
+from sendonce.protocol.wire.request import Request
 from tests.e2e.talk import open_echo, pass_on
 from tests.protocol.forge import OFFENCES, STREAM, plain_body, whole
 from tests.proxy.trust.kit import dialling

@@ -13,7 +13,7 @@ from tests.tools import require
 
 from .talk import MIB, Ends, in_background
 
-NARROW_NAMES = "import sendonce.protocol.block as b; b.NAME_MASK = 0xF"
+NARROW_NAMES = "import sendonce.protocol.codec.block as b; b.NAME_MASK = 0xF"
 
 
 @pytest.fixture(scope="module")

@@ -5,7 +5,7 @@ from importlib.util import module_from_spec, spec_from_file_location
 
 import atheris
 
-NATIVE = "sendonce.protocol.kernel._native"
+NATIVE = "sendonce.protocol.codec.kernel._native"
 
 target, kernel_path, *flags = sys.argv[1:]
 # The sanitized build takes the place of the installed one.
@@ -14,7 +14,7 @@ sys.modules[NATIVE] = sanitized = module_from_spec(spec)
 spec.loader.exec_module(sanitized)
 
 with atheris.instrument_imports(include=["sendonce"]):
-    from sendonce.protocol import kernel
+    from sendonce.protocol.codec import kernel
 
     from . import targets
 

@@ -7,10 +7,11 @@ from pathlib import Path
 import msgspec
 import zstandard
 
-from sendonce.protocol import frame, kernel
-from sendonce.protocol.frame import ANSWER, CLOSES, CONTINUES, FIN, literal_step
-from sendonce.protocol.hello import pack_hello
-from sendonce.protocol.messages import Ack, Repair, Rewind, Slice, Sync, pack
+from sendonce.protocol.codec import kernel
+from sendonce.protocol.wire import frame
+from sendonce.protocol.wire.frame import ANSWER, CLOSES, CONTINUES, FIN, literal_step
+from sendonce.protocol.wire.hello import pack_hello
+from sendonce.protocol.wire.messages import Ack, Repair, Rewind, Slice, Sync, pack
 from tests.protocol.forge import OFFENCES, body, copy_op, plain_body, whole
 from tests.protocol.record_wire import HELLO, MESSAGES
 

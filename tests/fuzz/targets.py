@@ -2,14 +2,15 @@
 
 from contextlib import suppress
 
-from sendonce.protocol.block import Block, digest_of, name_of
-from sendonce.protocol.decoder import Decoder, Rebuild
+from sendonce.protocol.codec.block import Block, digest_of, name_of
+from sendonce.protocol.codec.body import Body
+from sendonce.protocol.codec.decoder import Decoder, IncomingFrame
 from sendonce.protocol.errors import ProtocolError
-from sendonce.protocol.frame import ANSWER, FIN, Body, frame_digest
-from sendonce.protocol.hello import unpack_hello
-from sendonce.protocol.limits import MAX_FRAME, MIB
-from sendonce.protocol.messages import Open, Slice, Sync, pack, unpack
-from sendonce.protocol.request import Cause
+from sendonce.protocol.wire.frame import ANSWER, FIN, frame_digest
+from sendonce.protocol.wire.hello import unpack_hello
+from sendonce.protocol.wire.limits import MAX_FRAME, MIB
+from sendonce.protocol.wire.messages import Open, Slice, Sync, pack, unpack
+from sendonce.protocol.wire.request import Cause
 from tests.protocol.harness import REQUEST, Pair
 
 SEPARATOR = b"\xc1\xfe\xc1"
@@ -23,13 +24,13 @@ def _site():
     site = Pair(budgets=(4 * MIB, 4 * MIB), caches=(MIB, MIB)).far
     for block in BLOCKS:
         site.blocks.add(block)
-    site.endpoint.receive(pack([Open(STREAM, REQUEST)]), 0, [])
+    site.session.receive(pack([Open(STREAM, REQUEST)]), 0, [])
     return site
 
 
 def _serve(site):
     """Do all that a site would: each stream echoes what it is given."""
-    for stream in list(site.endpoint.streams.values()):
+    for stream in list(site.session.streams.values()):
         sender, receiver = stream.sender, stream.receiver
         if receiver.dropped:
             receiver.ask_again()
@@ -43,24 +44,24 @@ def _serve(site):
             if sender.allowance() >= max(len(data), 1):
                 sender.write(memoryview(data), receiver.ending & FIN)
             while sender.uncoded:
-                site.unsealed.append((sender, sender.encode()))
-        while parcel := sender.answer():
-            site.unsealed.append((sender, parcel))
+                site.uncompressed.append((sender, sender.encode()))
+        while outgoing := sender.answer():
+            site.uncompressed.append((sender, outgoing))
         if sender.finished and receiver.ending:
-            site.endpoint.remove(stream)
+            site.session.remove(stream)
     site.flush()
     site.pair.check_budgets()
 
 
 def _close(site):
-    for stream in list(site.endpoint.streams.values()):
-        site.endpoint.reset(stream, Cause.ABORTED, "")
+    for stream in list(site.session.streams.values()):
+        site.session.reset(stream, Cause.ABORTED, "")
     budget = site.budget
-    assert not (budget.used or budget.answers or budget.holders or site.endpoint.context.unsent)
+    assert not (budget.used or budget.answers or budget.holders or site.session.context.unsent)
 
 
 def messages(data):
-    """Packets for an endpoint. A lone Sync stands for a new link."""
+    """Packets for a session. A lone Sync stands for a new link."""
     with suppress(ProtocolError):
         unpack_hello(data)
     site = _site()
@@ -68,9 +69,9 @@ def messages(data):
         for packet in data.split(SEPARATOR):
             match unpack(packet):
                 case [Sync() as theirs]:
-                    site.endpoint.attach(theirs, [])
+                    site.session.attach(theirs, [])
                 case _:
-                    site.endpoint.receive(packet, 1.0, [])
+                    site.session.receive(packet, 1.0, [])
             _serve(site)
     _close(site)
 
@@ -80,8 +81,8 @@ def _signed(data, index, site):
     body = Body(data)
     if body.flags & ANSWER or not any(body.digest):
         return data
-    frame = Rebuild(index, body.flags, body)
-    Decoder(site.blocks, site.mishaps, 0).build(frame, body, {})
+    frame = IncomingFrame(index, body.flags, body)
+    Decoder(site.blocks, site.faults, 0).build(frame, body, {})
     # Where a block is missing, an answer of one zero byte will do.
     pieces = [frame.pieces.get(place, b"\0") for place in range(len(body.steps))]
     return data[:1] + frame_digest(index, body.flags, map(digest_of, pieces)) + data[17:]
@@ -90,7 +91,7 @@ def _signed(data, index, site):
 def decoder(data):
     """Bodies of frames, and of answers about the first frame that is not yet delivered."""
     site = _site()
-    receiver = site.endpoint.streams[STREAM].receiver
+    receiver = site.session.streams[STREAM].receiver
     with suppress(ProtocolError):
         for body in filter(None, data.split(SEPARATOR)):
             index = receiver._delivered if body[0] & ANSWER else receiver.expected

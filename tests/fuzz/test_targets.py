@@ -2,7 +2,7 @@
 
 import pytest
 
-from sendonce.protocol.receiver import Receiver
+from sendonce.protocol.stream.receiver import Receiver
 
 from . import seeds, targets
 

@@ -3,7 +3,7 @@
 import pytest
 
 from sendonce.cache.stats import TierStats
-from sendonce.protocol.tally import Tally
+from sendonce.protocol.counts import Tally
 from sendonce.proxy.settings.model import MIB
 from tests.monitoring.browser import chromium
 from tests.proxy.admin_site import CountedSite, serving

@@ -5,9 +5,9 @@ import struct
 import msgspec
 import zstandard
 
-from sendonce.protocol import limits
-from sendonce.protocol.block import digest_of
-from sendonce.protocol.frame import (
+from sendonce.protocol.codec.block import digest_of
+from sendonce.protocol.wire import limits
+from sendonce.protocol.wire.frame import (
     ANSWER,
     CLOSES,
     PACKED_LITERALS,
@@ -16,8 +16,8 @@ from sendonce.protocol.frame import (
     frame_digest,
     literal_step,
 )
-from sendonce.protocol.limits import MAX_BLOCK, MAX_FRAME, MAX_SLICE
-from sendonce.protocol.messages import (
+from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_FRAME, MAX_SLICE
+from sendonce.protocol.wire.messages import (
     MAX_REASON,
     Ack,
     Open,
@@ -29,7 +29,7 @@ from sendonce.protocol.messages import (
     Sync,
     pack,
 )
-from sendonce.protocol.request import Request
+from sendonce.protocol.wire.request import Request
 
 STREAM = 3
 HUGE = b"\x7f\xff\xff\xff"

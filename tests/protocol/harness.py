@@ -1,20 +1,20 @@
-"""Two endpoints joined in memory, driven as the proxy drives them, one step at a time."""
+"""Two sessions joined in memory, driven as the proxy drives them, one step at a time."""
 
 from collections import deque
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
 from sendonce.cache.memory import MemoryCache
-from sendonce.protocol import block
 from sendonce.protocol.budget import FRAME_COST, LINK_COST, SPARED, Budget
-from sendonce.protocol.compression import Compressor
-from sendonce.protocol.context import Context
-from sendonce.protocol.endpoint import Endpoint, StreamOpened, StreamReset
-from sendonce.protocol.frame import FIN, RST
-from sendonce.protocol.limits import MAX_FRAME, MAX_PACKET, MAX_SLICE, MIB
-from sendonce.protocol.messages import pack, unpack
-from sendonce.protocol.request import Cause, Request
-from sendonce.protocol.tally import Mishaps, Tally
+from sendonce.protocol.codec import block
+from sendonce.protocol.codec.compression import Compressor
+from sendonce.protocol.counts import ByteCounts, FaultCounts
+from sendonce.protocol.session import Session, StreamOpened, StreamReset
+from sendonce.protocol.stream.context import Context
+from sendonce.protocol.wire.frame import FIN, RST
+from sendonce.protocol.wire.limits import MAX_FRAME, MAX_PACKET, MAX_SLICE, MIB
+from sendonce.protocol.wire.messages import pack, unpack
+from sendonce.protocol.wire.request import Cause, Request
 
 REQUEST = Request("target", 80)
 COMPRESSOR = Compressor()
@@ -58,7 +58,7 @@ class End:
     def __init__(self, site, stream, outgoing, incoming):
         self.site, self.stream, self.outgoing, self.incoming = site, stream, outgoing, incoming
         self.sender, self.receiver = stream.sender, stream.receiver
-        self.receiver.tally = site.received
+        self.receiver.counts = site.received
         site.ends[stream.id] = self
         outgoing.stream.ends.append(self)
 
@@ -82,13 +82,13 @@ class End:
         if not self.sender.uncoded:
             return False
         list(self.sender.wants())
-        self.site.unsealed.append((self.sender, self.sender.encode()))
+        self.site.uncompressed.append((self.sender, self.sender.encode()))
         return True
 
     def answer(self):
-        if parcel := self.sender.answer():
-            self.site.unsealed.append((self.sender, parcel))
-        return parcel is not None
+        if outgoing := self.sender.answer():
+            self.site.uncompressed.append((self.sender, outgoing))
+        return outgoing is not None
 
     def decode(self):
         if not self.receiver.undecoded:
@@ -100,7 +100,7 @@ class End:
     def read(self, limit=MAX_FRAME):
         flow, receiver = self.incoming, self.receiver
         if flow.ended == FIN and self.sender.finished:
-            self.site.endpoint.remove(self.site.ends.pop(self.stream.id).stream)
+            self.site.session.remove(self.site.ends.pop(self.stream.id).stream)
             return True
         if receiver.dropped and not flow.stalled:
             receiver.ask_again()
@@ -123,7 +123,7 @@ class End:
 
     def abort(self):
         self.outgoing.stream.aborted = True
-        self.site.endpoint.reset(self.site.ends.pop(self.stream.id).stream, Cause.ABORTED, "")
+        self.site.session.reset(self.site.ends.pop(self.stream.id).stream, Cause.ABORTED, "")
 
 
 class Site:
@@ -132,9 +132,9 @@ class Site:
         self.cache = MemoryCache(cache)
         self.cache._secret = bytes(16)  # So that a seed gives the same run every time.
         self.blocks = self.cache.namespace("peer")
-        self.budget, self.mishaps, self.received = Budget(budget), Mishaps(), Tally()
-        self.endpoint = Endpoint(Context(self.blocks, self.budget, self.mishaps), dialler)
-        self.ends, self.unsealed, self.inbox = {}, [], deque()
+        self.budget, self.faults, self.received = Budget(budget), FaultCounts(), ByteCounts()
+        self.session = Session(Context(self.blocks, self.budget, self.faults), dialler)
+        self.ends, self.uncompressed, self.inbox = {}, [], deque()
         self.links = self.sent = 0
         self.peer = self
 
@@ -146,12 +146,12 @@ class Site:
     def evict(self, name):
         del self.cache.blocks[self.blocks._prefix | name]
 
-    def seal(self, place=0):
-        sender, parcel = self.unsealed.pop(place)
-        sender.sealed(parcel, parcel.draft.seal(COMPRESSOR, 1))
+    def compress(self, place=0):
+        sender, outgoing = self.uncompressed.pop(place)
+        sender.compressed(outgoing, outgoing.draft.compress(COMPRESSOR, 1))
 
     def send(self, size=MAX_SLICE):
-        if packet := self.endpoint.next_packet(size, self.pair.now):
+        if packet := self.session.next_packet(size, self.pair.now):
             assert len(packet) <= MAX_PACKET
             self.sent += len(packet)
             self.peer.inbox.append(packet)
@@ -160,7 +160,7 @@ class Site:
     def receive(self):
         if not self.inbox:
             return False
-        self.endpoint.receive(self.inbox.popleft(), self.pair.now, events := [])
+        self.session.receive(self.inbox.popleft(), self.pair.now, events := [])
         self.handle(events)
         return True
 
@@ -170,7 +170,7 @@ class Site:
                 case StreamOpened(stream):
                     talk = self.pair.by_id[stream.id]
                     End(self, stream, talk.down, talk.up)
-                    self.endpoint.confirm(stream)
+                    self.session.confirm(stream)
                 case StreamReset(stream):
                     end = self.ends.pop(stream.id)
                     # A cut may take the last acknowledgement, when nothing else is left to lose.
@@ -178,13 +178,13 @@ class Site:
                     assert whole or end.incoming.stream.aborted, f"reset for no reason: {event}"
 
     def prepare(self):
-        """Write, encode and seal all that can be."""
+        """Write, encode and compress all that can be."""
         busy = False
         for end in self.ends.values():
             while end.write() | end.encode() | end.answer():
                 busy = True
-        while self.unsealed:
-            self.seal()
+        while self.uncompressed:
+            self.compress()
             busy = True
         return busy
 
@@ -220,7 +220,7 @@ class Pair:
 
     def open(self, up=b"", down=b"", site=None, request=REQUEST):
         site, talk = site or self.near, Conversation(up, down)
-        stream = site.endpoint.open(request)
+        stream = site.session.open(request)
         End(site, stream, talk.up, talk.down)
         self.by_id[stream.id] = talk
         self.streams.append(talk)
@@ -236,12 +236,12 @@ class Pair:
         return lost
 
     def syncs(self):
-        return [unpack(pack([site.peer.endpoint.sync(True)]))[0] for site in self.sites]
+        return [unpack(pack([site.peer.session.sync(True)]))[0] for site in self.sites]
 
     def attach(self, syncs):
         self.linked = True
         for site, theirs in zip(self.sites, syncs, strict=True):
-            site.endpoint.attach(theirs, events := [])
+            site.session.attach(theirs, events := [])
             site.handle(events)
 
     def round_trip(self):
@@ -261,8 +261,8 @@ class Pair:
         for flow in self.flows:
             assert flow.ended == FIN or flow.stream.aborted, f"a stream hangs: {flow}"
         for site in self.sites:
-            budget, context = site.budget, site.endpoint.context
-            assert not (site.ends or site.endpoint.streams or context.unsent or budget.holders)
+            budget, context = site.budget, site.session.context
+            assert not (site.ends or site.session.streams or context.unsent or budget.holders)
             assert (budget.sending.used, budget.used, budget.answers) == (0, 0, 0)
         return count
 
@@ -276,7 +276,7 @@ class Pair:
     def check_budgets(self):
         for site in self.sites:
             budget = site.budget
-            parts = (budget.sent_parts, budget.received_parts)
+            parts = (budget.sent_open_blocks, budget.received_open_blocks)
             sizes = [pool.size for pool in (budget.sending, budget.receiving, *parts)]
             assert sum(sizes) + site.links * LINK_COST <= budget.size and min(sizes) > 0
             assert 0 <= budget.sending.used <= budget.sending.size + ONE_ANSWER

@@ -10,11 +10,11 @@ from hashlib import shake_128
 from pathlib import Path
 from uuid import UUID
 
-from sendonce.protocol import messages
-from sendonce.protocol.frame import RST
-from sendonce.protocol.hello import Hello, pack_hello
-from sendonce.protocol.limits import KIB
-from sendonce.protocol.request import Origin, Request
+from sendonce.protocol.wire import messages
+from sendonce.protocol.wire.frame import RST
+from sendonce.protocol.wire.hello import Hello, pack_hello
+from sendonce.protocol.wire.limits import KIB
+from sendonce.protocol.wire.request import Origin, Request
 
 from .harness import Pair
 

@@ -1,4 +1,4 @@
-"""Two endpoints under seeded faults. Every stream must arrive exactly, or be one that was aborted.
+"""Two sessions under seeded faults. Every stream must arrive exactly, or be one that was aborted.
 
 python -m tests.protocol.simulation [SEED | FIRST-LAST ...]
 """
@@ -7,16 +7,16 @@ import random
 import sys
 from collections import Counter
 
-from sendonce.protocol.block import Block
-from sendonce.protocol.frame import FIN, RST
-from sendonce.protocol.limits import KIB, MIB
-from sendonce.protocol.request import Request
+from sendonce.protocol.codec.block import Block
+from sendonce.protocol.wire.frame import FIN, RST
+from sendonce.protocol.wire.limits import KIB, MIB
+from sendonce.protocol.wire.request import Request
 
 from .harness import Pair, narrow_names
 
 FAULT_PATHS = (
     "completed", "aborted", "reset after data", "half-close", "early close", "stall",
-    "sealed out of order", "delayed decode", "cut", "lost packet", "lost open", "evicted", "rotted",
+    "out of order", "delayed decode", "cut", "lost packet", "lost open", "evicted", "rotted",
     "swapped", "collision", "missing", "mismatch", "dropped", "reference", "delta", "compression",
     "passed through", "crowded",
 )  # fmt: skip
@@ -45,7 +45,15 @@ class Simulation:
             self.open: 2, self.abort: 0.3, self.stall: 2, self.close_block: 1, self.cut: 0.7,
             self.damage: 2, self.crowd: 0.5,
         }  # fmt: skip
-        work = [self.write, self.encode, self.seal, self.send, self.arrive, self.decode, self.read]
+        work = [
+            self.write,
+            self.encode,
+            self.compress,
+            self.send,
+            self.arrive,
+            self.decode,
+            self.read,
+        ]
         self.actions = {action: rate * chance.choice([0, 1, 3]) for action, rate in faults.items()}
         self.actions |= {action: chance.choice([4, 12, 30]) for action in work}
 
@@ -78,8 +86,8 @@ class Simulation:
             self.reached["aborted" if stream.aborted else "completed"] += 1
             self.reached["reset after data"] += any(it.ended == RST for it in stream.flows)
         for site in pair.sites:
-            self.reached.update(site.mishaps.repairs)
-            self.reached["collision"] += site.mishaps.collisions
+            self.reached.update(site.faults.repairs)
+            self.reached["collision"] += site.faults.collisions
             for means in ("reference", "delta", "compression", "passed_through"):
                 self.reached[means.replace("_", " ")] += getattr(site.received, means)
 
@@ -122,7 +130,7 @@ class Simulation:
             self.reached["stall"] += 1
 
     def close_block(self, site):
-        if end := self.pick(it for it in site.ends.values() if it.sender.has_part):
+        if end := self.pick(it for it in site.ends.values() if it.sender.has_open_block):
             self.reached["early close"] += end.close_block()
 
     def cut(self, site):
@@ -172,11 +180,11 @@ class Simulation:
         if end := self.pick(it for it in site.ends.values() if it.sender.requests):
             end.answer()
 
-    def seal(self, site):
-        if site.unsealed:
-            place = self.random.randrange(len(site.unsealed))
-            self.reached["sealed out of order"] += place > 0
-            site.seal(place)
+    def compress(self, site):
+        if site.uncompressed:
+            place = self.random.randrange(len(site.uncompressed))
+            self.reached["out of order"] += place > 0
+            site.compress(place)
 
     def send(self, site):
         if self.pair.linked:

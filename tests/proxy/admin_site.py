@@ -11,7 +11,7 @@ from uuid import UUID, uuid4
 import uvloop
 
 from sendonce.cache.stats import TierStats
-from sendonce.protocol.tally import Tally
+from sendonce.protocol.counts import ByteCounts
 from sendonce.proxy.admin.server import AdminServer
 from sendonce.proxy.settings.model import MIB, Address, Forward, Settings
 from sendonce.proxy.stats import Stats
@@ -42,7 +42,7 @@ class CountedSite:
     def certificate_expiries(self) -> dict[str, float]:
         return {"link": 4e9}
 
-    def carry(self, sent: Tally, peer: str = "hq") -> None:
+    def carry(self, sent: ByteCounts, peer: str = "hq") -> None:
         counts = self.stats.peer(peer)
         counts.links_up = 1
         counts.link_sent = sent.plain - sent.reference - sent.delta - sent.compression

@@ -5,7 +5,7 @@ from dataclasses import replace
 import pytest
 
 from sendonce.cache.stats import TierStats
-from sendonce.protocol.tally import Tally
+from sendonce.protocol.counts import ByteCounts
 from sendonce.proxy.admin.survey import survey
 from tests.proxy.admin_site import FILES, CountedSite
 
@@ -15,26 +15,30 @@ EVICTING = TierStats("memory", size=M, capacity=M, evictions=500)
 REDIS = TierStats("redis", size=M)
 FULL_REDIS = TierStats("redis", size=99 * M, capacity=100 * M)
 DEAD_REDIS = TierStats("redis", healthy=False, problem="connection refused")
-GOOD, POOR = Tally(100 * M, reference=90 * M), Tally(100 * M)
+GOOD, POOR = ByteCounts(100 * M, reference=90 * M), ByteCounts(100 * M)
 
 CASES = {
     "good savings": (GOOD, [EVICTING], []),
-    "too early to tell": (Tally(1000), [ROOMY], []),
+    "too early to tell": (ByteCounts(1000), [ROOMY], []),
     "new data": (POOR, [ROOMY], ["new_data"]),
-    "encrypted": (Tally(100 * M, passed_through=99 * M), [ROOMY], ["encrypted"]),
+    "encrypted": (ByteCounts(100 * M, passed_through=99 * M), [ROOMY], ["encrypted"]),
     "small memory": (POOR, [EVICTING], ["cache_small"]),
-    "only compression saves": (Tally(100 * M, compression=70 * M), [EVICTING], ["cache_small"]),
+    "only compression saves": (
+        ByteCounts(100 * M, compression=70 * M),
+        [EVICTING],
+        ["cache_small"],
+    ),
     "small memory before a roomy store": (POOR, [EVICTING, REDIS], ["new_data"]),
     "small redis": (POOR, [EVICTING, FULL_REDIS], ["cache_small"]),
     "redis down": (POOR, [EVICTING, DEAD_REDIS], ["cache_down"]),
-    "redis down before any traffic": (Tally(), [ROOMY, DEAD_REDIS], ["cache_down"]),
+    "redis down before any traffic": (ByteCounts(), [ROOMY, DEAD_REDIS], ["cache_down"]),
 }
 
 
-@pytest.mark.parametrize(("tally", "tiers", "reasons"), CASES.values(), ids=CASES)
-def test_reasons(tally, tiers, reasons):
+@pytest.mark.parametrize(("counts", "tiers", "reasons"), CASES.values(), ids=CASES)
+def test_reasons(counts, tiers, reasons):
     site = CountedSite(tiers=tiers)
-    site.carry(tally)
+    site.carry(counts)
     assert [hint.reason for hint in survey(site).hints] == reasons
 
 

@@ -10,7 +10,7 @@ from ipaddress import ip_network
 import pytest
 
 from sendonce.cache.stats import TierStats
-from sendonce.protocol.tally import Tally
+from sendonce.protocol.counts import ByteCounts
 from sendonce.proxy.admin import history, server
 from sendonce.proxy.admin.routes import PAGE_FILES
 from sendonce.proxy.errors import StartError
@@ -51,8 +51,8 @@ def test_a_cache_outage_leaves_the_site_ready(site, port):
 
 
 def test_status_adds_up_peers_and_directions(site, port):
-    site.carry(Tally(plain=1000, reference=500, delta=200, compression=100), "a")
-    site.carry(Tally(plain=600, reference=400), "b")
+    site.carry(ByteCounts(plain=1000, reference=500, delta=200, compression=100), "a")
+    site.carry(ByteCounts(plain=600, reference=400), "b")
     site.stats.peer("b").forward("files").received.plain = 400
     status = json.loads(request(port, "/status")[1])
     assert status["uuid"] == str(site.uuid)
@@ -140,7 +140,7 @@ def test_history_keeps_only_the_latest_totals(site, monkeypatch):
         def totals():
             return [sample[1:] for sample in json.loads(request(port, "/history")[1])]
 
-        site.carry(Tally(plain=100, reference=90))
+        site.carry(ByteCounts(plain=100, reference=90))
         assert wait_until(lambda: totals() == [[100, 10]] * 3)
 
 

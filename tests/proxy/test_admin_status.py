@@ -7,7 +7,7 @@ import pytest
 from click.testing import CliRunner
 
 from sendonce.cache.stats import TierStats
-from sendonce.protocol.tally import Tally
+from sendonce.protocol.counts import ByteCounts
 from sendonce.proxy.cli import status as command
 from sendonce.proxy.errors import SettingsError, StartError
 from sendonce.proxy.settings.model import ADMIN_PORTS, MIB
@@ -18,7 +18,7 @@ from tests.rig import Server, free_port
 @pytest.fixture
 def site():
     site = CountedSite()
-    site.carry(Tally(100 * MIB, reference=60 * MIB, delta=20 * MIB, compression=10 * MIB))
+    site.carry(ByteCounts(100 * MIB, reference=60 * MIB, delta=20 * MIB, compression=10 * MIB))
     return site
 
 

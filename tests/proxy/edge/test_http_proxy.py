@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler
 
 import pytest
 
-from sendonce.protocol.request import Cause
+from sendonce.protocol.wire.request import Cause
 from sendonce.proxy.edge import http_relay, lobby
 from tests.proxy.edge.direct import curl, echo, local
 from tests.rig.net import (

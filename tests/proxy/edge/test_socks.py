@@ -1,6 +1,6 @@
 import pytest
 
-from sendonce.protocol.request import Cause
+from sendonce.protocol.wire.request import Cause
 from sendonce.proxy.edge import lobby
 from tests.proxy.edge.direct import curl, echo, local
 from tests.rig.net import dial, read_exactly, read_to_end

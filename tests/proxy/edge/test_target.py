@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from sendonce.protocol.request import Cause, Origin, Request
+from sendonce.protocol.wire.request import Cause, Origin, Request
 from sendonce.proxy.edge import target
 from sendonce.proxy.edge.proxy_header import proxy_header
 from sendonce.proxy.edge.target import Targets

@@ -8,7 +8,7 @@ from contextlib import suppress
 import pytest
 import trustme
 
-from sendonce.protocol.request import Cause, Origin, Request
+from sendonce.protocol.wire.request import Cause, Origin, Request
 from sendonce.proxy.edge import talk, target
 from sendonce.proxy.edge.tls_wire import CHUNK, _RecordTracker
 from sendonce.proxy.errors import OpenError

@@ -7,7 +7,7 @@ from ipaddress import ip_network
 import pytest
 from aiohttp import WSMsgType
 
-from sendonce.protocol.limits import MAX_PACKET
+from sendonce.protocol.wire.limits import MAX_PACKET
 from sendonce.proxy.errors import StartError
 from sendonce.proxy.link import accept
 from sendonce.proxy.link.handshake import MAX_REQUEST

@@ -4,8 +4,8 @@ import time
 
 import pytest
 
-from sendonce.protocol.compression import DEFAULT_LEVEL
-from sendonce.protocol.limits import MAX_SLICE
+from sendonce.protocol.codec.compression import DEFAULT_LEVEL
+from sendonce.protocol.wire.limits import MAX_SLICE
 from sendonce.proxy.link.pace import MIN_SLICE, RateLimit, SliceSize
 from sendonce.proxy.link.sealer import LEVELS, Level
 

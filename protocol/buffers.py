@@ -1,0 +1,3 @@
+"""The types that hold bytes."""
+
+Bytes = bytes | bytearray | memoryview

@@ -1,0 +1,1 @@
+"""Plain bytes to frames and back: blocks, references, deltas and compression."""

@@ -1,0 +1,280 @@
+"""The kernel in plain Python: its specification, and its stand-in where C is missing."""
+
+import struct
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from ...wire.limits import MAX_BLOCK, MAX_SOURCES, MIN_BLOCK
+
+Bytes = bytes | bytearray | memoryview
+
+MASK = (1 << 64) - 1
+MIX = 0x9E3779B97F4A7C15
+
+# Cutting. These are part of the format.
+
+LOW = (224, 184, 23, 162, 77, 16, 99, 149, 189, 42, 178, 106, 215, 59, 97, 124)
+HIGH = (175, 128, 58, 24, 35, 131, 27, 19, 228, 100, 80, 181, 62, 179, 53, 170)
+GEAR = [(LOW[byte & 15] + HIGH[byte >> 4]) % 256 for byte in range(256)]
+TRIGGER = 137
+"""No run of one byte value has this checksum."""
+WEIGHTS = (
+    0xd2debad7703396c7, 0x922a6ce808dfe43f, 0xa45f65902c950071, 0xfdd3df6c2ef2e28d,
+    0x9c9df4321b604827, 0xd34a27760aa01e87, 0xe74673a86f6d8c99, 0xc635b41d03998b2f,
+)  # fmt: skip
+WINDOW = 64
+ANCHOR_BITS = 3
+CUT_BITS = 6
+MAX_ANCHORS = 128
+
+
+def scan_method() -> str:
+    return "portable"
+
+
+def scan(data: Bytes, start: int, vector: bool = True, /) -> tuple[int, bytes]:
+    """Look at the block that begins `data`, from byte `start` on.
+
+    Returns its length, or 0 if it does not end within `data`, and the anchors that were passed.
+    A gear checksum of the last 8 bytes picks one place in 256, cheaply. There, a fingerprint of
+    the last 64 bytes decides whether the place is an anchor, and whether it is also a cut point.
+    """
+    data = bytes(data[:MAX_BLOCK])
+    anchors: list[int] = []
+    cut = MAX_BLOCK if len(data) == MAX_BLOCK else 0
+    first, gear = max(start, WINDOW - 1), 0
+    for at in range(first - 7, len(data)):
+        gear = (2 * gear + GEAR[data[at]]) % 256
+        if gear != TRIGGER or at < first:
+            continue
+        fingerprint = _fingerprint(data[at + 1 - WINDOW : at + 1])
+        is_anchor = fingerprint >> (64 - ANCHOR_BITS) == 0
+        if is_anchor and fingerprint not in anchors and len(anchors) < MAX_ANCHORS:
+            anchors.append(fingerprint)
+        if fingerprint >> (64 - CUT_BITS) == 0 and at + 1 >= MIN_BLOCK:
+            cut = at + 1
+            break
+    return cut, struct.pack(f"<{len(anchors)}Q", *anchors)
+
+
+def _fingerprint(window: bytes) -> int:
+    words = zip(struct.unpack("<8Q", window), WEIGHTS, strict=True)
+    total: int = sum((word ^ word >> 32) * weight for word, weight in words) & MASK
+    return (total ^ total >> 32) * MIX & MASK
+
+
+# Matching. These are tuning: any delta that patches to the target is valid.
+
+SEED = 16
+"""Bytes hashed at each place in the index."""
+STRIDE = 32
+"""Between places in a source's index."""
+REACH = 32
+"""How far to look along the current alignment before searching."""
+MIN_FOUND = 48
+"""zstd does better than a shorter copy from somewhere new."""
+CONVINCING = 64
+"""An aligned copy this long is taken without a search."""
+MAX_STEP = 31
+
+
+class _Copy(NamedTuple):
+    at: int = 0
+    size: int = 0
+    source: int = 0
+    offset: int = 0
+
+
+class _Matcher:
+    def __init__(self, target: bytes, sources: tuple[bytes, ...], offset: int) -> None:
+        self.target, self.sources = target, sources
+        # The target is accounted for up to `done`, which lines up with this place in the sources.
+        self.done, self.source, self.offset = 0, 0, offset
+        self.bits = 8
+        while STRIDE << self.bits < 2 * sum(map(len, sources)):
+            self.bits += 1
+        self.index = {
+            self.slot(data, place): (source, place)
+            for source, data in reversed(list(enumerate(sources)))
+            for place in range(0, len(data) - SEED + 1, STRIDE)
+        }
+
+    def slot(self, data: bytes, at: int) -> int:
+        mixed = 0
+        for word in struct.unpack_from(f"<{SEED // 8}Q", data, at):
+            mixed = (mixed + word) * MIX & MASK
+        return mixed >> (64 - self.bits)
+
+    def grow(self, at: int, source: int, offset: int) -> _Copy:
+        """The longest copy that lines `at` up with this place. Empty unless 8 bytes there agree."""
+        ours, theirs = self.target, self.sources[source]
+        limit = min(len(ours) - at, len(theirs) - offset)
+        if limit < 8 or ours[at : at + 8] != theirs[offset : offset + 8]:
+            return _Copy()
+        back, ahead = 0, 8
+        while (
+            back < min(at - self.done, offset) and ours[at - back - 1] == theirs[offset - back - 1]
+        ):
+            back += 1
+        while ahead < limit and ours[at + ahead] == theirs[offset + ahead]:
+            ahead += 1
+        return _Copy(at - back, back + ahead, source, offset - back)
+
+    def aligned(self, at: int) -> _Copy:
+        """The copy at `at` if nothing has shifted since the last one."""
+        offset = self.offset + at - self.done
+        for source in range(self.source, len(self.sources)):
+            if offset < len(self.sources[source]):
+                return self.grow(at, source, offset)
+            offset -= len(self.sources[source])
+        return _Copy()
+
+    def found(self, at: int) -> _Copy:
+        place = (
+            self.index.get(self.slot(self.target, at)) if at + SEED <= len(self.target) else None
+        )
+        return self.grow(at, *place) if place else _Copy()
+
+    def next_copy(self) -> _Copy:
+        size = len(self.target)
+        for at in range(self.done, min(self.done + REACH, size)):
+            same = self.aligned(at)
+            if same.size >= CONVINCING or (same.size and same.at + same.size == size):
+                return same
+        at, misses = self.done, 0
+        while at < size:
+            best = self.aligned(at)
+            if best.size or (best := self.found(at)).size >= MIN_FOUND:
+                for later in range(at + 1, at + STRIDE):
+                    if best.size < 4 * CONVINCING:
+                        other = self.found(later)
+                        best = other if other.size >= best.size + MIN_FOUND else best
+                return best
+            # Steps lengthen through new data. They stay odd, so as to meet every phase of STRIDE.
+            at += min(misses >> 7 | 1, MAX_STEP)
+            misses += 1
+        return _Copy()
+
+
+def match(
+    target: Bytes, sources: tuple[bytes, ...], offset: int, /
+) -> tuple[bytes, bytes, bytes, int, int]:
+    """Describe `target`, which probably lines up with `offset` in the sources laid end to end.
+
+    Returns the ops, the literals, the numbers of the sources that the ops copy from, and the source
+    and offset with which the end of the target lines up.
+    """
+    _check(sources)
+    if len(target) > MAX_BLOCK or not 0 <= offset <= MAX_SOURCES * MAX_BLOCK:
+        raise ValueError("the target or offset is too large")
+    m = _Matcher(bytes(target), sources, offset)
+    ops, literals, used, position = [[0, 0, 0]], bytearray(), bytearray(), 0
+    while (copy := m.next_copy()).size:
+        skipped = m.target[m.done : copy.at]
+        literals += skipped
+        if copy.source not in used:
+            used.append(copy.source)
+        start = sum(len(sources[it]) for it in used[: used.index(copy.source)]) + copy.offset
+        jump = start - position - len(skipped)
+        if skipped or jump:
+            ops.append([len(skipped), 0, jump])
+        ops[-1][1] += copy.size
+        position = start + copy.size
+        m.done, m.source, m.offset = copy.at + copy.size, copy.source, copy.offset + copy.size
+    rest = m.target[m.done :]
+    ops.append([len(rest), 0, 0])
+    packed = b"".join(_pack_op(*op) for op in ops if op[0] or op[1])
+    return packed, bytes(literals + rest), bytes(used), m.source, m.offset + len(rest)
+
+
+# Deltas. An op is three numbers: take so many literals, then copy so many bytes, from a place that
+# is this far from where the copy would start if the literals had replaced as many source bytes.
+
+
+def _pack_op(literals: int, size: int, jump: int) -> bytes:
+    packed = bytearray()
+    for number in (literals, size, 2 * jump if jump >= 0 else -2 * jump - 1):
+        while number >= 0x80:
+            packed.append(number & 0x7F | 0x80)
+            number >>= 7
+        packed.append(number)
+    return bytes(packed)
+
+
+def _ops(packed: Bytes) -> Iterator[tuple[int, int, int]]:
+    numbers, number, shift = list[int](), 0, 0
+    for byte in bytes(packed):
+        if shift >= 28:
+            break
+        number, shift = number | (byte & 0x7F) << shift, shift + 7
+        if byte < 0x80:
+            numbers.append(number)
+            number = shift = 0
+    if shift or len(numbers) % 3:
+        raise ValueError("malformed delta")
+    for at in range(0, len(numbers), 3):
+        literals, size, jump = numbers[at : at + 3]
+        if not literals and not size:
+            raise ValueError("malformed delta")
+        yield literals, size, -(jump >> 1) - 1 if jump & 1 else jump >> 1
+
+
+def measure(ops: Bytes, /) -> tuple[int, int]:
+    """How many bytes the ops describe, and how many of those are literals."""
+    literals = sum(op[0] for op in _ops(ops))
+    size = literals + sum(op[1] for op in _ops(ops))
+    if size > MAX_BLOCK:
+        raise ValueError("malformed delta")
+    return size, literals
+
+
+def patch(ops: Bytes, literals: Bytes, sources: tuple[bytes, ...], /) -> bytes:
+    _check(sources)
+    fits = measure(ops)[1] == len(literals)
+    old, new, taken, position = b"".join(sources), bytearray(), 0, 0
+    for count, size, jump in _ops(ops):
+        new += literals[taken : taken + count]
+        taken += count
+        position += count + jump
+        fits = fits and 0 <= position < 1 << 31 and (not size or position + size <= len(old))
+        new += old[position : position + size]
+        position += size
+    if not fits:
+        raise ValueError("the delta does not fit its sources")
+    return bytes(new)
+
+
+def _check(sources: tuple[bytes, ...]) -> None:
+    if len(sources) > MAX_SOURCES or any(len(source) > MAX_BLOCK for source in sources):
+        raise ValueError("too many sources, or one larger than a block")
+
+
+# The index: a lossy map of keys to names, in buckets of four entries, the newest first.
+
+_BUCKET = struct.Struct("<8Q")
+
+
+def _buckets(table: memoryview, keys: bytes, salt: int) -> Iterator[tuple[int, int]]:
+    if len(table) < _BUCKET.size:
+        raise ValueError("the table is smaller than a bucket")
+    for key in struct.unpack_from(f"<{len(keys) // 8}Q", keys):
+        key ^= salt
+        yield key, ((key * MIX & MASK) >> 24) % (len(table) // _BUCKET.size) * _BUCKET.size
+
+
+def index_put(table: memoryview, keys: bytes, salt: int, name: int, /) -> None:
+    for key, at in _buckets(table, keys, salt):
+        entries = list(_BUCKET.unpack_from(table, at))
+        replaced = 2 * entries[::2].index(key) if key in entries[::2] else 6
+        del entries[replaced : replaced + 2]
+        _BUCKET.pack_into(table, at, key, name, *entries)
+
+
+def index_get(table: memoryview, keys: bytes, salt: int, /) -> list[int]:
+    """The name under each key that has one."""
+    names = []
+    for key, at in _buckets(table, keys, salt):
+        entries = _BUCKET.unpack_from(table, at)
+        if key and key in entries[::2]:
+            names.append(entries[2 * entries[::2].index(key) + 1])
+    return names

@@ -1,0 +1,50 @@
+"""A frame's body: flags, a digest, a recipe with one step for each segment, and literals."""
+
+import struct
+from collections.abc import Iterable
+from typing import Annotated
+
+import msgspec
+from blake3 import blake3
+
+from .limits import MAX_SEGMENTS, MAX_SOURCES
+
+FIN = 0x01
+"""The stream ends cleanly after this frame."""
+RST = 0x02
+"""The stream is reset after this frame."""
+CONTINUES = 0x04
+"""The first segment continues a block."""
+CLOSES = 0x08
+"""The last segment ends a block, as every other one does."""
+UNCACHED = 0x10
+"""The bytes belong to no block."""
+ANSWER = 0x20
+"""Not a frame, but the segments of one that were asked for again."""
+PACKED_RECIPE = 0x40
+PACKED_LITERALS = 0x80
+
+DIGEST_SIZE = 16
+HEADER = struct.Struct(f"<B{DIGEST_SIZE}sI")
+_DIGEST_HEADER = struct.Struct("<QB")
+
+Delta = tuple[bytes, Annotated[list[int], msgspec.Meta(min_length=1, max_length=MAX_SOURCES)]]
+"""Ops, and the names of the blocks that they copy from."""
+Step = int | Delta | None
+"""A name, a `literal_step`, or a delta. In an answer, None is a segment that was not asked for."""
+
+pack_recipe = msgspec.msgpack.Encoder().encode
+unpack_recipe = msgspec.msgpack.Decoder(
+    Annotated[list[Step], msgspec.Meta(max_length=MAX_SEGMENTS)]
+).decode
+
+
+def literal_step(size: int) -> int:
+    """Negative, to tell it from a name. Applied to a step, it gives the size back."""
+    return -1 - size
+
+
+def frame_digest(index: int, flags: int, segment_digests: Iterable[bytes]) -> bytes:
+    """A digest of digests, so that a block that crosses again need not be hashed again."""
+    header = _DIGEST_HEADER.pack(index, flags & (FIN | RST))
+    return blake3(header + b"".join(segment_digests)).digest(DIGEST_SIZE)

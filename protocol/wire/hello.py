@@ -1,0 +1,53 @@
+"""The first message on a link. Its shape is the same in every version, so any two can read it."""
+
+from typing import Annotated
+from uuid import UUID
+
+import msgspec
+from msgspec import Meta
+
+from ..buffers import Bytes
+from ..errors import ProtocolError
+from .limits import VERSIONS
+
+Id = Annotated[bytes, Meta(min_length=16, max_length=16)]
+Word = Annotated[str, Meta(max_length=255)]
+
+
+class Hello(msgspec.Struct, frozen=True):
+    uuid: UUID
+    """Names the site's cache."""
+    name: Word
+    process: Id
+    """Drawn at each start."""
+    seat: Id
+    """The same after a restart in place, and different between replicas."""
+    secret: Annotated[bytes, Meta(max_length=32)] = b""
+    """Chosen by the dialler on the first link to a process, and repeated in order to resume."""
+    versions: Annotated[tuple[int, ...], Meta(max_length=32)] = VERSIONS
+    features: Annotated[tuple[Word, ...], Meta(max_length=64)] = ()
+    """Optional abilities. Those that a site does not know, it ignores."""
+
+    def __repr__(self) -> str:
+        return f"Hello({self.name!r}, {self.uuid})"
+
+
+class _Versions(msgspec.Struct):
+    versions: Annotated[tuple[int, ...], Meta(max_length=32)]
+
+
+def pack_hello(hello: Hello) -> bytes:
+    return msgspec.msgpack.Encoder(uuid_format="bytes").encode(hello)
+
+
+def unpack_hello(data: Bytes) -> Hello:
+    try:
+        theirs = msgspec.msgpack.decode(data, type=_Versions).versions
+        if not set(theirs) & set(VERSIONS):
+            raise ProtocolError(
+                f"no common protocol version: this site speaks {list(VERSIONS)} and the peer "
+                f"speaks {list(theirs)}; upgrade the older one"
+            )
+        return msgspec.msgpack.decode(data, type=Hello)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ProtocolError(f"malformed hello: {str(error)[:200]}") from None

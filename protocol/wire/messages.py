@@ -1,0 +1,114 @@
+"""What crosses a link. A packet is one WebSocket message: a MessagePack array of these."""
+
+from typing import Annotated
+
+import msgspec
+from msgspec import Meta
+
+from ..buffers import Bytes
+from ..errors import ProtocolError
+from .limits import MAX_BODY, MAX_MESSAGES, MAX_SEGMENTS, MAX_SLICE, MAX_STREAMS, MAX_WINDOW
+from .request import Request
+
+MAX_REASON = 512
+
+Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
+Reason = Annotated[str, Meta(max_length=MAX_REASON)]
+
+
+class _Message(msgspec.Struct, frozen=True, array_like=True, gc=False):
+    """An array that starts with its tag. A later release may add fields at the end."""
+
+
+class Slice(_Message, frozen=True, tag=0):
+    """Part of the body of a frame, or of an answer about that frame."""
+
+    stream: Count
+    index: Count
+    at: Count
+    total: Annotated[int, Meta(gt=0, le=MAX_BODY)]
+    data: Annotated[memoryview, Meta(min_length=1, max_length=MAX_SLICE)]
+
+
+class Ack(_Message, frozen=True, tag=1):
+    """Frames before `delivered` have reached the application."""
+
+    stream: Count
+    delivered: Count
+    window: Annotated[int, Meta(ge=0, le=MAX_WINDOW)]
+    """Plain bytes that may be outstanding beyond them."""
+
+
+class Open(_Message, frozen=True, tag=2):
+    stream: Count
+    request: Request
+
+
+class Opened(_Message, frozen=True, tag=3):
+    stream: Count
+
+
+class Reset(_Message, frozen=True, tag=4):
+    """The stream is over at once, whatever is still on its way."""
+
+    stream: Count
+    cause: Count
+    reason: Reason
+
+
+class Repair(_Message, frozen=True, tag=5):
+    stream: Count
+    index: Count
+    segments: Annotated[list[Count], Meta(min_length=1, max_length=MAX_SEGMENTS)]
+
+
+class Rewind(_Message, frozen=True, tag=6):
+    """The receiver dropped the frames from `index` on, and now has room for them."""
+
+    stream: Count
+    index: Count
+
+
+class Ping(_Message, frozen=True, tag=7):
+    stamp: Count
+
+
+class Pong(_Message, frozen=True, tag=8):
+    stamp: Count
+
+
+class Drain(_Message, frozen=True, tag=9):
+    """This process is stopping: open new streams elsewhere."""
+
+
+class Close(_Message, frozen=True, tag=10):
+    """The link ends for good, with all its streams."""
+
+    reason: Reason
+
+
+class Sync(_Message, frozen=True, tag=11):
+    """The first packet after the hellos: which streams this process still has."""
+
+    resumed: bool
+    last_seen: Count
+    """The newest stream that the other site is known to have opened."""
+    streams: Annotated[list[tuple[Count, Count]], Meta(max_length=2 * MAX_STREAMS)]
+    """Each with the first frame that this process does not have."""
+
+
+Message = Slice | Ack | Open | Opened | Reset | Repair | Rewind | Ping | Pong | Drain | Close | Sync
+
+_encoder = msgspec.msgpack.Encoder()
+_decoder = msgspec.msgpack.Decoder(Annotated[list[Message], Meta(max_length=MAX_MESSAGES)])
+
+
+def pack(messages: list[Message]) -> bytes:
+    return _encoder.encode(messages)
+
+
+def unpack(packet: Bytes) -> list[Message]:
+    try:
+        return _decoder.decode(packet)
+    except (msgspec.DecodeError, UnicodeDecodeError, RecursionError) as error:
+        raise ProtocolError(f"malformed message: {str(error)[:200]}") from None

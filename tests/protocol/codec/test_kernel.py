@@ -1,0 +1,158 @@
+"""The C kernel and its twin give the same answers, and the answers are right."""
+
+import hashlib
+import random
+import struct
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from sendonce.protocol.codec.kernel import _native, twin
+from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_SOURCES, MIN_BLOCK
+
+both = pytest.mark.parametrize("kernel", [_native, twin], ids=["c", "python"])
+seeds = st.integers(0, 1 << 32)
+
+
+def varied(rng, size):
+    """Noise, text, runs and short patterns, in stretches."""
+    data = bytearray()
+    while len(data) < size:
+        length = rng.randint(1, max(size // 2, 1))
+        match rng.randrange(4):
+            case 0:
+                data += bytes(rng.choices(b"0123456789,\n", k=length))
+            case 1:
+                data += (rng.randbytes(rng.choice([1, 2, 7, 300])) * length)[:length]
+            case _:
+                data += rng.randbytes(length)
+    return bytes(data[:size])
+
+
+def edited(rng, data):
+    data = bytearray(data)
+    for _ in range(rng.randrange(12)):
+        at, size = rng.randint(0, len(data)), rng.choice([1, 5, 40, 900])
+        moved = data[(start := rng.randint(0, len(data))) : start + size]
+        data[at : at + rng.choice([0, size, 17])] = rng.choice([rng.randbytes(size), moved, b""])
+    return bytes(data)
+
+
+def outcome(function, *arguments):
+    try:
+        return function(*arguments)
+    except ValueError:
+        return ValueError
+
+
+@settings(max_examples=40)
+@given(seeds, st.sampled_from([0, 63, 64, 200, 5000, 70_000, MAX_BLOCK, MAX_BLOCK + 70]))
+def test_every_scan_agrees(seed, size):
+    rng = random.Random(seed)
+    data = varied(rng, size)
+    start = rng.choice([0, rng.randint(0, size + 10)])
+    cut, anchors = twin.scan(data, start)
+    assert _native.scan(data, start, True) == _native.scan(data, start, False) == (cut, anchors)
+    assert cut == 0 or MIN_BLOCK <= cut <= min(MAX_BLOCK, size)
+
+
+@both
+def test_cut_points_and_anchors_are_frozen(kernel):
+    data, cuts, anchors = hashlib.shake_128(b"sendonce").digest(250_000), [], b""
+    while (found := kernel.scan(data[sum(cuts) :], 0))[0]:
+        cuts.append(found[0])
+        anchors += found[1]
+    assert cuts == [46355, 30171, 21202, 30610, 80372, 22375]
+    assert struct.unpack_from("<2Q", anchors) == (0x106139102C3B0, 0x1FB99543BD186991)
+    assert (len(anchors) // 8, hashlib.sha256(anchors).hexdigest()[:16]) == (
+        119,
+        "3a8533710be448db",
+    )
+
+
+def test_a_run_of_one_byte_is_cut_only_at_the_limit():
+    for byte in range(256):
+        assert _native.scan(bytes([byte]) * (MAX_BLOCK + 1), 0) == (MAX_BLOCK, b"")
+
+
+@given(seeds)
+def test_matchers_agree_and_their_deltas_patch_back(seed):
+    rng = random.Random(seed)
+    sources = tuple(varied(rng, rng.choice([0, 9, 700, 6000])) for _ in range(rng.randrange(5)))
+    target = edited(rng, b"".join(rng.sample(sources, len(sources)) if seed % 2 else sources))
+    offset = rng.choice([0, 0, rng.randrange(20_000)])
+    ops, literals, used, *_ = result = _native.match(target, sources, offset)
+    assert result == twin.match(target, sources, offset)
+    for kernel in (_native, twin):
+        assert kernel.measure(ops) == (len(target), len(literals))
+        assert kernel.patch(ops, literals, tuple(sources[number] for number in used)) == target
+
+
+@both
+def test_an_insertion_costs_only_its_own_bytes(kernel):
+    rng = random.Random(1)
+    first, second, unrelated = (rng.randbytes(9000) for _ in range(3))
+    target = first[:5000] + b"<inserted>" + first[5000:] + second
+    ops, literals, used, source, offset = kernel.match(target, (unrelated, first, second), 0)
+    assert (literals, used, source, offset) == (b"<inserted>", b"\1\2", 2, 9000)
+    assert len(ops) <= 9
+
+
+@settings(max_examples=500)
+@given(
+    st.lists(st.integers(0, 12) | st.integers(0, 255), max_size=9).map(bytes),
+    st.binary(max_size=12),
+    st.lists(st.binary(max_size=12), max_size=3).map(tuple),
+)
+def test_any_ops_are_judged_alike(ops, literals, sources):
+    measured = outcome(twin.measure, ops)
+    assert outcome(_native.measure, ops) == measured
+    for given_literals in (literals, bytes(0 if measured is ValueError else measured[1])):
+        arguments = (ops, given_literals, sources)
+        assert outcome(_native.patch, *arguments) == outcome(twin.patch, *arguments)
+
+
+@both
+@pytest.mark.parametrize(
+    ("ops", "literals"),
+    [
+        (b"\0\5\0", b""),
+        (b"\0\1\1", b""),
+        (b"\0\1\x08", b""),
+        (b"\2\0\0", b"x"),
+        (b"\1\0\0", b"xy"),
+        (b"\0\0\0", b""),
+        (b"\0\1", b""),
+        (b"\0\x80\x80\x80\x80\1\0", b""),
+    ],
+)
+def test_ops_that_leave_their_bounds_are_refused(kernel, ops, literals):
+    with pytest.raises(ValueError, match="delta"):
+        kernel.patch(ops, literals, (b"abcd",))
+
+
+@both
+def test_oversized_arguments_are_refused(kernel):
+    for arguments in (
+        (bytes(MAX_BLOCK + 1), (), 0),
+        (b"", (bytes(MAX_BLOCK + 1),), 0),
+        (b"", (b"",) * (MAX_SOURCES + 1), 0),
+        (b"", (), -1),
+    ):
+        assert outcome(kernel.match, *arguments) is ValueError
+
+
+@given(seeds)
+def test_indexes_agree_and_keep_the_newest(seed):
+    rng = random.Random(seed)
+    ours, theirs = (memoryview(bytearray(64 * 3)) for _ in range(2))
+    keys, salt = [rng.randbytes(8) for _ in range(30)], rng.getrandbits(64)
+    for _ in range(40):
+        some, name = rng.sample(keys, 3), rng.getrandbits(64)
+        _native.index_put(ours, b"".join(some), salt, name)
+        twin.index_put(theirs, b"".join(some), salt, name)
+        assert _native.index_get(ours, b"".join(some), salt) == [name] * 3
+    assert ours == theirs
+    everything = b"".join(keys)
+    assert _native.index_get(ours, everything, salt) == twin.index_get(theirs, everything, salt)

@@ -1,0 +1,137 @@
+"""Misses, mismatches and cut links."""
+
+import random
+
+import pytest
+
+from sendonce.protocol.codec.block import Block, name_of
+from sendonce.protocol.wire.frame import ANSWER, CLOSES, FIN, literal_step
+from sendonce.protocol.wire.limits import KIB, MAX_BLOCK, MAX_REPAIRS, MIB
+from sendonce.protocol.wire.messages import Repair, pack, unpack
+from sendonce.protocol.wire.request import Request
+from tests.protocol.forge import body, copy_op, whole
+from tests.protocol.harness import Pair, narrow_names
+
+
+def noise(size, seed=0):
+    return random.Random(seed).randbytes(size)
+
+
+def test_a_thousand_misses_cost_one_round_trip_and_mend_the_cache():
+    pair, data = Pair(), noise(36 * MIB)
+    pair.transfer(data)
+    pair.open(data)
+    healthy = pair.finish()
+    assert len(pair.far.cache.blocks) >= 1000
+    pair.far.cache.blocks.clear()
+    pair.open(data)
+    assert pair.finish() <= healthy + 1
+    assert pair.transfer(data) < len(data) / 1000
+
+
+def test_a_block_that_is_missed_many_times_is_asked_for_once():
+    pair, data = Pair(), bytes(16 * MIB)
+    uncompressed = Request("target", 80, compress=False)
+    pair.transfer(data, uncompressed)
+    pair.far.cache.blocks.clear()
+    assert MAX_BLOCK < pair.transfer(data, uncompressed) < 2 * MAX_BLOCK
+
+
+def test_a_reference_does_not_outrun_its_block_on_another_stream():
+    pair, data = Pair(), noise(3 * MIB)
+    for _ in range(3):
+        pair.open(data)
+    pair.finish()
+    assert not pair.far.faults.repairs
+    assert pair.near.sent < len(data) * 1.01
+
+
+def test_a_stream_that_waits_for_an_aborted_one_is_repaired():
+    pair, data = Pair(), noise(MIB)
+    first, second = pair.open(data), pair.open(data)
+    pair.near.prepare()
+    first.ends[0].abort()
+    pair.finish()
+    assert second.up.ended == FIN
+    assert pair.far.faults.repairs["missing"]
+
+
+def test_longer_blocks_under_the_same_names_are_a_mismatch_and_not_an_offence():
+    pair, data = Pair(), noise(MIB)
+    with narrow_names(8):
+        pair.transfer(data)
+        for number in range(2000):
+            other = number.to_bytes(4) * (MAX_BLOCK // 4)
+            pair.far.blocks.add(Block(name_of(other), other, b""))
+        pair.transfer(data)
+    assert pair.far.faults.repairs["mismatch"]
+
+
+def test_evictions_between_answers_cannot_take_a_frame_past_the_limit_on_repairs():
+    pair = Pair()
+    talk, far = pair.open(), pair.far
+    pair.near.send()
+    far.deliver()
+    lost, *others = (Block(name_of(data), data) for data in (noise(KIB, n) for n in range(9)))
+    for block in others:
+        far.blocks.add(block)
+    steps = [lost.name, *[(copy_op(9), [lost.name, block.name]) for block in others]]
+    far.inbox.append(pack([whole(body(steps, flags=CLOSES))]))
+    requests = []
+    while far.deliver() and talk.ends[1].receiver.undecoded == []:
+        requests += [it for it in unpack(far.send()) if isinstance(it, Repair)]
+        asked = requests[-1].segments
+        if len(steps) - 1 in asked:
+            break
+        far.evict(others[asked[-1]].name)
+        answer = [literal_step(1) if place in asked else None for place in range(len(steps))]
+        far.inbox.append(pack([whole(body(answer, b"x" * len(asked), ANSWER))]))
+    # One more must be left for a mismatch.
+    assert 1 < len(requests) < MAX_REPAIRS
+
+
+def test_an_uncached_frame_can_be_asked_for_again():
+    pair = Pair()
+    talk = pair.open(noise(200 * KIB), request=Request("target", 80, dedup=False))
+    pair.near.flush()
+    packet = bytearray(pair.far.inbox.pop())
+    packet[-1] ^= 1
+    pair.far.inbox.append(bytes(packet))
+    pair.finish()
+    assert talk.up.ended == FIN
+    assert pair.far.faults.repairs == {"mismatch": 1}
+
+
+@pytest.mark.parametrize("opener", [0, 1])
+def test_a_stream_whose_open_was_lost_with_the_link_goes_on(opener):
+    pair = Pair()
+    talk = pair.open(b"question", b"answer", pair.sites[opener])
+    pair.sites[opener].flush()
+    assert pair.cut()
+    pair.attach(pair.syncs())
+    pair.finish()
+    assert talk.up.ended == talk.down.ended == FIN
+
+
+def test_a_reset_that_was_lost_with_the_link_still_ends_the_stream():
+    pair = Pair()
+    talk = pair.open(b"question")
+    talk.up.ending = talk.down.ending = 0
+    pair.settle()
+    talk.ends[0].abort()
+    pair.near.flush()
+    assert pair.cut()
+    pair.attach(pair.syncs())
+    assert not pair.far.session.streams
+
+
+def test_resuming_sends_again_only_what_was_lost():
+    pair, data = Pair(), noise(4 * MIB)
+    pair.open(data)
+    pair.near.flush()
+    while len(pair.far.inbox) > 3:
+        pair.far.receive()
+    pair.cut()
+    pair.attach(pair.syncs())
+    pair.finish()
+    assert 4 * MIB < pair.near.sent < 5.1 * MIB
