@@ -3,7 +3,7 @@
 import time
 
 from ..protocol.codec.block import Block, Want
-from .backing import Backing
+from .guarded_store import GuardedStore
 from .memory import MemoryBlocks, MemoryCache
 from .store import Found, keyed_anchors
 
@@ -29,43 +29,43 @@ class Namespace(MemoryBlocks):
         return {name: block for name in want.blocks if (block := self.peek(name)) is not None}
 
 
-class BackedNamespace(Namespace):
-    def __init__(self, memory: MemoryCache, space: str, backing: Backing) -> None:
+class StoredNamespace(Namespace):
+    def __init__(self, memory: MemoryCache, space: str, store: GuardedStore) -> None:
         super().__init__(memory, space)
         self._space = space
-        self._backing = backing
+        self._store = store
 
     @property
     def layered(self) -> bool:
-        return self._backing.breaker.readable
+        return self._store.breaker.readable
 
     @property
     def congested(self) -> bool:
-        return self._backing.breaker.writable and self._backing.backlog.congested
+        return self._store.breaker.writable and self._store.writes.congested
 
     async def room(self) -> None:
-        await self._backing.room()
+        await self._store.room()
 
     def get(self, name: int) -> Block | None:
         block = super().get(name)
-        if block is not None and block.stored_at < self._backing.horizon:
+        if block is not None and block.stored_at < self._store.refresh_before:
             self._mark_used(block)
         return block
 
     def add(self, block: Block) -> None:
         known = self.peek(block.name)
         super().add(block)
-        if known is not None and known.stored_at >= self._backing.horizon:
+        if known is not None and known.stored_at >= self._store.refresh_before:
             block.stored_at = known.stored_at
             if known.data == block.data:
                 return
         block.stored_at = 0.0
-        self._backing.put_block(self._space, block)
+        self._store.put_block(self._space, block)
 
     def follow(self, name: int, successor: int) -> None:
         if self.successor(name) != successor:
             super().follow(name, successor)
-            self._backing.put_successor(self._space, name, successor)
+            self._store.put_successor(self._space, name, successor)
 
     async def fetch(self, want: Want) -> dict[int, Block]:
         blocks: dict[int, Block] = {}
@@ -73,7 +73,7 @@ class BackedNamespace(Namespace):
         for name in dict.fromkeys(want.blocks):
             if (block := self.peek(name)) is not None:
                 blocks[name] = block
-            elif (block := self._backing.backlog.find(self._space, name)) is not None:
+            elif (block := self._store.writes.find(self._space, name)) is not None:
                 blocks[name] = block
                 super().add(block)
             else:
@@ -82,13 +82,13 @@ class BackedNamespace(Namespace):
             successors = [name for name in want.successors if self.successor(name) is None]
             anchors = self._unknown(keyed_anchors(want.anchors))
             if missing or successors or anchors:
-                found = await self._backing.read(self._space, Want(missing, successors, anchors))
+                found = await self._store.read(self._space, Want(missing, successors, anchors))
                 loaded = self._load(found)
-                self._backing.stats.hits += len(loaded)
-                self._backing.stats.misses += len(missing) - len(loaded)
+                self._store.stats.hits += len(loaded)
+                self._store.stats.misses += len(missing) - len(loaded)
                 blocks |= loaded
         for block in blocks.values():
-            if block.stored_at < self._backing.horizon:
+            if block.stored_at < self._store.refresh_before:
                 self._mark_used(block)
         return blocks
 
@@ -110,7 +110,7 @@ class BackedNamespace(Namespace):
             if (newer := self.peek(block.name)) is not None:
                 blocks[block.name] = newer
             elif block.is_rotten():
-                self._backing.stats.errors += 1
+                self._store.stats.errors += 1
             else:
                 block.stored_at = now - age
                 super().add(block)
@@ -119,7 +119,7 @@ class BackedNamespace(Namespace):
 
     def _mark_used(self, block: Block) -> None:
         """The store does not see hits in memory, and would take its hottest blocks for cold."""
-        if self._backing.breaker.writable:
-            self._backing.put_block(self._space, block, stored=True)
+        if self._store.breaker.writable:
+            self._store.put_block(self._space, block, stored=True)
             if (successor := self.successor(block.name)) is not None:
-                self._backing.put_successor(self._space, block.name, successor)
+                self._store.put_successor(self._space, block.name, successor)

@@ -6,7 +6,6 @@ from urllib.parse import quote, unquote
 from uuid import UUID
 
 from ..protocol.codec.block import Block, Want
-from .url import DiskUrl, parse_url
 
 FORMAT = 1
 
@@ -106,19 +105,6 @@ class Store(Protocol):
     async def forget(self, space: str) -> None: ...
 
     async def close(self) -> None: ...
-
-
-def store_for(url: str, password: str | None = None, *, guest: bool = False) -> Store:
-    """A guest is a command at work on a site's store. It leaves size and ageing to the site."""
-    # Imported late, so that a site pays memory only for the library that it uses.
-    parsed = parse_url(url)
-    if isinstance(parsed, DiskUrl):
-        from .disk_store import DiskStore
-
-        return DiskStore(parsed, guest)
-    from .redis_store import RedisStore
-
-    return RedisStore(parsed, password, guest)
 
 
 def keyed_anchors(anchors: bytes) -> bytes:

@@ -3,11 +3,12 @@
 import logging
 from uuid import UUID, uuid4
 
-from .backing import Backing
+from .choose_store import store_for
+from .guarded_store import GuardedStore
 from .memory import MemoryCache
-from .namespace import BackedNamespace, Namespace
+from .namespace import Namespace, StoredNamespace
 from .stats import TierStats
-from .store import space_of, store_for
+from .store import space_of
 
 __all__ = ["Cache", "Namespace"]
 
@@ -24,34 +25,36 @@ class Cache:
         """`size` bounds memory's blocks, and `queue_size` the writes that wait for the store."""
         self._memory = MemoryCache(max(size, WORKING_SIZE) if url else size)
         self._drawn = uuid4()
-        self._backing = Backing(store_for(url, password), self._drawn, queue_size) if url else None
+        self._store = (
+            GuardedStore(store_for(url, password), self._drawn, queue_size) if url else None
+        )
         self._warned_of_sharing = False
 
     async def start(self) -> None:
         """A store that is down does not hold this up: it is taken into use once it answers."""
-        if self._backing:
-            await self._backing.start()
+        if self._store:
+            await self._store.start()
 
     async def close(self) -> None:
-        if self._backing:
-            await self._backing.close()
+        if self._store:
+            await self._store.close()
 
     @property
     def uuid(self) -> UUID:
         """It changes if the store turns out to hold another, so read it for each new link."""
-        return self._backing.uuid if self._backing else self._drawn
+        return self._store.uuid if self._store else self._drawn
 
     @property
     def queued(self) -> int:
-        return self._backing.backlog.size if self._backing else 0
+        return self._store.writes.size if self._store else 0
 
     def stats(self) -> list[TierStats]:
-        return [self._memory.stats, *([self._backing.stats] if self._backing else [])]
+        return [self._memory.stats, *([self._store.stats] if self._store else [])]
 
     def namespace(self, peer: UUID, identity: str, name: str) -> Namespace:
         """`identity` is the peer's authenticated name, or empty under a shared key."""
         space = space_of(peer, identity)
-        if not self._backing:
+        if not self._store:
             return Namespace(self._memory, space)
         if peer == self.uuid and not self._warned_of_sharing:
             self._warned_of_sharing = True
@@ -60,5 +63,5 @@ class Cache:
                 "that works, but each site should have its own, close by",
                 name,
             )
-        self._backing.meet(space, name)
-        return BackedNamespace(self._memory, space, self._backing)
+        self._store.meet(space, name)
+        return StoredNamespace(self._memory, space, self._store)

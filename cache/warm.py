@@ -5,9 +5,9 @@ from typing import BinaryIO
 
 from ..protocol.codec.block import Block
 from ..protocol.codec.chunker import block_from, split
-from .backlog import MAX_ENTRIES
 from .errors import StoreError
 from .store import Changes, Store
+from .write_queue import MAX_ENTRIES
 
 READ_SIZE = 1 << 20
 

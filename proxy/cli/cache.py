@@ -145,7 +145,7 @@ def forget(peer: str, **where: str | None) -> None:
 def _run(where: dict[str, str | None], job: Job) -> None:
     import asyncio
 
-    from ...cache.store import store_for
+    from ...cache.choose_store import store_for
 
     url, password = _find_store(where)
 
@@ -259,7 +259,7 @@ async def _load(warmer: Warmer, paths: tuple[Path, ...]) -> tuple[int, int, int]
 
 def _files(paths: Iterable[Path], on_error: Callable[[OSError], None]) -> Iterator[Path]:
     """A path that is named may be a pipe or a device. Inside folders, only plain files count."""
-    from ...cache.disk_store import DATABASE, MARKER
+    from ...cache.disk.store import DATABASE, MARKER
 
     for path in paths:
         if not path.is_dir():

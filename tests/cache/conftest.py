@@ -1,13 +1,13 @@
 import pytest
 
-from sendonce.cache import backing, breaker, tier
+from sendonce.cache import breaker, guarded_store, tier
 from tests.servers import Redis
 
 
 @pytest.fixture(autouse=True)
 def quick_recovery(monkeypatch):
-    monkeypatch.setattr(backing, "CHECK_SECONDS", 0.05)
-    monkeypatch.setattr(backing, "START_SECONDS", 10)
+    monkeypatch.setattr(guarded_store, "CHECK_SECONDS", 0.05)
+    monkeypatch.setattr(guarded_store, "START_SECONDS", 10)
     monkeypatch.setattr(breaker, "REST_SECONDS", 0.3)
 
 

@@ -5,7 +5,8 @@ from uuid import uuid4
 
 import pytest
 
-from sendonce.cache.store import space_of, store_for
+from sendonce.cache.choose_store import store_for
+from sendonce.cache.store import space_of
 from sendonce.protocol.codec.block import Block, Want
 from tests.cache.support import MIB, count_found, make_blocks, put, running, store_stats, until
 from tests.servers import Cluster, Redis, Sentinel

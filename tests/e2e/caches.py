@@ -11,8 +11,8 @@ SIZE = 8 * MIB
 """Twice the least memory that a site puts before a store, so what is saved comes from the store."""
 
 QUICK_RECOVERY = """
-from sendonce.cache import backing, breaker
-backing.CHECK_SECONDS, breaker.REST_SECONDS = 0.1, 1
+from sendonce.cache import guarded_store, breaker
+guarded_store.CHECK_SECONDS, breaker.REST_SECONDS = 0.1, 1
 """
 """A preamble, so that tests spend less time waiting for a site to try its store again."""
 

@@ -7,9 +7,9 @@ from collections import defaultdict
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Any, TypeVar
 
-from .errors import StoreError
-from .redis_node import Command, Entry, Node, ReplyError, pack_entries
-from .url import Endpoint, RedisUrl
+from ..errors import StoreError
+from ..url import Endpoint, RedisUrl
+from .node import Command, Entry, Node, ReplyError, pack_entries
 
 SLOTS = 16384
 MAX_REDIRECTS = 3

@@ -7,8 +7,8 @@ import time
 import pytest
 from redis.crc import key_slot
 
-from sendonce.cache import backing
-from sendonce.cache.redis_store import RedisStore
+from sendonce.cache import guarded_store
+from sendonce.cache.redis.store import RedisStore
 from tests.cache.support import (
     MIB,
     PEER,
@@ -33,7 +33,7 @@ def short_limits(monkeypatch):
 
 
 async def test_hung_at_start_up_and_its_uuid_adopted_later(server, monkeypatch):
-    monkeypatch.setattr(backing, "START_SECONDS", 0.1)
+    monkeypatch.setattr(guarded_store, "START_SECONDS", 0.1)
     server.client.set(UUID_KEY, str(PEER))
     server.pause()
     async with running(server.url) as cache:

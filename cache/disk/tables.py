@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 from uuid import UUID
 
-from ..protocol.codec.block import Block, Want
-from .store import Changes, Found, Holding, Peer, keyed_anchors
+from ...protocol.codec.block import Block, Want
+from ..store import Changes, Found, Holding, Peer, keyed_anchors
 
 PAGE = 4096
 """In a large cache every hint that is written dirties a page of its own, so pages are small."""

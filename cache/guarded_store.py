@@ -7,12 +7,12 @@ from contextlib import suppress
 from uuid import UUID
 
 from ..protocol.codec.block import Block, Want
-from .backlog import Backlog
 from .breaker import Breaker, idle_clock
 from .errors import StoreError
+from .fill_clock import FillClock
 from .stats import TierStats
 from .store import Found, Peer, Store
-from .turnover import Turnover
+from .write_queue import WriteQueue
 
 log = logging.getLogger(__name__)
 
@@ -29,13 +29,13 @@ MAX_PEERS = 4096
 """Whose names are held here for the store's list of peers."""
 
 
-class Backing:
+class GuardedStore:
     def __init__(self, store: Store, uuid: UUID, queue_size: int) -> None:
         self.uuid = uuid
         self.stats = TierStats(store.kind)
-        self.backlog = Backlog(queue_size, store.batch_size, self.stats)
-        self.breaker = Breaker(self.stats, self.backlog.drop_all)
-        self.horizon = time.monotonic() - min(REFRESH_SECONDS, store.ttl / 4)
+        self.writes = WriteQueue(queue_size, store.batch_size, self.stats)
+        self.breaker = Breaker(self.stats, self.writes.drop_all)
+        self.refresh_before = time.monotonic() - min(REFRESH_SECONDS, store.ttl / 4)
         """A block whose `stored_at` is earlier is due to be marked as used."""
         self._store = store
         self._reads = asyncio.Semaphore(MAX_READS)
@@ -44,7 +44,7 @@ class Backing:
         self._tasks: list[asyncio.Task[None]] = []
         self._names: dict[str, str] = {}
         self._unrecorded: set[str] = set()
-        self._turnover = Turnover()
+        self._fill_clock = FillClock()
 
     async def start(self) -> None:
         await self._store.open()
@@ -54,7 +54,7 @@ class Backing:
 
     async def close(self) -> None:
         if self._tasks:
-            await self.backlog.shrink_to(0, FLUSH_SECONDS)
+            await self.writes.shrink_to(0, FLUSH_SECONDS)
             for task in self._tasks:
                 task.cancel()
             await asyncio.wait(self._tasks, timeout=1)
@@ -63,7 +63,7 @@ class Backing:
                 with suppress(StoreError):
                     await self._record_peers(self._store.read_timeout)
         self.breaker.readable = self.breaker.writable = False
-        self.backlog.drop_all()
+        self.writes.drop_all()
         await self._store.close()
 
     def meet(self, space: str, name: str) -> None:
@@ -78,17 +78,17 @@ class Backing:
     def put_block(self, space: str, block: Block, *, stored: bool = False) -> None:
         if not self.breaker.writable:
             self.stats.dropped_writes += not stored
-        elif self.backlog.put_block(space, block, stored=stored):
+        elif self.writes.put_block(space, block, stored=stored):
             block.stored_at = time.monotonic()
 
     def put_successor(self, space: str, name: int, successor: int) -> None:
         if self.breaker.writable:
-            self.backlog.put_successor(space, name, successor)
+            self.writes.put_successor(space, name, successor)
         else:
             self.stats.dropped_writes += 1
 
     async def room(self) -> None:
-        await self.backlog.room(self._store.write_timeout * 4)
+        await self.writes.room(self._store.write_timeout * 4)
 
     async def read(self, space: str, want: Want) -> Found:
         """Finds nothing if the store fails."""
@@ -105,14 +105,14 @@ class Backing:
         return Found()
 
     async def _write(self) -> None:
-        backlog = self.backlog
+        writes = self.writes
         while True:
-            await backlog.waiting.wait()
-            if not backlog.has_full_batch:
+            await writes.waiting.wait()
+            if not writes.has_full_batch:
                 await asyncio.sleep(GATHER_SECONDS)
-            if not backlog.waiting.is_set():
+            if not writes.waiting.is_set():
                 continue
-            batch, written = backlog.take(), False
+            batch, written = writes.take(), False
             try:
                 async with self.breaker.guard(self._store.write_timeout):
                     lost = await self._store.write(batch.changes)
@@ -120,12 +120,12 @@ class Backing:
                 self.stats.dropped_writes += lost
                 self._unrecorded |= batch.changes.keys() & self._names.keys()
                 size = sum([len(b.data) for c in batch.changes.values() for b in c.blocks.values()])
-                self._turnover.wrote(size, self.stats.capacity)
-                self.horizon = max(self.horizon, self._turnover.horizon)
+                self._fill_clock.wrote(size, self.stats.capacity)
+                self.refresh_before = max(self.refresh_before, self._fill_clock.refresh_before)
             except StoreError:
                 pass  # The breaker has counted and logged it.
             finally:
-                backlog.release(batch, written=written)
+                writes.release(batch, written=written)
 
     async def _watch(self) -> None:
         while True:
@@ -139,12 +139,12 @@ class Backing:
         async with self.breaker.guard(store.write_timeout):
             checkup = await store.check(self.uuid)
         now = time.monotonic()
-        self._turnover.checked(checkup.intake, checkup.capacity)
+        self._fill_clock.checked(checkup.intake, checkup.capacity)
         overdue = now - min(REFRESH_SECONDS, store.ttl / 4)
-        self.horizon = max(self.horizon, self._turnover.horizon, overdue)
+        self.refresh_before = max(self.refresh_before, self._fill_clock.refresh_before, overdue)
         if checkup.blank and self._identified:
             log.warning("the %s cache has lost its contents, and will fill again", store.kind)
-            self.horizon = now
+            self.refresh_before = now
             self._unrecorded |= self._names.keys()
         if checkup.uuid != self.uuid and self._checked.is_set():
             log.info("new links use the UUID in the %s cache, %s", store.kind, checkup.uuid)

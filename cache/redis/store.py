@@ -11,12 +11,12 @@ from contextlib import suppress
 from typing import Any
 from uuid import UUID
 
-from ..protocol.codec.block import Block, Want
-from .errors import StoreError, StoreFullError
-from .redis_node import Command, Entry, Node, ReplyError
-from .redis_routes import routes_for
-from .store import FORMAT, Changes, Checkup, Found, Holding, Peer, keyed_anchors
-from .url import RedisUrl
+from ...protocol.codec.block import Block, Want
+from ..errors import StoreError, StoreFullError
+from ..store import FORMAT, Changes, Checkup, Found, Holding, Peer, keyed_anchors
+from ..url import RedisUrl
+from .node import Command, Entry, Node, ReplyError
+from .routes import routes_for
 
 log = logging.getLogger(__name__)
 

@@ -18,8 +18,8 @@ from redis.asyncio.retry import Retry
 from redis.backoff import NoBackoff
 from redis.exceptions import AuthenticationError, RedisError
 
-from .errors import StoreError
-from .url import Endpoint
+from ..errors import StoreError
+from ..url import Endpoint
 
 Command = tuple[bytes | str | int, ...]
 Entry = tuple[list[bytes], bytes, bytes]

@@ -22,7 +22,7 @@ class Batch:
     entries: int = 0
 
 
-class Backlog:
+class WriteQueue:
     """A queue of batches. It is congested at half its limit, and drops what would pass the limit.
 
     The upper half is for frames that were already under way when it became congested.

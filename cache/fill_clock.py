@@ -10,7 +10,7 @@ STEPS_BEHIND = 2
 """A mark costs a write for each anchor, so it waits until a block is this many steps old."""
 
 
-class Turnover:
+class FillClock:
     def __init__(self) -> None:
         self._steps = deque([-math.inf], maxlen=STEPS_BEHIND + 1)
         self._since_step = 0
@@ -18,7 +18,7 @@ class Turnover:
         self._intake = 0
 
     @property
-    def horizon(self) -> float:
+    def refresh_before(self) -> float:
         """What was written before this time is on its way to being evicted."""
         return self._steps[0]
 

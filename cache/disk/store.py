@@ -13,11 +13,11 @@ from functools import partial
 from typing import TypeVar
 from uuid import UUID
 
-from ..protocol.codec.block import Want
-from .disk_tables import Tables
-from .errors import CacheError, StoreError, StoreFullError
-from .store import FORMAT, Changes, Checkup, Found, Holding, Peer
-from .url import DiskUrl
+from ...protocol.codec.block import Want
+from ..errors import CacheError, StoreError, StoreFullError
+from ..store import FORMAT, Changes, Checkup, Found, Holding, Peer
+from ..url import DiskUrl
+from .tables import Tables
 
 log = logging.getLogger(__name__)
 
