@@ -10,16 +10,16 @@ from ..cache.tier import Cache
 from ..protocol.budget import Budget
 from . import logs
 from .admin.server import AdminServer
-from .edge import listeners
-from .edge.target import Targets
-from .edge.tls_wire import TlsWire
-from .link.accept import LinkListener
-from .link.dialler import Dialler
+from .egress import Targets
+from .ingress import listeners
 from .link.link import GOODBYE_TIMEOUT
-from .link.shared import Shared
-from .link.switchboard import Switchboard
+from .link.listen import LinkListener
+from .session.dialler import Dialler
+from .session.registry import SessionRegistry
+from .session.shared import Shared
 from .settings.model import MIB, Settings
 from .stats import Stats
+from .transport.tls import TlsConnection
 from .trust.credentials import Credentials
 
 log = logging.getLogger(__name__)
@@ -43,10 +43,10 @@ class Site:
         )
         budget = Budget(settings.buffer_size - queue_size)
         self._shared = Shared(settings, self._cache, budget, Targets(settings))
-        self._switchboard = Switchboard(self._shared)
-        self._listeners = listeners.Listeners(self._switchboard)
-        self._link_listener = LinkListener(settings, self._credentials, self._switchboard.accept)
-        self._dialler = Dialler(self._shared, self._credentials, self._switchboard)
+        self._registry = SessionRegistry(self._shared)
+        self._listeners = listeners.Listeners(self._registry)
+        self._link_listener = LinkListener(settings, self._credentials, self._registry.accept)
+        self._dialler = Dialler(self._shared, self._credentials, self._registry)
         self._admin = AdminServer(self)
         self._sweeper: asyncio.TimerHandle | None = None
         self._tune(settings)
@@ -71,7 +71,7 @@ class Site:
     def ready(self) -> bool:
         if self.draining or self._sweeper is None:
             return False
-        return self.settings.role == "serve" or any(it.usable for it in self._switchboard.peerings)
+        return self.settings.role == "serve" or any(it.usable for it in self._registry.sessions)
 
     def buffer_used(self) -> int:
         return self._shared.budget.used + self._cache.queued
@@ -106,16 +106,16 @@ class Site:
         self._link_listener.update(settings)
         self._tune(settings)
         logs.configure(settings.log_level, settings.log_format)
-        for peering in self._switchboard.peerings:
-            if not self._credentials.still_admits(peering.identity):
-                peering.close("it is no longer among this site's peers")
+        for session in self._registry.sessions:
+            if not self._credentials.still_admits(session.identity):
+                session.close("it is no longer among this site's peers")
 
     async def drain(self) -> None:
         """Take nothing new, and return once the open streams have finished."""
         self._shared.draining = True
         self._listeners.close()
         self._link_listener.stop_accepting()
-        self._switchboard.drain()
+        self._registry.drain()
         # Streams that a peer opened before it heard of the drain are still on their way.
         patience = time.monotonic() + DRAIN_ANSWER_TIMEOUT
         while self._is_busy(time.monotonic() < patience):
@@ -127,34 +127,32 @@ class Site:
         if self._sweeper is not None:
             self._sweeper.cancel()
         self._listeners.close()
-        peerings = self._switchboard.peerings
-        for peering in peerings:
-            peering.close(f"{self.settings.name} is stopping")
+        sessions = self._registry.sessions
+        for session in sessions:
+            session.close(f"{self.settings.name} is stopping")
         deadline = time.monotonic() + GOODBYE_TIMEOUT
-        while any(peering.link for peering in peerings) and time.monotonic() < deadline:
+        while any(session.link for session in sessions) and time.monotonic() < deadline:
             await asyncio.sleep(POLL_INTERVAL)
         await self._dialler.close()
         await self._link_listener.close()
-        self._shared.sealer.close()
+        self._shared.compressors.close()
         await self._cache.close()
         await self._admin.close()
 
     def _is_busy(self, patient: bool) -> bool:
-        peerings = self._switchboard.peerings
-        carrying = any(
-            it.carriers or (patient and it.link and it.opens_may_come) for it in peerings
-        )
-        return carrying or self._listeners.pending > 0 or TlsWire.lingering > 0
+        sessions = self._registry.sessions
+        carrying = any(it.pumps or (patient and it.link and it.opens_may_come) for it in sessions)
+        return carrying or self._listeners.pending > 0 or TlsConnection.lingering > 0
 
     def _tune(self, settings: Settings) -> None:
         self._shared.settings = settings
         self._shared.limit.rate = settings.bwlimit
-        self._shared.sealer.fixed_level = settings.compression_level
+        self._shared.compressors.fixed_level = settings.compression_level
 
     def _sweep(self) -> None:
         interval = min(SWEEP_INTERVAL, self.settings.link_timeout / 4)
         self._sweeper = asyncio.get_running_loop().call_later(interval, self._sweep)
-        self._switchboard.sweep(time.monotonic())
+        self._registry.sweep(time.monotonic())
         self._credentials.refresh()
         self._listeners.refresh()
         self._shared.targets.refresh()

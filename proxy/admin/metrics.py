@@ -10,7 +10,8 @@ from prometheus_client.registry import Collector
 
 from ...protocol.codec import kernel
 from ...protocol.counts import REPAIR_REASONS
-from ..edge import http_proxy, socks
+from ..ingress import socks
+from ..ingress.http import proxy
 from ..settings.model import Settings
 from ..stats import INBOUND, OUTCOMES, ForwardStats, Observed, PeerStats
 from .survey import VERSION, totals
@@ -135,7 +136,7 @@ def _expected_forwards(settings: Settings, peer: str) -> Iterator[str]:
         if settings.socks:
             yield socks.FORWARD_NAME
         if settings.http_proxy:
-            yield http_proxy.FORWARD_NAME
+            yield proxy.FORWARD_NAME
 
 
 def _stream_metrics(forwards: list[tuple[list[str], ForwardStats]]) -> Iterator[Metric]:

@@ -9,10 +9,10 @@ from http import HTTPStatus
 
 import h11
 
-from ..edge.acceptor import Acceptor
 from ..errors import StartError
 from ..settings.model import ADMIN_PORTS, Address
 from ..stats import Observed
+from ..transport.acceptor import Acceptor
 from ..trust.allow import admits
 from .history import History
 from .routes import Answer, Routes, refusal

@@ -179,9 +179,9 @@ def _find_store(where: dict[str, str | None]) -> tuple[str, str | None]:
     if not urls:
         raise SettingsError("name the site's Redis or disk cache, with --cache URL or --config")
     password = None
-    given = [(key, source[key]) for source in sources for key in PASSWORD_KEYS if key in source]
-    if given:
-        key, value = given[0]
+    raw = [(key, source[key]) for source in sources for key in PASSWORD_KEYS if key in source]
+    if raw:
+        key, value = raw[0]
         password = read_secret(value.path()) if key.endswith("-file") else value.text()
     return OPTIONS["cache"].kind.read(urls[0]), password
 

@@ -32,7 +32,7 @@ from ..settings.units import format_size, parse_size
 def demo(paths: tuple[Path, ...], size_text: str) -> None:
     """Send files between two sites on this host, and show the savings.
 
-    Files go in the order given, so name the older version first. A folder goes file by file or,
+    Files go in the order raw, so name the older version first. A folder goes file by file or,
     if it holds many, as one tar. With no FILE, Python's standard library is the sample. Nothing
     leaves this host.
 

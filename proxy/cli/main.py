@@ -12,7 +12,7 @@ import click
 from ...cache.errors import CacheError
 from .. import logs
 from ..errors import LinkError, SettingsError, StartError
-from ..settings.given import nearest
+from ..settings.raw import nearest
 
 # Each command's module, in the order that a newcomer needs them.
 _MODULES = {

@@ -119,7 +119,7 @@ def _run(role: Role, params: dict[str, Any]) -> None:
 
 
 def _check_files(settings: Settings) -> None:
-    from ..edge import listeners
+    from ..ingress import listeners
     from ..trust.credentials import Credentials
 
     Credentials(settings)

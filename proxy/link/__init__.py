@@ -1,1 +1,1 @@
-"""The link side of a site: WebSockets to peers, and what outlives them."""
+"""One WebSocket to a peer: listening, dialling, the handshake, liveness and pacing."""

@@ -1,11 +1,10 @@
-"""Moves packets between one WebSocket and a session, and notices when the peer goes silent."""
+"""Moves packets between one WebSocket and a session."""
 
 import asyncio
 import socket
-import struct
 import time
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import Protocol
 
 from aiohttp import WSMsgType
 from aiohttp.base_protocol import BaseProtocol
@@ -16,19 +15,23 @@ from ...protocol.wire.messages import MAX_REASON, Close, pack
 from ..errors import LinkError
 from ..stats import PeerStats
 from .connection import Connection
-from .pace import RateLimit, SliceSize
-
-if TYPE_CHECKING:
-    from .peering import Peering
+from .liveness import CLOSED, Liveness
+from .pacing import RateLimit, SliceSize
 
 ACK_DELAY = 0.02
-MAX_PING_INTERVAL = 3.0
 GOODBYE_TIMEOUT = 1.0
 TLS_RECORD, TLS_OVERHEAD = 16384, 22
-# Where Linux's tcp_info has the connection's state, and the milliseconds since any data arrived.
-_TCP_INFO = struct.Struct("B51xI")
-_ESTABLISHED = 1
-_CLOSED = "the connection closed"
+
+
+class LinkUser(Protocol):
+    """The session whose packets a link carries."""
+
+    stats: PeerStats
+
+    def receive(self, packet: bytes, now: float) -> None: ...
+    def next_packet(self, size: int, now: float) -> bytes | None: ...
+    def note_write(self, waited: float, rate: float | None) -> None:
+        """How long a packet took to leave, and the link's rate while it is the bottleneck."""
 
 
 class Link:
@@ -39,8 +42,8 @@ class Link:
         self._socket = connection.socket
         self._tcp = connection.transport.get_extra_info("socket")
         self._loop = asyncio.get_running_loop()
-        self._heard = self._pinged = time.monotonic()
-        self._slice = SliceSize(self._heard)
+        self._liveness = Liveness(self._tcp, now := time.monotonic())
+        self._slice = SliceSize(now)
         self._idle: asyncio.Future[None] | None = None
         self._timer: asyncio.TimerHandle | None = None
         self._ended: asyncio.Future[str] = self._loop.create_future()
@@ -62,21 +65,21 @@ class Link:
             raise ProtocolError("a text message came where only binary ones may")
         if isinstance(message.data, WebSocketError):
             raise ProtocolError(f"bad WebSocket message: {message.data}")
-        raise LinkError(_CLOSED)
+        raise LinkError(CLOSED)
 
     async def say_goodbye(self, reason: str) -> None:
         with suppress(OSError, TimeoutError):
             async with asyncio.timeout(GOODBYE_TIMEOUT):
                 await self.send(pack([Close(reason[:MAX_REASON])]))
 
-    async def run(self, peering: "Peering", limit: RateLimit) -> str:
+    async def run(self, session: LinkUser, limit: RateLimit) -> str:
         """Returns why the link ended."""
-        self.stats, before = peering.stats, self.stats
+        self.stats, before = session.stats, self.stats
         self.stats.link_sent += before.link_sent
         self.stats.link_received += before.link_received
         tasks = [
-            asyncio.create_task(self._read(peering), name="link reader"),
-            asyncio.create_task(self._write(peering, limit), name="link writer"),
+            asyncio.create_task(self._read(session), name="link reader"),
+            asyncio.create_task(self._write(session, limit), name="link writer"),
         ]
         for task in tasks:
             task.add_done_callback(self._task_ended)
@@ -116,26 +119,20 @@ class Link:
 
     def needs_ping(self, now: float, timeout: float) -> bool:
         """Ends the link if it has closed, or if nothing at all has arrived for `timeout`."""
-        if (quiet := now - self._heard) > GOODBYE_TIMEOUT:
-            established, silence = self._kernel_view()
-            # TLS does not report a close while it still has bytes that it cannot write.
-            if not established or min(quiet, silence) > timeout:
-                self.end(f"nothing arrived for {timeout:g} s" if established else _CLOSED)
-                self.connection.transport.abort()
-        if self.ended or now - self._pinged < min(timeout / 4, MAX_PING_INTERVAL):
-            return False
-        self._pinged = now
-        return True
+        if (death := self._liveness.cause_of_death(now, timeout)) is not None:
+            self.end(death)
+            self.connection.transport.abort()
+        return not self.ended and self._liveness.ping_is_due(now, timeout)
 
-    async def _read(self, peering: "Peering") -> None:
+    async def _read(self, session: LinkUser) -> None:
         while True:
             packet = await self.receive()
             if self._ended.done():
                 return
-            self._heard = time.monotonic()
-            peering.receive(packet, self._heard)
+            self._liveness.heard = now = time.monotonic()
+            session.receive(packet, now)
 
-    async def _write(self, peering: "Peering", limit: RateLimit) -> None:
+    async def _write(self, session: LinkUser, limit: RateLimit) -> None:
         # Whatever waits in a buffer delays every stream, so packets are chosen as late as can be.
         protocol = self.connection.transport.get_protocol()
         assert isinstance(protocol, BaseProtocol)
@@ -143,7 +140,7 @@ class Link:
         self._limit_kernel_queue()
         while not self._ended.done():
             now = time.monotonic()
-            packet = peering.next_packet(limit.cap(self._slice.size), now)
+            packet = session.next_packet(limit.cap(self._slice.size), now)
             if packet is not None:
                 size = await self.send(packet)
                 if protocol.writing_paused:
@@ -151,10 +148,9 @@ class Link:
                 if (delay := limit.delay_after(size, now)) > 0:
                     await asyncio.sleep(delay)
                 waited = time.monotonic() - now
-                peering.level.link_wait += waited
                 if self._slice.note(size, waited, now + waited):
                     self._limit_kernel_queue()
-                peering.rate = self._slice.rate
+                session.note_write(waited, self._slice.rate)
             elif self._goodbye is not None:
                 await self.say_goodbye(self._goodbye)
                 self.end(self._goodbye)
@@ -167,7 +163,7 @@ class Link:
         if error is None or self._ended.done():
             return
         if isinstance(error, LinkError | OSError):
-            self.end(_CLOSED)
+            self.end(CLOSED)
         else:
             self._ended.set_exception(error)
 
@@ -178,15 +174,6 @@ class Link:
     def _limit_kernel_queue(self) -> None:
         with suppress(OSError, AttributeError):
             self._tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2 * self._slice.size)
-
-    def _kernel_view(self) -> tuple[bool, float]:
-        """Whether it is open, and how long silent. The kernel sees a packet that is crawling in."""
-        try:
-            info = self._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 64)
-            state, milliseconds = _TCP_INFO.unpack_from(info)
-        except (OSError, AttributeError, struct.error):
-            return True, float("inf")
-        return state == _ESTABLISHED, milliseconds / 1000
 
     def _wire_size(self, size: int, masked: bool) -> int:
         size += (2 if size < 126 else 4 if size < 65536 else 10) + 4 * masked

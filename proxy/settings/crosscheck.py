@@ -7,8 +7,8 @@ from itertools import combinations
 from pathlib import Path
 
 from ..errors import SettingsError
-from ..trust.modes import check_mode
 from .addresses import LOOPBACK
+from .credential_modes import check_mode
 from .model import Address, Settings
 
 Problem = tuple[str, str]

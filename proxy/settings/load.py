@@ -8,9 +8,9 @@ from typing import Any
 
 from .addresses import parse_peer_address
 from .crosscheck import crosscheck
-from .given import Given
 from .model import Peer, Role, Settings
 from .options import OPTIONS
+from .raw import RawSetting
 from .sources import CONFIG_VARIABLE, Source, from_environment, from_file, from_flags
 from .text import read_secret
 
@@ -27,14 +27,14 @@ def load(
 ) -> Settings:
     """Read every source afresh. `flags` has only those that were given, by key."""
     if config is None and (named := environ.get(CONFIG_VARIABLE, "").strip()):
-        config = Given(named, CONFIG_VARIABLE).path()
+        config = RawSetting(named, CONFIG_VARIABLE).path()
     sources = [from_file(config) if config else {}, from_environment(environ), from_flags(flags)]
     chosen = _choose(role, sources)
-    fields = {OPTIONS[key].field: OPTIONS[key].kind.read(given) for key, given in chosen.items()}
+    fields = {OPTIONS[key].field: OPTIONS[key].kind.read(raw) for key, raw in chosen.items()}
     _fold_shorthands(fields)
     fields.setdefault("name", socket.gethostname())
     settings = Settings(role=role, **fields)
-    crosscheck(settings, {key: given.origin for key, given in chosen.items()}, config)
+    crosscheck(settings, {key: raw.origin for key, raw in chosen.items()}, config)
     return settings
 
 
@@ -46,12 +46,12 @@ def _choose(role: Role, sources: list[Source]) -> Source:
         if len(passwords) > 1:
             raise passwords[0].error("a password file is set too; keep one of the two")
         if passwords:
-            chosen = {key: given for key, given in chosen.items() if key not in PASSWORD_KEYS}
-        for key, given in source.items():
+            chosen = {key: raw for key, raw in chosen.items() if key not in PASSWORD_KEYS}
+        for key, raw in source.items():
             if OPTIONS[key].suits(role):
-                chosen[key] = given
+                chosen[key] = raw
             else:
-                log.warning("%s is only for %s, and is ignored", given.origin, OPTIONS[key].only)
+                log.warning("%s is only for %s, and is ignored", raw.origin, OPTIONS[key].only)
     return chosen
 
 
@@ -67,6 +67,5 @@ def _fold_shorthands(fields: dict[str, Any]) -> None:
 
     tls = not fields.get("no_tls")
     fields["dial"] = tuple(
-        given.parsed(lambda text: parse_peer_address(text, tls=tls))
-        for given in fields.get("dial", ())
+        raw.parsed(lambda text: parse_peer_address(text, tls=tls)) for raw in fields.get("dial", ())
     )

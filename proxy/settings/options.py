@@ -7,11 +7,11 @@ from typing import Any
 
 from ...cache.errors import CacheError
 from ...cache.url import parse_url, redact
-from ..trust.allow import parse_network
 from . import units
 from .addresses import parse_listener, parse_proxy_url
-from .given import Given
 from .model import MIB, Role, Settings
+from .raw import RawSetting
+from .rules import parse_network
 from .tables import read_forwards, read_name, read_peers, read_rules
 
 HIDDEN = "***"
@@ -24,7 +24,7 @@ class Kind:
 
     metavar: str | None
     """None for a switch."""
-    read: Callable[[Given], Any]
+    read: Callable[[RawSetting], Any]
     show: Callable[[Any], object] = str
     many: bool = False
 
@@ -52,86 +52,86 @@ class Option:
 
 
 def _size(least: int) -> Kind:
-    def read(given: Given) -> int:
-        size = given.parsed(units.parse_size)
+    def read(raw: RawSetting) -> int:
+        size = raw.parsed(units.parse_size)
         if size < least:
             small, enough = units.format_size(size), units.format_size(least)
-            raise given.error(f"{small} is too small; give at least {enough}, with its unit")
+            raise raw.error(f"{small} is too small; give at least {enough}, with its unit")
         return size
 
     return Kind("SIZE", read, units.format_size)
 
 
 def _duration(least: float) -> Kind:
-    def read(given: Given) -> float:
-        seconds = given.parsed(units.parse_duration)
+    def read(raw: RawSetting) -> float:
+        seconds = raw.parsed(units.parse_duration)
         if not least <= seconds <= _DAY:
-            raise given.error(f"{given.text()!r} is out of range; give {least:g}s to 24h")
+            raise raw.error(f"{raw.text()!r} is out of range; give {least:g}s to 24h")
         return seconds
 
     return Kind("TIME", read, units.format_duration)
 
 
 def _count(most: int, *, auto: bool = False) -> Kind:
-    def read(given: Given) -> int | None:
-        text = given.text()
+    def read(raw: RawSetting) -> int | None:
+        text = raw.text()
         if auto and text.lower() == "auto":
             return None
         if not re.fullmatch(r"[0-9]{1,9}", text) or not 1 <= int(text) <= most:
             choices = f"a number from 1 to {most}{', or auto' if auto else ''}"
-            raise given.error(f"{text!r} will not do; give {choices}")
+            raise raw.error(f"{text!r} will not do; give {choices}")
         return int(text)
 
     return Kind("N", read, int)
 
 
 def _choice(*choices: str) -> Kind:
-    def read(given: Given) -> str:
-        word = given.text().lower()
+    def read(raw: RawSetting) -> str:
+        word = raw.text().lower()
         word = "warning" if word == "warn" else word
         if word not in choices:
-            raise given.error(f"{given.text()!r} is not one of {', '.join(choices)}")
+            raise raw.error(f"{raw.text()!r} is not one of {', '.join(choices)}")
         return word
 
     return Kind("|".join(choices), read)
 
 
-def _rate(given: Given) -> float | None:
-    if given.value is False or given.text().lower() in ("none", "off"):
+def _rate(raw: RawSetting) -> float | None:
+    if raw.value is False or raw.text().lower() in ("none", "off"):
         return None
-    rate = given.parsed(units.parse_rate)
+    rate = raw.parsed(units.parse_rate)
     if 0 < rate < 1000:
-        raise given.error(f"{rate:g} bytes a second is too slow; give a unit, as in 20Mbit")
+        raise raw.error(f"{rate:g} bytes a second is too slow; give a unit, as in 20Mbit")
     return rate or None
 
 
-def _cache_url(given: Given) -> str:
+def _cache_url(raw: RawSetting) -> str:
     try:
-        parse_url(given.text())
+        parse_url(raw.text())
     except CacheError as error:
-        raise given.error(str(error)) from None
-    return given.text()
+        raise raw.error(str(error)) from None
+    return raw.text()
 
 
 def _listener(**how: Any) -> Kind:
-    return Kind("[HOST:]PORT", lambda given: given.parsed(lambda text: parse_listener(text, **how)))
+    return Kind("[HOST:]PORT", lambda raw: raw.parsed(lambda text: parse_listener(text, **how)))
 
 
 def _hide_user(url: str) -> str:
     return re.sub(r"://.*@", f"://{HIDDEN}@", url)
 
 
-_SWITCH = Kind(None, Given.boolean, bool)
+_SWITCH = Kind(None, RawSetting.boolean, bool)
 _NAME = Kind("NAME", read_name)
-_NAMES = Kind("NAME", lambda given: tuple(map(read_name, given.items())), many=True)
-_FILE = Kind("FILE", Given.path)
-_FILES = Kind("FILE", lambda given: tuple(item.path() for item in given.items()), many=True)
+_NAMES = Kind("NAME", lambda raw: tuple(map(read_name, raw.items())), many=True)
+_FILE = Kind("FILE", RawSetting.path)
+_FILES = Kind("FILE", lambda raw: tuple(item.path() for item in raw.items()), many=True)
 _RANGES = Kind(
-    "CIDR", lambda given: tuple(word.parsed(parse_network) for word in given.words()), many=True
+    "CIDR", lambda raw: tuple(word.parsed(parse_network) for word in raw.words()), many=True
 )
 # What a bare HOST means depends on no-tls, so these are parsed once that is known.
-_PEER_ADDRESSES = Kind("PEER", Given.words, many=True)
-_PROXY_URL = Kind("URL", lambda given: given.parsed(parse_proxy_url), _hide_user)
+_PEER_ADDRESSES = Kind("PEER", RawSetting.words, many=True)
+_PROXY_URL = Kind("URL", lambda raw: raw.parsed(parse_proxy_url), _hide_user)
 
 # fmt: off
 SECTIONS: dict[str, tuple[Option, ...]] = {
@@ -176,8 +176,8 @@ SECTIONS: dict[str, tuple[Option, ...]] = {
     "Cache and limits": (
         Option("cache", Kind("URL", _cache_url, redact),
                "The store behind memory, such as redis://HOST or file:///PATH.", restart=True),
-        Option("cache-password", Kind("TEXT", Given.text, lambda _: HIDDEN), "Redis's password.",
-               restart=True, flag=False),
+        Option("cache-password", Kind("TEXT", RawSetting.text, lambda _: HIDDEN),
+               "Redis's password.", restart=True, flag=False),
         Option("cache-password-file", _FILE,
                "Holds Redis's password; or set SENDONCE_CACHE_PASSWORD.", restart=True),
         Option("cache-size", _size(MIB), "Memory for blocks and their index, for all peers.",

@@ -1,4 +1,4 @@
-"""The three places that settings come from, each read into one shape: key to given value."""
+"""The three places that settings come from, each read into one shape: key to raw value."""
 
 import logging
 import re
@@ -7,13 +7,13 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from ..errors import SettingsError
-from .given import Given, nearest, usual_spelling
 from .options import OPTIONS
+from .raw import RawSetting, nearest, usual_spelling
 from .text import UNREADABLE, read_text
 
 log = logging.getLogger(__name__)
 
-Source = dict[str, Given]
+Source = dict[str, RawSetting]
 
 CONFIG_VARIABLE = "SENDONCE_CONFIG"
 
@@ -24,7 +24,8 @@ _VARIABLES = {option.variable: option for option in OPTIONS.values()}
 
 def from_flags(flags: Mapping[str, object]) -> Source:
     return {
-        key: Given(value, "PEER" if key == "dial" else f"--{key}") for key, value in flags.items()
+        key: RawSetting(value, "PEER" if key == "dial" else f"--{key}")
+        for key, value in flags.items()
     }
 
 
@@ -36,7 +37,7 @@ def from_environment(environ: Mapping[str, str]) -> Source:
         if option := _VARIABLES.get(variable):
             divide = option.kind.many and option.key != "forward"  # Its options follow commas.
             value = [part for part in text.split(",") if part.strip()] if divide else text
-            source[option.key] = Given(value, variable)
+            source[option.key] = RawSetting(value, variable)
         elif variable != CONFIG_VARIABLE and not _INJECTED.fullmatch(variable):
             _warn_if_misspelt(variable)
     return source
@@ -57,7 +58,7 @@ def from_file(path: Path) -> Source:
             raise SettingsError(f"{path}: unknown key {spelled!r}; {fix}")
         if key in source:
             raise SettingsError(f"{path}: {key} is set twice; keep one")
-        source[key] = Given(value, f"{path}: {spelled}", path.absolute().parent)
+        source[key] = RawSetting(value, f"{path}: {spelled}", path.absolute().parent)
     return source
 
 

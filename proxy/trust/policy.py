@@ -10,9 +10,9 @@ from cryptography.hazmat.primitives.serialization import Encoding
 from cryptography.x509.oid import NameOID
 
 from ..errors import LinkError, SettingsError
+from ..settings.credential_modes import certified_peers, check_mode
 from ..settings.model import Settings
 from . import pem
-from .modes import certified_peers, check_mode
 from .tokens import Tokens, read_tokens
 
 

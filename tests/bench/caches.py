@@ -3,7 +3,7 @@
 import os
 import tempfile
 
-from tests.e2e.talk import MIB
+from tests.e2e.conversations import MIB
 from tests.rig import Pair, free_port, noise
 from tests.servers import Redis
 

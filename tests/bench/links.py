@@ -3,7 +3,7 @@
 import statistics
 import time
 
-from tests.e2e.talk import MIB, Ends, in_background, pass_on
+from tests.e2e.conversations import MIB, Ends, in_background, pass_on
 from tests.rig import Pair, echo, noise, spawn, wait_until
 
 from .report import Check, at_least, at_most, megabytes_a_second

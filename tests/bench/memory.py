@@ -5,7 +5,7 @@ import sys
 import time
 from contextlib import ExitStack
 
-from tests.e2e.talk import MIB, Ends, pass_on
+from tests.e2e.conversations import MIB, Ends, pass_on
 from tests.rig import HOST, Pair, Process, dial, free_port, noise, read_exactly
 
 from . import echo_server

@@ -1,6 +1,6 @@
 """How time and memory grow with the data, and with the number of streams."""
 
-from tests.e2e.talk import MIB
+from tests.e2e.conversations import MIB
 from tests.rig import Pair, noise
 
 from .report import megabytes_a_second

@@ -4,7 +4,7 @@ from collections import defaultdict
 from statistics import median
 from typing import NamedTuple
 
-from tests.e2e.talk import MIB
+from tests.e2e.conversations import MIB
 from tests.rig import Pair, Relay, dial, echo, noise
 from tests.servers import Redis
 

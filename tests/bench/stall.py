@@ -4,7 +4,7 @@ import select
 import zlib
 from contextlib import suppress
 
-from tests.e2e.talk import MIB
+from tests.e2e.conversations import MIB
 
 QUIET_SECONDS = 1.5
 # Far beyond any window. A site that takes this much from one writer will never block it.

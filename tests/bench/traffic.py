@@ -3,7 +3,7 @@
 import random
 import time
 
-from tests.e2e.talk import in_background, ping
+from tests.e2e.conversations import in_background, ping
 
 
 def renamed(data, seed):

@@ -4,7 +4,7 @@ import random
 
 from tests.rig import read_exactly, wait_until
 
-from .talk import MIB, in_background
+from .conversations import MIB, in_background
 
 SMALL_MEMORY = ("--cache-size", "1MiB")
 SIZE = 8 * MIB

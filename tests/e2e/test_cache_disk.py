@@ -26,7 +26,7 @@ from .caches import (
     wait_healthy,
     wait_written,
 )
-from .talk import MIB, in_background
+from .conversations import MIB, in_background
 
 OLD, NEW = noise(SIZE, "old"), noise(SIZE, "new")
 PRIVATE_MOUNTS = ["unshare", "--map-root-user", "--mount"]

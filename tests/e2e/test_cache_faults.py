@@ -20,7 +20,7 @@ from .caches import (
     wait_healthy,
     wait_written,
 )
-from .talk import MIB, in_background
+from .conversations import MIB, in_background
 
 UUID_KEY = "sendonce:1:uuid"
 at_either_site = pytest.mark.parametrize("side", ["near", "far"], ids=["sender", "receiver"])

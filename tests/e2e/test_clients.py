@@ -21,8 +21,8 @@ from tests.rig import (
 )
 from tests.tools import require
 
+from .conversations import MIB
 from .programs import assert_sent_once, curl, link_cost, run_tool, wait_for_port, website
-from .talk import MIB
 
 PAGES = {f"/{way}": noise(MIB, seed=way) for way in ("forward", "socks", "http", "connect")}
 

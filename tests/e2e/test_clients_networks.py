@@ -6,8 +6,8 @@ from contextlib import suppress
 from tests.rig import HOST, Process, Server, dial, echo, free_port, noise, spawn
 from tests.tools import require
 
+from .conversations import MIB, open_echo, ping
 from .programs import assert_sent_once, wait_for_port
-from .talk import MIB, open_echo, ping
 
 IDLE_TIMEOUT = 3
 INGRESS = """

@@ -13,7 +13,7 @@ import pytest
 from tests.rig import Process, command, environment, noise, run, wait_until
 from tests.tools import require
 
-from .talk import MIB, in_background
+from .conversations import MIB, in_background
 
 UNITS = {"byte": 1, "bytes": 1, "kB": 1e3, "MB": 1e6, "GB": 1e9}
 SIZE = r"([\d.,]+) (bytes?|[kMG]B)"

@@ -10,9 +10,9 @@ import pytest
 from tests.rig import dial, free_port, noise, read_to_end, read_until_reset
 from tests.rig.net import PATIENCE
 
+from .conversations import MIB, Ends, in_background, pass_on
 from .estate import Estate, assert_reset
 from .programs import assert_sent_once, curl, link_cost, website
-from .talk import MIB, Ends, in_background, pass_on
 
 
 class Tls:

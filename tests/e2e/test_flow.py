@@ -9,7 +9,7 @@ import pytest
 
 from tests.rig import Pair, dial, echo, noise, read_exactly, reset, wait_until
 
-from .talk import MIB, Ends, in_background, pass_on
+from .conversations import MIB, Ends, in_background, pass_on
 
 BUFFER_SIZE = 16 * MIB
 

@@ -6,9 +6,9 @@ import pytest
 
 from tests.rig import HOST, free_port, noise
 
+from .conversations import MIB
 from .estate import Estate, assert_reset
 from .programs import assert_sent_once, curl, website
-from .talk import MIB
 
 BRANCHES = ("lyon", "oslo")
 

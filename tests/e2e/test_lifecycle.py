@@ -17,7 +17,7 @@ from tests.rig import (
     wait_until,
 )
 
-from .talk import MIB, Ends, in_background, open_echo, pass_on, ping
+from .conversations import MIB, Ends, in_background, open_echo, pass_on, ping
 
 # Longer than the rig waits, so that a test passes only if the timeout played no part.
 NEVER = 600

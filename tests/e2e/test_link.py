@@ -9,7 +9,7 @@ import trustme
 
 from tests.rig import HOST, Origin, Pair, Relay, Site, dial, echo, free_port, noise, wait_until
 
-from .talk import MIB, open_echo, ping
+from .conversations import MIB, open_echo, ping
 
 OTHER_HOST = "127.0.0.2"
 

@@ -15,7 +15,7 @@ from sendonce.protocol.wire.hello import Hello, pack_hello, unpack_hello
 from sendonce.protocol.wire.limits import MAX_PACKET, MAX_REPAIRS
 from sendonce.protocol.wire.messages import Close, Open, Ping, Repair, Slice, Sync, pack, unpack
 from sendonce.protocol.wire.request import Request
-from tests.e2e.talk import open_echo, pass_on
+from tests.e2e.conversations import open_echo, pass_on
 from tests.protocol.forge import OFFENCES, STREAM, plain_body, whole
 from tests.proxy.trust.kit import dialling
 from tests.rig import HOST, Pair, echo, noise

@@ -6,9 +6,9 @@ import pytest
 
 from tests.rig import HOST, dial, echo, free_port, noise, read_to_end, run
 
+from .conversations import open_echo, ping
 from .estate import assert_reset
 from .programs import curl, website
-from .talk import open_echo, ping
 
 
 def test_sighup_applies_forwards_and_allow_lists_and_drops_no_stream(estate):

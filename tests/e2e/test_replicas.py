@@ -9,7 +9,7 @@ from tests.rig import Pair, echo, free_port, noise, run, wait_until
 from tests.servers import Redis
 
 from .caches import SIZE, SMALL_MEMORY, assert_unharmed, edited, received, repairs, wait_written
-from .talk import in_background, open_echo
+from .conversations import in_background, open_echo
 
 DATA = noise(SIZE)
 

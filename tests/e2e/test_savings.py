@@ -11,7 +11,7 @@ import pytest
 from tests.rig import HOST, Pair, environment, free_port, noise, read_exactly, read_to_end
 from tests.tools import require
 
-from .talk import MIB, Ends, in_background
+from .conversations import MIB, Ends, in_background
 
 NARROW_NAMES = "import sendonce.protocol.codec.block as b; b.NAME_MASK = 0xF"
 

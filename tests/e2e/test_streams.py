@@ -9,7 +9,7 @@ import pytest
 
 from tests.rig import Pair, noise, read_exactly, read_to_end, read_until_reset, reset, wait_until
 
-from .talk import MIB, Ends, in_background, pass_on
+from .conversations import MIB, Ends, in_background, pass_on
 
 # Answers each reader of a pipe with the options of the site's TCP connections, by the ports at
 # their two ends.
@@ -135,7 +135,7 @@ def test_a_few_bytes_and_a_reset_that_are_read_together_both_arrive(stream, shar
 
 def test_a_late_byte_to_a_server_that_has_closed_does_not_cost_its_reply():
     reply = noise(7 * MIB // 4)
-    impatient = "import sendonce.proxy.link.carrier as it; it.FRAME_GRACE = 0"
+    impatient = "import sendonce.proxy.session.pump as it; it.FRAME_GRACE = 0"
     with Pair(lambda sock: sock.sendall(reply), preamble=impatient) as pair, pair.dial() as client:
         # The whole reply is inside the sites, and its reader has not begun.
         wait_until(lambda: pair.far.metric("sendonce_plain_bytes_total") == len(reply))

@@ -5,9 +5,9 @@ import trustme
 
 from tests.rig import echo, free_port, noise
 
+from .conversations import MIB, open_echo
 from .estate import assert_reset
 from .programs import link_cost
-from .talk import MIB, open_echo
 
 
 def shared_key(estate):

@@ -5,8 +5,8 @@ import trustme
 
 from tests.rig import Relay, echo, free_port
 
+from .conversations import open_echo, ping
 from .estate import assert_reset, replace_file
-from .talk import open_echo, ping
 
 
 class Linked:

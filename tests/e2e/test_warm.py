@@ -8,7 +8,7 @@ from tests.rig import Pair, noise, run, wait_until
 from tests.servers import Redis
 
 from .caches import edited, errors, repairs, upload_with_fault
-from .talk import MIB
+from .conversations import MIB
 
 SIZE = 4 * MIB
 OLD = noise(SIZE)

@@ -168,8 +168,8 @@ class Site:
         for event in events:
             match event:
                 case StreamOpened(stream):
-                    talk = self.pair.by_id[stream.id]
-                    End(self, stream, talk.down, talk.up)
+                    conversation = self.pair.by_id[stream.id]
+                    End(self, stream, conversation.down, conversation.up)
                     self.session.confirm(stream)
                 case StreamReset(stream):
                     end = self.ends.pop(stream.id)
@@ -219,13 +219,13 @@ class Pair:
         self.linked = True
 
     def open(self, up=b"", down=b"", site=None, request=REQUEST):
-        site, talk = site or self.near, Conversation(up, down)
+        site, conversation = site or self.near, Conversation(up, down)
         stream = site.session.open(request)
-        End(site, stream, talk.up, talk.down)
-        self.by_id[stream.id] = talk
-        self.streams.append(talk)
-        self.flows += talk.flows
-        return talk
+        End(site, stream, conversation.up, conversation.down)
+        self.by_id[stream.id] = conversation
+        self.streams.append(conversation)
+        self.flows += conversation.flows
+        return conversation
 
     def cut(self):
         """Returns how many packets were lost."""

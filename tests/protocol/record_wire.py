@@ -48,10 +48,10 @@ def record_streams():
     for number, data in enumerate(STREAMS):
         if number == FORGOTTEN_BEFORE:
             pair.far.cache.blocks.clear()
-        talk = pair.open(data)
+        conversation = pair.open(data)
         if number == len(STREAMS) - 1:
-            talk.up.ending = RST
-        talk.ends[0].write(min(40 * KIB, len(data)))  # So that a block spans two frames.
+            conversation.up.ending = RST
+        conversation.ends[0].write(min(40 * KIB, len(data)))  # So that a block spans two frames.
         packets, busy = [], True
         while busy:
             pair.near.prepare()

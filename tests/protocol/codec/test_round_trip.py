@@ -33,18 +33,18 @@ harms = st.lists(st.tuples(st.integers(0, 1), st.integers(0, 99), st.sampled_fro
 
 
 def send(pair, payload, reads, site):
-    talk = pair.open(payload, site=site)
+    conversation = pair.open(payload, site=site)
     for size, close_block in reads:
-        talk.ends[0].write(size)
+        conversation.ends[0].write(size)
         if close_block:
-            talk.ends[0].close_block()
-        talk.ends[0].encode()
+            conversation.ends[0].close_block()
+        conversation.ends[0].encode()
         while site.uncompressed:
             site.compress()
         while site.send():
             site.peer.deliver()
     pair.finish()
-    assert talk.up.read == len(payload)
+    assert conversation.up.read == len(payload)
 
 
 def harm(site, which, how):

@@ -117,16 +117,16 @@ def test_no_slice_overtakes_the_open_of_its_stream():
 
 def test_a_dropped_stream_comes_back_while_stalled_ones_nearly_fill_the_pool():
     pair = Pair(budgets=(256 * MIB, 16 * MIB))
-    talk = pair.open(bytes(100), request=RAW)
-    talk.up.stalled = True
+    conversation = pair.open(bytes(100), request=RAW)
+    conversation.up.stalled = True
     pair.open(bytes(3800 * KIB), request=RAW).up.stalled = True
     pair.settle()
-    talk.ends[1].receiver.drop()
+    conversation.ends[1].receiver.drop()
     pool = pair.far.budget.receiving
     assert 0 < pool.free < pool.size // 8
-    talk.up.stalled = False
+    conversation.up.stalled = False
     pair.settle(limit=10)
-    assert talk.up.ended == FIN
+    assert conversation.up.ended == FIN
 
 
 def test_frames_get_through_a_receiving_pool_that_is_no_larger_than_one():
@@ -172,14 +172,14 @@ def test_a_stalled_stream_that_was_rewound_holds_up_no_other():
 
 def test_a_repeat_of_a_delivered_frame_is_not_held():
     pair = Pair()
-    talk = pair.open(noise(100 * KIB), request=RAW)
-    talk.down.ending = 0
+    conversation = pair.open(noise(100 * KIB), request=RAW)
+    conversation.down.ending = 0
     pair.near.flush()
     pair.far.deliver()
-    talk.ends[0].sender.rewind(0)
+    conversation.ends[0].sender.rewind(0)
     pair.near.send(16 * KIB)
     pair.far.deliver()
-    assert talk.up.ended == FIN
+    assert conversation.up.ended == FIN
     assert pair.far.budget.used == 0
 
 

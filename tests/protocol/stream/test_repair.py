@@ -69,7 +69,7 @@ def test_longer_blocks_under_the_same_names_are_a_mismatch_and_not_an_offence():
 
 def test_evictions_between_answers_cannot_take_a_frame_past_the_limit_on_repairs():
     pair = Pair()
-    talk, far = pair.open(), pair.far
+    conversation, far = pair.open(), pair.far
     pair.near.send()
     far.deliver()
     lost, *others = (Block(name_of(data), data) for data in (noise(KIB, n) for n in range(9)))
@@ -78,7 +78,7 @@ def test_evictions_between_answers_cannot_take_a_frame_past_the_limit_on_repairs
     steps = [lost.name, *[(copy_op(9), [lost.name, block.name]) for block in others]]
     far.inbox.append(pack([whole(body(steps, flags=CLOSES))]))
     requests = []
-    while far.deliver() and talk.ends[1].receiver.undecoded == []:
+    while far.deliver() and conversation.ends[1].receiver.undecoded == []:
         requests += [it for it in unpack(far.send()) if isinstance(it, Repair)]
         asked = requests[-1].segments
         if len(steps) - 1 in asked:
@@ -92,33 +92,33 @@ def test_evictions_between_answers_cannot_take_a_frame_past_the_limit_on_repairs
 
 def test_an_uncached_frame_can_be_asked_for_again():
     pair = Pair()
-    talk = pair.open(noise(200 * KIB), request=Request("target", 80, dedup=False))
+    conversation = pair.open(noise(200 * KIB), request=Request("target", 80, dedup=False))
     pair.near.flush()
     packet = bytearray(pair.far.inbox.pop())
     packet[-1] ^= 1
     pair.far.inbox.append(bytes(packet))
     pair.finish()
-    assert talk.up.ended == FIN
+    assert conversation.up.ended == FIN
     assert pair.far.faults.repairs == {"mismatch": 1}
 
 
 @pytest.mark.parametrize("opener", [0, 1])
 def test_a_stream_whose_open_was_lost_with_the_link_goes_on(opener):
     pair = Pair()
-    talk = pair.open(b"question", b"answer", pair.sites[opener])
+    conversation = pair.open(b"question", b"answer", pair.sites[opener])
     pair.sites[opener].flush()
     assert pair.cut()
     pair.attach(pair.syncs())
     pair.finish()
-    assert talk.up.ended == talk.down.ended == FIN
+    assert conversation.up.ended == conversation.down.ended == FIN
 
 
 def test_a_reset_that_was_lost_with_the_link_still_ends_the_stream():
     pair = Pair()
-    talk = pair.open(b"question")
-    talk.up.ending = talk.down.ending = 0
+    conversation = pair.open(b"question")
+    conversation.up.ending = conversation.down.ending = 0
     pair.settle()
-    talk.ends[0].abort()
+    conversation.ends[0].abort()
     pair.near.flush()
     assert pair.cut()
     pair.attach(pair.syncs())

@@ -1,4 +1,4 @@
-"""Version 1 as it was recorded. If these fail, sites of different releases cannot talk."""
+"""Version 1 as it was recorded. If these fail, sites of different releases cannot conversation."""
 
 import json
 import re

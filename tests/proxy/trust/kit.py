@@ -9,8 +9,8 @@ import trustme
 import uvloop
 
 from sendonce.proxy.errors import LinkError
-from sendonce.proxy.link.accept import LinkListener
 from sendonce.proxy.link.dial import dial
+from sendonce.proxy.link.listen import LinkListener
 from sendonce.proxy.settings.model import Address, PeerAddress, Settings
 from sendonce.proxy.trust.credentials import Credentials
 from sendonce.proxy.trust.keygen import write_key

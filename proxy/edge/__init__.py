@@ -1,1 +1,0 @@
-"""The application side of a site: listeners for clients, and connections to targets."""

@@ -1,0 +1,198 @@
+"""Dial the target of a peer's stream, if this site allows it."""
+
+import asyncio
+import errno
+import logging
+import os
+import socket
+import ssl
+from functools import cache
+from ipaddress import IPv6Address, ip_address
+from pathlib import Path
+
+from ..protocol.wire.request import Cause, Request
+from .errors import OpenError
+from .logs import printable
+from .settings.model import Address, Settings
+from .settings.rules import IPAddress
+from .transport import async_io
+from .transport.connection import AppConnection
+from .transport.proxy_header import proxy_header
+from .transport.tcp import TcpConnection
+from .transport.tls import TlsConnection, describe
+from .trust.allow import AllowList, allow_list_for
+from .trust.pem import load_authorities
+from .trust.watched import Watched
+
+log = logging.getLogger(__name__)
+
+DIAL_TIMEOUT = 10.0
+"""For all of it: resolving, connecting and TLS."""
+ADDRESS_TIMEOUT = 3.0
+"""For an address that is not the last one left."""
+
+_CAUSES: dict[int | None, Cause] = {
+    errno.ECONNREFUSED: Cause.REFUSED,
+    errno.ECONNRESET: Cause.REFUSED,
+    errno.ETIMEDOUT: Cause.TIMED_OUT,
+    errno.EMFILE: Cause.OVERLOADED,
+    errno.ENFILE: Cause.OVERLOADED,
+    errno.ENOBUFS: Cause.OVERLOADED,
+    errno.ENOMEM: Cause.OVERLOADED,
+}
+_FIXES = {
+    Cause.REFUSED: "check that the server is running, and its port",
+    Cause.TIMED_OUT: "check the name, routes and firewalls at the site that dials it",
+    Cause.UNREACHABLE: "check routes and firewalls at the site that dials it",
+    Cause.OVERLOADED: "raise the limit on open files (ulimit -n) at the site that dials it",
+}
+
+
+class Targets:
+    def __init__(self, settings: Settings) -> None:
+        self.update(settings)
+
+    def update(self, settings: Settings) -> None:
+        """Raises SettingsError, and then the old settings stay in force."""
+        self._authorities = _watch_authorities(settings.target_ca)
+        self._settings = settings
+
+    def refresh(self) -> None:
+        if self._authorities is not None:
+            self._authorities.refresh()
+
+    async def dial(self, request: Request, identity: str) -> AppConnection:
+        """Raises OpenError, whose reason goes to the peer and so names no resolved address."""
+        try:
+            async with asyncio.timeout(DIAL_TIMEOUT):
+                allowed = allow_list_for(self._settings, identity)
+                tcp = await _connect_any(await _checked_addresses(request, allowed), request.port)
+                try:
+                    return await self._greet(tcp, request)
+                except BaseException:
+                    tcp.abort()
+                    raise
+        except OSError as error:
+            timed_out = isinstance(error, TimeoutError)
+            cause = Cause.TIMED_OUT if timed_out else _CAUSES.get(error.errno, Cause.UNREACHABLE)
+            reason = f"cannot reach {_shown(request)}: {describe(error).lower()}; {_FIXES[cause]}"
+            raise OpenError(cause, reason) from None
+
+    async def _greet(self, tcp: TcpConnection, request: Request) -> AppConnection:
+        if request.origin is not None:
+            await async_io.send_all(tcp, proxy_header(request.origin))
+        if not request.tls:
+            return tcp
+        context = _system_context() if self._authorities is None else self._authorities.current
+        try:
+            connection = TlsConnection(
+                tcp, context, request.host.removesuffix("."), request.lax_close
+            )
+            await connection.handshake()
+        except ssl.SSLCertVerificationError as error:
+            problem = f"{describe(error)}; use the name in its certificate, or set --target-ca"
+        except OSError as error:
+            problem = f"{describe(error)}; check that it speaks TLS on that port"
+        except ValueError:
+            problem = "that is not a valid server name"
+        else:
+            return connection
+        raise OpenError(Cause.TLS_FAILED, f"TLS to {_shown(request)} failed: {problem}")
+
+
+async def _checked_addresses(request: Request, allowed: AllowList) -> list[IPAddress]:
+    host, port = request.host, request.port
+    if "%" in host:  # A zone would let the peer choose one of this site's interfaces.
+        raise OpenError(Cause.NOT_ALLOWED, f"{_shown(request)} has a zone ID; leave it out")
+    if allowed.may_resolve(host, port):
+        found = await _resolve(request)
+        if checked := [address for address in found if allowed.permits(host, address, port)]:
+            return checked
+        log.debug("%s is at %s, which no rule allows", _shown(request), ", ".join(map(str, found)))
+    shown = _shown(request)
+    raise OpenError(
+        Cause.NOT_ALLOWED, f"{shown} is not allowed; add --allow {shown} at the site that dials it"
+    )
+
+
+async def _resolve(request: Request) -> list[IPAddress]:
+    try:
+        return [ip_address(request.host)]
+    except ValueError:
+        pass
+    try:
+        found = await asyncio.get_running_loop().getaddrinfo(
+            request.host.encode("idna"), None, type=socket.SOCK_STREAM
+        )
+    except (socket.gaierror, ValueError):
+        reason = f"cannot resolve {_shown(request)}; check the name at the site that dials it"
+        raise OpenError(Cause.UNKNOWN_HOST, reason) from None
+    return list(dict.fromkeys(ip_address(place[0]) for *_, place in found))
+
+
+async def _connect_any(addresses: list[IPAddress], port: int) -> TcpConnection:
+    *earlier, last = addresses
+    refusal: OSError | None = None
+    for address in earlier:
+        try:
+            async with asyncio.timeout(ADDRESS_TIMEOUT):
+                return await _connect(address, port)
+        except ConnectionRefusedError as error:
+            refusal = error
+        except OSError:
+            continue
+    try:
+        return await _connect(last, port)
+    except OSError as error:
+        # A refusal over IPv4 says more than the lack of a route over IPv6.
+        raise refusal or error from None
+
+
+async def _connect(address: IPAddress, port: int) -> TcpConnection:
+    if isinstance(address, IPv6Address):
+        address = address.ipv4_mapped or address
+    sock = socket.socket(socket.AF_INET if address.version == 4 else socket.AF_INET6)
+    connection = TcpConnection(sock)
+    try:
+        code = sock.connect_ex((str(address), port))
+        if code == errno.EINPROGRESS:
+            await async_io.writable(connection)
+            code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        if code:
+            raise OSError(code, os.strerror(code))
+    except BaseException:
+        connection.abort()
+        raise
+    return connection
+
+
+def _shown(request: Request) -> str:
+    return printable(str(Address(request.host, request.port)))[:300]
+
+
+def _watch_authorities(path: Path | None) -> Watched[ssl.SSLContext] | None:
+    if path is None:
+        return None
+
+    def build() -> ssl.SSLContext:
+        context = _client_context()
+        load_authorities(context, path)
+        return context
+
+    return Watched([path], build)
+
+
+@cache
+def _system_context() -> ssl.SSLContext:
+    """Loaded at first use: the store takes megabytes, and most sites never need it."""
+    context = _client_context()
+    context.load_default_certs()
+    return context
+
+
+def _client_context() -> ssl.SSLContext:
+    """Offers nothing by ALPN, since the client's hop has already settled on its default."""
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.options |= ssl.OP_NO_RENEGOTIATION
+    context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
+    return context

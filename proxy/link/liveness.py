@@ -1,0 +1,46 @@
+"""Notices that a link has closed or gone silent, and says when to ping."""
+
+import socket
+import struct
+
+MAX_PING_INTERVAL = 3.0
+# A link that has spoken within this time is not worth a question to the kernel.
+SURELY_ALIVE = 1.0
+CLOSED = "the connection closed"
+
+# Where Linux's tcp_info has the connection's state, and the milliseconds since any data arrived.
+_TCP_INFO = struct.Struct("B51xI")
+_ESTABLISHED = 1
+
+
+class Liveness:
+    def __init__(self, tcp: socket.socket, now: float) -> None:
+        self.heard = now
+        """When the last whole packet arrived."""
+        self._pinged = now
+        self._tcp = tcp
+
+    def cause_of_death(self, now: float, timeout: float) -> str | None:
+        """None, unless the link has closed or nothing at all has arrived for `timeout`."""
+        if (quiet := now - self.heard) <= SURELY_ALIVE:
+            return None
+        established, silence = self._kernel_view()
+        # TLS does not report a close while it still has bytes that it cannot write.
+        if not established:
+            return CLOSED
+        return f"nothing arrived for {timeout:g} s" if min(quiet, silence) > timeout else None
+
+    def ping_is_due(self, now: float, timeout: float) -> bool:
+        if now - self._pinged < min(timeout / 4, MAX_PING_INTERVAL):
+            return False
+        self._pinged = now
+        return True
+
+    def _kernel_view(self) -> tuple[bool, float]:
+        """Whether it is open, and how long silent. The kernel sees a packet that is crawling in."""
+        try:
+            info = self._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 64)
+            state, milliseconds = _TCP_INFO.unpack_from(info)
+        except (OSError, AttributeError, struct.error):
+            return True, float("inf")
+        return state == _ESTABLISHED, milliseconds / 1000

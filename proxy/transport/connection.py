@@ -1,0 +1,41 @@
+"""An application's connection, as a stream uses it."""
+
+from collections.abc import Sequence
+from typing import Protocol
+
+from ...protocol.buffers import Bytes
+from .readiness import Callback
+
+
+class AppConnection(Protocol):
+    """Never blocks, and buffers next to nothing, so that the stream's budget sees every byte."""
+
+    cost: int
+    """The most that its own buffers hold."""
+
+    def recv_into(self, buffer: memoryview) -> int:
+        """0 is a clean end. Raises BlockingIOError if dry, and another OSError if cut off."""
+
+    def send(self, pieces: Sequence[Bytes]) -> int:
+        """How many bytes were taken. Raises as `recv_into` does."""
+
+    def on_readable(self, callback: Callback | None) -> None:
+        """Call back for as long as `recv_into` may have something to say; None stops that."""
+
+    def on_writable(self, callback: Callback | None) -> None:
+        """Call back for as long as `send` may take more; None stops that."""
+
+    def end(self) -> None:
+        """Half-close, after all that `send` took. May raise OSError."""
+
+    def unsent(self) -> int:
+        """Bytes that `send` took and the application's host has not acknowledged."""
+
+    def failed(self) -> bool:
+        """Whether the connection was reset or timed out, asked while nothing reads or writes it."""
+
+    def close(self) -> None:
+        """Let go after both directions have ended cleanly. What `send` took still arrives."""
+
+    def abort(self) -> None:
+        """Reset now. Does nothing after `close` or `abort`."""

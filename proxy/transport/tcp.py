@@ -1,0 +1,103 @@
+"""An application's connection over plain TCP."""
+
+import asyncio
+import fcntl
+import socket
+import struct
+import termios
+from collections.abc import Sequence
+from contextlib import suppress
+
+from ...protocol.buffers import Bytes
+from .readiness import Callback, Readiness
+
+_CLOSE_BY_RESET = struct.pack("ii", 1, 0)
+_CLOSE_CLEANLY = struct.pack("ii", 0, 0)
+# A vanished application is cleared after two minutes.
+_KEEPALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
+# A stalled reader shows early, and pins little of the kernel's memory.
+_TCP_OPTIONS = {**_KEEPALIVE, "TCP_NOTSENT_LOWAT": 1 << 20}
+
+
+class TcpConnection:
+    """Until `close`, any way of losing the socket resets it, the death of this process included."""
+
+    __slots__ = ("_always", "_loop", "_reading", "_writing", "cost", "socket")
+
+    def __init__(self, sock: socket.socket) -> None:
+        self.socket = sock
+        self.cost = 0
+        self._loop = asyncio.get_running_loop()
+        self._reading: Callback | None = None
+        self._writing: Callback | None = None
+        self._always: tuple[Readiness, Readiness] | None = None
+        sock.setblocking(False)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _CLOSE_BY_RESET)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        for option, value in _TCP_OPTIONS.items():
+            if hasattr(socket, option):
+                sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+
+    def recv_into(self, buffer: memoryview) -> int:
+        return self.socket.recv_into(buffer)
+
+    def send(self, pieces: Sequence[Bytes]) -> int:
+        return self.socket.sendmsg(pieces)
+
+    def on_readable(self, callback: Callback | None) -> None:
+        if callback != self._reading:
+            self._reading = callback
+            if self._always:
+                self._always[0].watch(callback)
+            elif callback is None:
+                self._loop.remove_reader(self.socket.fileno())
+            else:
+                self._loop.add_reader(self.socket.fileno(), self._on_event, callback)
+
+    def on_writable(self, callback: Callback | None) -> None:
+        if callback != self._writing:
+            self._writing = callback
+            if self._always:
+                self._always[1].watch(callback)
+            elif callback is None:
+                self._loop.remove_writer(self.socket.fileno())
+            else:
+                self._loop.add_writer(self.socket.fileno(), self._on_event, callback)
+
+    def _on_event(self, callback: Callback) -> None:
+        """uvloop reports a reset only once. After it the socket never blocks, so polling ends."""
+        if self._always:
+            return
+        try:
+            self.socket.getpeername()
+        except OSError:
+            self._loop.remove_reader(self.socket.fileno())
+            self._loop.remove_writer(self.socket.fileno())
+            self._always = (Readiness(high=True), Readiness(high=True))
+            self._always[0].watch(self._reading)
+            self._always[1].watch(self._writing)
+        else:
+            callback()
+
+    def end(self) -> None:
+        self.socket.shutdown(socket.SHUT_WR)
+
+    def unsent(self) -> int:
+        try:
+            return int(struct.unpack("i", fcntl.ioctl(self.socket, termios.TIOCOUTQ, bytes(4)))[0])
+        except OSError:
+            return 0
+
+    def failed(self) -> bool:
+        return self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) != 0
+
+    def close(self) -> None:
+        with suppress(OSError):
+            self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _CLOSE_CLEANLY)
+        self.abort()
+
+    def abort(self) -> None:
+        self.on_readable(None)
+        self.on_writable(None)
+        self.socket.close()

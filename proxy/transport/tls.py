@@ -1,0 +1,302 @@
+"""TLS that keeps a connection's promises: it half-closes, and a cut is never taken for an end."""
+
+import asyncio
+import ssl
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+
+from ...protocol.buffers import Bytes
+from . import async_io
+from .readiness import Callback, Readiness
+from .tcp import TcpConnection
+
+RECORD = 16 << 10
+"""A MemoryBIO never shrinks, so it is given no more than this at a time."""
+CHUNK = 64 << 10
+"""Bytes in one send, and so about the most that a stalled reader leaves here."""
+READS_PER_CALL = 128
+MAX_HANDSHAKE = 256 << 10
+LINGER = 600.0
+"""How long a closed connection waits for a stalled reader to take its last chunk."""
+
+_RECORD_HEADER = 5
+_scratch = memoryview(bytearray(RECORD))
+
+
+class TlsConnection:
+    """The client's side if `server_name` is given, else the server's. `handshake` comes first."""
+
+    cost = 256 << 10
+    lingering = 0
+    """How many closed connections still hold bytes, which a drain must wait for."""
+
+    def __init__(
+        self,
+        tcp: TcpConnection,
+        context: ssl.SSLContext,
+        server_name: str | None = None,
+        lax_close: bool = False,
+    ) -> None:
+        self._tcp = tcp
+        self._incoming, self._outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        self._tls = context.wrap_bio(
+            self._incoming, self._outgoing, server_name is None, server_name
+        )
+        self._records = _RecordTracker() if lax_close else None
+
+        self._plain = b""  # The rest of a record, which `end` had to take out of OpenSSL.
+        self._peer_ended = False
+        self._read_error: OSError | None = None
+        self._buffered = Readiness()
+
+        self._backlog = b""  # Ciphertext that the socket has not taken yet.
+        self._ended = False
+        self._write_error: OSError | None = None
+        self._writing: Callback | None = None
+        self._linger: asyncio.TimerHandle | None = None
+
+    async def handshake(self) -> None:
+        """Raises OSError, such as ssl.SSLError. The caller bounds the time, and aborts."""
+        received = 0
+        while not await self._advance_handshake():
+            data = await async_io.receive(self._tcp, RECORD)
+            received += len(data)
+            if not data:
+                raise ConnectionResetError("the connection closed during the TLS handshake")
+            if received > MAX_HANDSHAKE:
+                raise ConnectionAbortedError("the TLS handshake is too long")
+            self._feed(data)
+        self._note_buffered()
+
+    def recv_into(self, buffer: memoryview) -> int:
+        filled = min(len(self._plain), len(buffer))
+        buffer[:filled], self._plain = self._plain[:filled], self._plain[filled:]
+        reads = 0
+        while filled < len(buffer) and not self._peer_ended and self._read_error is None:
+            try:
+                count = self._tls.read(len(buffer) - filled, buffer[filled:])
+            except ssl.SSLWantReadError:
+                reads += 1
+                if reads > READS_PER_CALL or not self._pull():
+                    break
+            except ssl.SSLZeroReturnError:
+                self._peer_ended = True
+            except ssl.SSLError as error:
+                self._read_error = ConnectionResetError(f"TLS failed: {describe(error)}")
+            else:
+                assert isinstance(count, int)
+                filled += count
+                self._peer_ended = count == 0
+        if self._outgoing.pending:
+            self._send_own_records()
+        self._note_buffered()
+        if filled or self._peer_ended:
+            return filled
+        raise self._read_error or BlockingIOError
+
+    def send(self, pieces: Sequence[Bytes]) -> int:
+        self._flush()
+        if self._write_error is not None:
+            raise self._write_error
+        if self._backlog:
+            raise BlockingIOError
+        taken = 0
+        for chunk in _chunks(pieces):
+            self._backlog = b"".join(self._encrypt(memoryview(chunk)))
+            taken += len(chunk)
+            self._flush()
+            if self._write_error is not None:
+                raise self._write_error
+            if self._backlog:
+                break
+        return taken
+
+    def on_readable(self, callback: Callback | None) -> None:
+        self._tcp.on_readable(callback)
+        self._buffered.watch(callback)
+
+    def on_writable(self, callback: Callback | None) -> None:
+        self._writing = callback
+        self._watch_socket()
+
+    def end(self) -> None:
+        if self._write_error is not None:
+            raise self._write_error
+        if self._ended:
+            return
+        # `unwrap` goes on to read the peer's close_notify, and fails for good if it meets data
+        # instead. So it must find nothing to read.
+        if pending := self._tls.pending():
+            self._plain += self._tls.read(pending)
+        unread = self._incoming.read()
+        with suppress(ssl.SSLWantReadError):
+            self._tls.unwrap()
+        self._incoming.write(unread)
+
+        owed = bool(self._backlog)
+        self._ended = True
+        self._backlog += self._outgoing.read()
+        self._flush()
+        # A peer that said goodbye and left has no use for our close_notify.
+        if self._write_error is not None and (owed or not self._peer_ended):
+            raise self._write_error
+
+    def unsent(self) -> int:
+        return len(self._backlog) + self._tcp.unsent()
+
+    def failed(self) -> bool:
+        if self._write_error is None and self._tcp.failed():
+            self._write_error = ConnectionResetError("the connection was reset")
+        return self._write_error is not None
+
+    def close(self) -> None:
+        self.on_readable(None)
+        self.on_writable(None)
+        if not self._backlog:
+            self._tcp.close()
+        elif self._linger is None:
+            TlsConnection.lingering += 1
+            loop = asyncio.get_running_loop()
+            self._linger = loop.call_later(LINGER, self._stop_lingering, self._tcp.abort)
+
+    def abort(self) -> None:
+        if self._linger is None:
+            self._buffered.watch(None)
+            self._backlog, self._writing = b"", None
+            self._tcp.abort()
+
+    async def _advance_handshake(self) -> bool:
+        try:
+            self._tls.do_handshake()
+        except ssl.SSLWantReadError:
+            done = False
+        except ssl.SSLError:
+            with suppress(OSError):
+                self._tcp.send([self._outgoing.read()])  # The alert tells the other end why.
+            raise
+        else:
+            done = True
+        await async_io.send_all(self._tcp, self._outgoing.read())
+        return done
+
+    def _encrypt(self, chunk: memoryview) -> Iterator[bytes]:
+        for start in range(0, len(chunk), RECORD):
+            self._tls.write(chunk[start : start + RECORD])
+            yield self._outgoing.read()
+
+    def _pull(self) -> bool:
+        """Move ciphertext from the socket to OpenSSL, and say whether there was any."""
+        try:
+            count = self._tcp.recv_into(_scratch)
+        except BlockingIOError:
+            return False
+        except OSError as error:
+            self._read_error = error
+            return False
+        if count:
+            self._feed(_scratch[:count])
+        elif self._write_error is not None:
+            # The kernel reports a reset once. After that, it reads like an end.
+            self._read_error = self._write_error
+        elif self._records is not None and self._records.at_boundary():
+            self._peer_ended = True
+        else:
+            self._read_error = ConnectionResetError("TLS closed without close_notify")
+        return count > 0
+
+    def _feed(self, data: Bytes) -> None:
+        self._incoming.write(data)
+        if self._records is not None:
+            self._records.follow(data)
+
+    def _note_buffered(self) -> None:
+        held = self._plain or self._tls.pending() or self._incoming.pending
+        self._buffered.set(bool(held or self._peer_ended or self._read_error))
+
+    def _send_own_records(self) -> None:
+        """Reading can make OpenSSL answer, as with an alert."""
+        records = self._outgoing.read()
+        if len(self._backlog) > 2 * CHUNK:
+            self._read_error = ConnectionResetError("TLS failed: the other end reads no answers")
+        elif not self._ended:
+            self._backlog += records
+            self._flush()
+
+    def _flush(self) -> None:
+        if not self._backlog:
+            return
+        try:
+            self._backlog = self._backlog[self._tcp.send([self._backlog]) :]
+        except BlockingIOError:
+            pass
+        except OSError as error:
+            self._backlog, self._write_error = b"", error
+        if self._ended and not self._backlog:
+            with suppress(OSError):  # close_notify was the real end; the FIN only repeats it.
+                self._tcp.end()
+        self._watch_socket()
+
+    def _watch_socket(self) -> None:
+        wanted = self._backlog or self._writing is not None
+        self._tcp.on_writable(self._socket_writable if wanted else None)
+
+    def _socket_writable(self) -> None:
+        self._flush()
+        if self._backlog:
+            return
+        if self._linger is not None:
+            self._linger.cancel()
+            self._stop_lingering(self._tcp.close)
+        elif self._writing is not None:
+            self._writing()
+
+    def _stop_lingering(self, let_go: Callback) -> None:
+        TlsConnection.lingering -= 1
+        let_go()
+
+
+class _RecordTracker:
+    """Follows record lengths: a close inside a record is a cut, however lax the forward is."""
+
+    def __init__(self) -> None:
+        self._header = b""
+        self._body_left = 0
+
+    def at_boundary(self) -> bool:
+        return not self._header and not self._body_left
+
+    def follow(self, data: Bytes) -> None:
+        position = self._body_left
+        while position < len(data):
+            wanted = _RECORD_HEADER - len(self._header)
+            self._header += data[position : position + wanted]
+            if len(self._header) < _RECORD_HEADER:
+                position = len(data)
+            else:
+                position += wanted + int.from_bytes(self._header[3:])
+                self._header = b""
+        self._body_left = position - len(data)
+
+
+def describe(error: OSError) -> str:
+    """A few words, without OpenSSL's codes and source lines."""
+    if isinstance(error, ssl.SSLCertVerificationError):
+        return error.verify_message.rstrip(".")
+    if isinstance(error, ssl.SSLError) and getattr(error, "reason", None):
+        return error.reason.lower().replace("_", " ")
+    return error.strerror or str(error) or "timed out"
+
+
+def _chunks(pieces: Sequence[Bytes]) -> Iterator[bytes]:
+    """The same bytes, regrouped so that small pieces share a record."""
+    parts: list[memoryview] = []
+    room = CHUNK
+    for piece in pieces:
+        rest = memoryview(piece)
+        while len(rest) >= room:
+            yield b"".join([*parts, rest[:room]])
+            parts, rest, room = [], rest[room:], CHUNK
+        parts.append(rest)
+        room -= len(rest)
+    if room < CHUNK:
+        yield b"".join(parts)

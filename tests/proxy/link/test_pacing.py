@@ -1,0 +1,36 @@
+"""The rate limit, the size of slices and the zstd level, on a clock that the test turns."""
+
+import time
+
+import pytest
+
+from sendonce.protocol.codec.compression import DEFAULT_LEVEL
+from sendonce.protocol.wire.limits import MAX_SLICE
+from sendonce.proxy.link.pacing import MIN_SLICE, RateLimit, SliceSize
+from sendonce.proxy.session.compressors import LEVELS, CompressionLevel
+
+
+def test_the_rate_holds_though_timers_fire_late():
+    limit, now = RateLimit(), 100.0
+    limit.rate = 1e6
+    for _ in range(2000):
+        now += max(limit.delay_after(10_000, now), 0) + 0.003
+    assert now - 100 == pytest.approx(20, rel=0.01)
+
+
+def test_slices_grow_on_a_fast_link_and_shrink_on_a_slow_one():
+    slices = SliceSize(now := 0.0)
+    for rate, size in ((1e9, MAX_SLICE), (2.5e5, MIN_SLICE)):
+        for _ in range(200):
+            now += (took := slices.size / rate)
+            slices.note(slices.size, took, now)
+        assert (slices.size, slices.rate) == (size, pytest.approx(rate))
+
+
+def test_the_level_follows_the_bottleneck():
+    level, now = CompressionLevel(), time.monotonic()
+    for link_wait, compressing, expected in ((0.95, 0.1, LEVELS[-1]), (0.1, 0.9, DEFAULT_LEVEL)):
+        for _ in range(10):
+            level.link_wait, level.compressing, now = link_wait, compressing, now + 1
+            chosen = level.choose(now)
+        assert chosen == expected
