@@ -3,7 +3,7 @@
 import pytest
 
 from sendonce.cache.stats import TierStats
-from sendonce.protocol.counts import Tally
+from sendonce.protocol.counts import ByteCounts
 from sendonce.proxy.settings.model import MIB
 from tests.monitoring.browser import chromium
 from tests.proxy.admin_site import CountedSite, serving
@@ -66,7 +66,7 @@ def test_it_follows_trouble_and_says_when_the_site_is_gone(browser):
 @pytest.mark.parametrize(("width", "scheme"), [(320, "dark"), (850, "light")])
 def test_it_fits_the_screen_and_follows_the_colour_scheme(browser, width, scheme):
     site = CountedSite()
-    site.carry(Tally(1000 * MIB, reference=900 * MIB), peer="w" * 100)
+    site.carry(ByteCounts(1000 * MIB, reference=900 * MIB), peer="w" * 100)
     with serving(site) as port:
         browser.visit(port, width=width, scheme=scheme)
         assert browser.execute_script("return document.documentElement.scrollWidth") == width

@@ -172,7 +172,7 @@ async def test_kill_9_loses_only_what_was_queued(folder):
     url = f"file://{folder}"
     writer = await asyncio.create_subprocess_exec(
         sys.executable, "-c", WRITER, url, stdout=asyncio.subprocess.PIPE,
-        cwd=Path(__file__).parents[2],
+        cwd=Path(__file__).parents[3],
     )  # fmt: skip
     try:
         lines = [await writer.stdout.readline() for _ in range(3)]
