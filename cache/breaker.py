@@ -53,9 +53,8 @@ class Breaker:
             async with asyncio.timeout(None) as limit:
                 yield
         except Exception as cause:  # Even a reply that we cannot parse must not cost a stream.
-            error = _explain(cause, seconds)
-            self._stats.errors += 1
-            self.trip(error)
+            late = StoreError(f"no answer within {seconds:g} s")
+            self.fail(error := late if isinstance(cause, TimeoutError) else _explain(cause))
             raise error from None
         finally:
             timer.cancel()
@@ -66,11 +65,13 @@ class Breaker:
         self._slow_reads = self._slow_reads + 1 if seconds > slow else 0
         if self._slow_reads >= SLOW_READS:
             self._slow_reads = 0
-            self._stats.errors += 1
             self._rest_until = time.monotonic() + REST_SECONDS
-            self.trip(StoreError(f"reads take more than {slow:g} s"))
+            self.fail(StoreError(f"reads take more than {slow:g} s"))
 
-    def trip(self, error: StoreError) -> None:
+    def fail(self, cause: Exception) -> None:
+        """Count an error, and trip."""
+        error = _explain(cause)
+        self._stats.errors += 1
         full = isinstance(error, StoreFullError)
         if full and self.writable:
             self._rest_until = time.monotonic() + REST_SECONDS
@@ -90,17 +91,14 @@ class Breaker:
             if not self.readable:
                 log.warning("the %s cache is back, for reads only: %s", self._stats.tier, refusal)
             self.readable = True
-            self._stats.errors += 1
-            self.trip(StoreFullError(refusal))
+            self.fail(StoreFullError(refusal))
         elif not self.writable:
             log.info("the %s cache works again", self._stats.tier)
             self.readable = self.writable = self._stats.healthy = True
             self._stats.problem = ""
 
 
-def _explain(cause: Exception, seconds: float) -> StoreError:
+def _explain(cause: Exception) -> StoreError:
     if isinstance(cause, StoreError):
         return cause
-    if isinstance(cause, TimeoutError):
-        return StoreError(f"no answer within {seconds:g} s")
     return StoreError(f"unexpected {type(cause).__name__}")

@@ -12,6 +12,7 @@ from .errors import StoreError
 from .fill_clock import FillClock
 from .stats import TierStats
 from .store import Found, Peer, Store
+from .tasks import Tasks
 from .write_queue import WriteQueue
 
 log = logging.getLogger(__name__)
@@ -41,24 +42,23 @@ class GuardedStore:
         self._reads = asyncio.Semaphore(MAX_READS)
         self._checked = asyncio.Event()
         self._identified = False
-        self._tasks: list[asyncio.Task[None]] = []
+        self._tasks = Tasks()
         self._names: dict[str, str] = {}
         self._unrecorded: set[str] = set()
         self._fill_clock = FillClock()
 
     async def start(self) -> None:
         await self._store.open()
-        self._tasks = [asyncio.create_task(self._watch()), asyncio.create_task(self._write())]
+        # Tripping the breaker empties the queue, so no stream waits for a writer that has failed.
+        self._tasks.keep_running(self._write, "the cache's writer", self.breaker.fail)
+        self._tasks.keep_running(self._watch, "the cache's check", self.breaker.fail)
         with suppress(TimeoutError):
             await asyncio.wait_for(self._checked.wait(), START_SECONDS)
 
     async def close(self) -> None:
         if self._tasks:
             await self.writes.shrink_to(0, FLUSH_SECONDS)
-            for task in self._tasks:
-                task.cancel()
-            await asyncio.wait(self._tasks, timeout=1)
-            self._tasks = []
+            await self._tasks.close()
             if self.breaker.writable:
                 with suppress(StoreError):
                     await self._record_peers(self._store.read_timeout)
@@ -129,9 +129,12 @@ class GuardedStore:
 
     async def _watch(self) -> None:
         while True:
-            with suppress(StoreError):
+            try:
                 await self._check()
-            self._checked.set()
+            except StoreError:
+                pass  # The breaker has counted and logged it.
+            finally:
+                self._checked.set()
             await asyncio.sleep(CHECK_SECONDS)
 
     async def _check(self) -> None:

@@ -3,9 +3,11 @@
 import asyncio
 import logging
 import time
+from functools import partial
 from uuid import UUID
 
 from ..cache.stats import TierStats
+from ..cache.tasks import contained
 from ..cache.tier import Cache
 from ..protocol.budget import Budget
 from . import logs
@@ -152,7 +154,11 @@ class Site:
     def _sweep(self) -> None:
         interval = min(SWEEP_INTERVAL, self.settings.link_timeout / 4)
         self._sweeper = asyncio.get_running_loop().call_later(interval, self._sweep)
-        self._registry.sweep(time.monotonic())
-        self._credentials.refresh()
-        self._listeners.refresh()
-        self._shared.targets.refresh()
+        for step in (
+            partial(self._registry.sweep, time.monotonic()),
+            self._credentials.refresh,
+            self._listeners.refresh,
+            self._shared.targets.refresh,
+        ):
+            with contained("the site's sweep"):
+                step()

@@ -4,10 +4,11 @@ import asyncio
 import time
 from binascii import crc_hqx
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import Any, TypeVar
 
 from ..errors import StoreError
+from ..tasks import Tasks
 from ..url import Endpoint, RedisUrl
 from .node import Command, Entry, Node, ReplyError, pack_entries
 
@@ -26,6 +27,7 @@ class Single:
         self._url = url
         self._password = password or url.password
         self._nodes: dict[Endpoint, Node] = {}
+        self._queries = Tasks(StoreError)
         self.primaries = [self._node(url.endpoints[0])]
 
     async def locate(self) -> None:
@@ -48,6 +50,7 @@ class Single:
         return values, replies
 
     async def close(self) -> None:
+        await self._queries.close()
         await self._keep_only(())
 
     async def _primary(self) -> Node:
@@ -66,14 +69,14 @@ class Single:
             if node := self._nodes.pop(endpoint, None):
                 await node.close()
 
-    async def _ask_any(self, nodes: list[Node], ask: Callable[[Node], Awaitable[T]]) -> T:
+    async def _ask_any(self, nodes: list[Node], ask: Callable[[Node], Coroutine[Any, Any, T]]) -> T:
         """The first good answer."""
-        waiting, asked = list(nodes), set[asyncio.Future[T]]()
+        waiting, asked = list(nodes), set[asyncio.Task[T]]()
         failure: BaseException = StoreError("no server to ask")
         try:
             while waiting or asked:
                 if waiting:
-                    asked.add(asyncio.ensure_future(ask(waiting.pop(0))))
+                    asked.add(self._queries.start(ask(waiting.pop(0)), "a query to Redis"))
                 done, asked = await asyncio.wait(
                     asked, timeout=ASK_NEXT_SECONDS, return_when=asyncio.FIRST_COMPLETED
                 )

@@ -9,6 +9,7 @@ from http import HTTPStatus
 
 import h11
 
+from ...cache.tasks import Tasks
 from ..errors import StartError
 from ..settings.model import ADMIN_PORTS, Address
 from ..stats import Observed
@@ -45,6 +46,7 @@ class AdminServer:
         self._routes = Routes(site, self._history)
         address = site.settings.admin or Address("127.0.0.1", ADMIN_PORTS[site.settings.role])
         self._acceptor = Acceptor(address, "--admin", self._accept)
+        self._tasks = Tasks()
         self._connections: list[asyncio.Task[None]] = []  # Oldest first.
 
     @property
@@ -66,9 +68,7 @@ class AdminServer:
     async def close(self) -> None:
         self._history.stop()
         self._acceptor.close()
-        for task in self._connections:
-            task.cancel()
-        await asyncio.gather(*self._connections, return_exceptions=True)
+        await self._tasks.close()
 
     def _accept(self, sock: socket.socket, source: str) -> None:
         if not admits(self._site.settings.admin_from, source):
@@ -77,7 +77,7 @@ class AdminServer:
         # Refusing the newest would let idle sockets fail a liveness probe.
         if len(self._connections) >= MAX_CONNECTIONS:
             self._connections.pop(0).cancel()
-        task = asyncio.create_task(self._serve(sock))
+        task = self._tasks.start(self._serve(sock), "an admin request")
         self._connections.append(task)
         # Not a `finally`, which a task cancelled before its first step never reaches.
         task.add_done_callback(partial(self._forget, sock))

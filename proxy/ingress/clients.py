@@ -5,6 +5,7 @@ import logging
 from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 
+from ...cache.tasks import Tasks
 from ..errors import OpenError
 from ..logs import Throttle
 from ..transport import async_io
@@ -33,7 +34,7 @@ class PendingClients:
         self.closing = False
         self.idle: set[asyncio.Event] = set()
         """Connections between two HTTP requests. Setting one wakes it."""
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks()
 
     def __len__(self) -> int:
         return len(self._tasks)
@@ -43,9 +44,7 @@ class PendingClients:
             client.complain("too many clients are waiting")
             client.tcp.abort()
             return
-        task = asyncio.create_task(self._attend(client, serve))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
+        self._tasks.start(self._attend(client, serve), f"{client.listener}, for {client.source}")
 
     def close(self) -> None:
         self.closing = True
@@ -59,8 +58,6 @@ class PendingClients:
             pass  # The opener has logged it.
         except OSError as error:
             log.debug("%s: lost %s: %s", client.listener, client.source, describe(error))
-        except Exception:
-            log.exception("%s: failed to serve %s", client.listener, client.source)
         finally:
             if not client.joined:
                 client.tcp.abort()

@@ -6,6 +6,7 @@ import socket
 import ssl
 from collections.abc import Awaitable, Callable
 
+from ...cache.tasks import Tasks
 from ..errors import LinkError
 from ..logs import Throttle
 from ..settings.model import Settings
@@ -42,7 +43,7 @@ class LinkListener:
         self._acceptor = Acceptor(settings.listen, "links", self._accept)
         self._silent = HandshakeSlots(MAX_SILENT)
         self._speaking = HandshakeSlots(MAX_HANDSHAKES)
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks()
         self._failures = Throttle(log, LOG_PERIOD)
 
     @property
@@ -64,9 +65,7 @@ class LinkListener:
 
     async def close(self) -> None:
         self.stop_accepting()
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._tasks.close()
 
     def _accept(self, sock: socket.socket, host: str) -> None:
         if not admits(self._settings.link_from, host):
@@ -77,16 +76,12 @@ class LinkListener:
 
         # A callback, since a task that is cancelled before its first step runs no `finally`.
         def finish(task: asyncio.Task[None]) -> None:
-            self._tasks.discard(task)
             self._silent.leave(task)
             self._speaking.leave(task)
             handshake.close()
-            if not task.cancelled() and (error := task.exception()):
-                log.error("the link from %s failed", host, exc_info=error)
 
-        task = asyncio.create_task(self._run(handshake), name=f"link from {host}")
+        task = self._tasks.start(self._run(handshake), f"the link from {host}")
         task.add_done_callback(finish)
-        self._tasks.add(task)
         self._silent.enter(task, host)
 
     async def _run(self, handshake: Handshake) -> None:

@@ -6,6 +6,7 @@ import random
 import time
 from weakref import WeakKeyDictionary
 
+from ...cache.tasks import Tasks
 from ..errors import LinkError
 from ..link.dial import dial
 from ..settings.model import PeerAddress
@@ -27,19 +28,17 @@ class Dialler:
         self._shared = shared
         self._credentials = credentials
         self._registry = registry
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._tasks = Tasks()
         self._addresses: WeakKeyDictionary[PeerSession, PeerAddress] = WeakKeyDictionary()
         self._complaints: dict[PeerAddress, tuple[str, float]] = {}
 
     def start(self) -> None:
         for _ in range(self._shared.settings.links):
-            self._keep(asyncio.create_task(self._keep_linked(), name="dialler"))
-        self._keep(asyncio.create_task(self._seek(), name="seeker"))
+            self._tasks.keep_running(self._keep_linked, "the dialler")
+        self._tasks.keep_running(self._seek, "the search for lost links")
 
     async def close(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await self._tasks.close()
 
     async def _keep_linked(self) -> None:
         backoff = FIRST_BACKOFF
@@ -91,7 +90,7 @@ class Dialler:
             except LinkError as error:
                 self._complain(address, str(error))
 
-        self._keep(task := asyncio.create_task(run(), name="link"))
+        task = self._tasks.start(run(), f"the link to {address}")
         await _first_of(task, linked)
         return found[0] if found else None, task
 
@@ -100,15 +99,6 @@ class Dialler:
         if complaint != last or time.monotonic() - when > REPEAT_COMPLAINT:
             self._complaints[address] = (complaint, time.monotonic())
             log.warning("%s", complaint)
-
-    def _keep(self, task: asyncio.Task[None]) -> None:
-        self._tasks.add(task)
-        task.add_done_callback(self._task_ended)
-
-    def _task_ended(self, task: asyncio.Task[None]) -> None:
-        self._tasks.discard(task)
-        if not task.cancelled() and (error := task.exception()):
-            log.error("a link failed", exc_info=error)
 
 
 async def _first_of(task: asyncio.Task[None], event: asyncio.Event) -> None:

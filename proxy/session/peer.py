@@ -4,6 +4,7 @@ import asyncio
 import logging
 import time
 
+from ...cache.tasks import contained
 from ...protocol.errors import ProtocolError
 from ...protocol.session import (
     Event,
@@ -132,7 +133,8 @@ class PeerSession:
             self.core.ping(now)
         self.stats.round_trip = self.core.round_trip or self.stats.round_trip
         for pump in list(self.pumps.values()):
-            pump.sweep(now)
+            with contained("the sweep of a stream"):
+                pump.sweep(now)
         self._advance_ready()
 
     def replace(self) -> None:

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from hashlib import blake2b
 from hmac import compare_digest
 
+from ...cache.tasks import contained
 from ...protocol.errors import ProtocolError
 from ...protocol.wire.hello import Hello, pack_hello, unpack_hello
 from ...protocol.wire.messages import Close, Sync, pack, unpack
@@ -85,7 +86,8 @@ class SessionRegistry:
 
     def sweep(self, now: float) -> None:
         for session in self.sessions:
-            session.sweep(now)
+            with contained("the sweep of a session"):
+                session.sweep(now)
         self.sessions = [session for session in self.sessions if not session.closed or session.link]
 
     def drain(self) -> None:

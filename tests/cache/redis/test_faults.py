@@ -1,13 +1,16 @@
 """Redis fails; the cache goes on from memory, and recovers unaided."""
 
 import asyncio
+import itertools
 import logging
+import re
 import time
 
 import pytest
 from redis.crc import key_slot
 
 from sendonce.cache import guarded_store
+from sendonce.cache.redis import routes
 from sendonce.cache.redis.store import RedisStore
 from tests.cache.support import (
     MIB,
@@ -203,3 +206,19 @@ async def test_a_cluster_spreads_reshards_and_loses_a_node():
             await put(cache, blocks)
             assert stats.healthy
             assert stats.dropped_writes >= dropped + len(held[2])
+
+
+async def test_a_bug_in_one_sentinel_query_is_logged_though_another_answers(monkeypatch, caplog):
+    real, calls = routes.Sentinel._ask_primary, itertools.count()
+
+    async def ask(self, sentinel):
+        if next(calls) == 0:
+            raise RuntimeError("planted")
+        return await real(self, sentinel)
+
+    monkeypatch.setattr(routes.Sentinel, "_ask_primary", ask)
+    with Sentinel() as group:
+        twice = re.sub(r"([0-9.]+:[0-9]+)", r"\1,\1", group.url)
+        async with running(twice) as cache:
+            assert store_stats(cache).errors == 0
+    assert "RuntimeError: planted" in caplog.text
