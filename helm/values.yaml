@@ -102,6 +102,8 @@ link:
     loadBalancerSourceRanges: []
     # Local keeps the peer's address, which networkPolicy.linkFrom may need.
     externalTrafficPolicy: ""
+    # Keep stopping pods in the Service, so that a link which drops during a drain can resume.
+    publishNotReadyAddresses: false
   ingress:
     enabled: false
     className: ""

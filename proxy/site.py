@@ -17,6 +17,7 @@ from .ingress import listeners
 from .link.link import GOODBYE_TIMEOUT
 from .link.listen import LinkListener
 from .session.dialler import Dialler
+from .session.greeter import Greeter
 from .session.registry import SessionRegistry
 from .session.shared import Shared
 from .settings.model import MIB, Settings
@@ -47,8 +48,9 @@ class Site:
         self._shared = Shared(settings, self._cache, budget, Targets(settings))
         self._registry = SessionRegistry(self._shared)
         self._listeners = listeners.Listeners(self._registry)
-        self._link_listener = LinkListener(settings, self._credentials, self._registry.accept)
-        self._dialler = Dialler(self._shared, self._credentials, self._registry)
+        greeter = Greeter(self._shared, self._registry)
+        self._link_listener = LinkListener(settings, self._credentials, greeter.accept)
+        self._dialler = Dialler(self._shared, self._credentials, self._registry, greeter)
         self._admin = AdminServer(self)
         self._sweeper: asyncio.TimerHandle | None = None
         self._tune(settings)
@@ -116,11 +118,12 @@ class Site:
         """Take nothing new, and return once the open streams have finished."""
         self._shared.draining = True
         self._listeners.close()
-        self._link_listener.stop_accepting()
         self._registry.drain()
         # Streams that a peer opened before it heard of the drain are still on their way.
         patience = time.monotonic() + DRAIN_ANSWER_TIMEOUT
-        while self._is_busy(time.monotonic() < patience):
+        while (needed := self._needs_links(time.monotonic() < patience)) or TlsConnection.lingering:
+            if self.settings.role == "serve":
+                self._review_port(needed)
             await asyncio.sleep(POLL_INTERVAL)
 
     async def stop(self) -> None:
@@ -129,6 +132,7 @@ class Site:
         if self._sweeper is not None:
             self._sweeper.cancel()
         self._listeners.close()
+        self._link_listener.stop_accepting()
         sessions = self._registry.sessions
         for session in sessions:
             session.close(f"{self.settings.name} is stopping")
@@ -141,10 +145,20 @@ class Site:
         await self._cache.close()
         await self._admin.close()
 
-    def _is_busy(self, patient: bool) -> bool:
+    def _needs_links(self, patient: bool) -> bool:
         sessions = self._registry.sessions
         carrying = any(it.pumps or (patient and it.link and it.opens_may_come) for it in sessions)
-        return carrying or self._listeners.pending > 0 or TlsConnection.lingering > 0
+        return carrying or self._listeners.pending > 0
+
+    def _review_port(self, needed: bool) -> None:
+        """A draining site keeps its port for links that resume, but a successor comes first."""
+        listener = self._link_listener
+        if listener.accepting and (not needed or listener.port_is_wanted):
+            log.info("giving up port %d, so links can no longer resume", listener.port)
+            listener.stop_accepting()
+        if not listener.accepting:
+            for session in filter(self._registry.is_waiting, self._registry.sessions):
+                session.close("its link dropped during the drain")
 
     def _tune(self, settings: Settings) -> None:
         self._shared.settings = settings

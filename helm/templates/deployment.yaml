@@ -95,7 +95,7 @@ spec:
             timeoutSeconds: 5
             failureThreshold: 6
           {{- with .Values.preStopSeconds }}
-          # SIGTERM closes the listeners at once, before Services have stopped sending to them.
+          # SIGTERM turns newcomers away at once, before Services have stopped sending them.
           lifecycle:
             preStop:
               exec:

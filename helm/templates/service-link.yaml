@@ -11,6 +11,9 @@ metadata:
   {{- end }}
 spec:
   {{- include "sendonce.exposure" (list $service $type) | nindent 2 }}
+  {{- if $service.publishNotReadyAddresses }}
+  publishNotReadyAddresses: true
+  {{- end }}
   selector:
     {{- include "sendonce.selectorLabels" (list . "site") | nindent 4 }}
   ports:

@@ -4,10 +4,13 @@ import asyncio
 import logging
 import socket
 import ssl
+import time
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 
 from ...cache.tasks import Tasks
-from ..errors import LinkError
+from .. import local_names
+from ..errors import LinkError, StartError
 from ..logs import Throttle
 from ..settings.model import Settings
 from ..transport.acceptor import Acceptor
@@ -26,6 +29,9 @@ MAX_HANDSHAKES = 64
 """Connections between their first byte and the upgrade, each with TLS buffers."""
 HANDSHAKE_TIMEOUT = 10.0
 LOG_PERIOD = 60.0
+HANDOVER_TIMEOUT = 2.0
+"""How long a new process waits for a draining one to give up the port."""
+HANDOVER_POLL = 0.02
 
 _CROWDED = "too many are unfinished, so the oldest are dropped; --link-from keeps strangers out"
 
@@ -41,6 +47,8 @@ class LinkListener:
         self._credentials = credentials
         self._on_connection = on_connection
         self._acceptor = Acceptor(settings.listen, "links", self._accept)
+        self.accepting = False
+        self._wish = f"wants-port/{settings.listen.port}"
         self._silent = HandshakeSlots(MAX_SILENT)
         self._speaking = HandshakeSlots(MAX_HANDSHAKES)
         self._tasks = Tasks()
@@ -50,8 +58,20 @@ class LinkListener:
     def port(self) -> int:
         return self._acceptor.port
 
+    @property
+    def port_is_wanted(self) -> bool:
+        """Whether another process is waiting to start on this port."""
+        return local_names.is_held(self._wish)
+
     async def start(self) -> None:
-        self._acceptor.start()
+        try:
+            self._acceptor.start()
+        except StartError:
+            if (wish := local_names.hold(self._wish)) is None:
+                raise
+            with wish:
+                await self._wait_for_port()
+        self.accepting = True
 
     def update(self, settings: Settings) -> None:
         """Apply new source ranges to connections from now on. The address does not change."""
@@ -59,6 +79,7 @@ class LinkListener:
 
     def stop_accepting(self) -> None:
         """Close the port and drop unfinished handshakes. Open links go on."""
+        self.accepting = False
         self._acceptor.close()
         self._silent.clear()
         self._speaking.clear()
@@ -66,6 +87,14 @@ class LinkListener:
     async def close(self) -> None:
         self.stop_accepting()
         await self._tasks.close()
+
+    async def _wait_for_port(self) -> None:
+        deadline = time.monotonic() + HANDOVER_TIMEOUT
+        while time.monotonic() < deadline:
+            await asyncio.sleep(HANDOVER_POLL)
+            with suppress(StartError):
+                return self._acceptor.start()
+        return self._acceptor.start()
 
     def _accept(self, sock: socket.socket, host: str) -> None:
         if not admits(self._settings.link_from, host):

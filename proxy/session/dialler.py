@@ -11,6 +11,7 @@ from ..errors import LinkError
 from ..link.dial import dial
 from ..settings.model import PeerAddress
 from ..trust.credentials import Credentials
+from .greeter import Greeter
 from .peer import PeerSession
 from .registry import SessionRegistry
 from .shared import Shared
@@ -24,10 +25,13 @@ REPEAT_COMPLAINT = 60.0
 
 
 class Dialler:
-    def __init__(self, shared: Shared, credentials: Credentials, registry: SessionRegistry) -> None:
+    def __init__(
+        self, shared: Shared, credentials: Credentials, registry: SessionRegistry, greeter: Greeter
+    ) -> None:
         self._shared = shared
         self._credentials = credentials
         self._registry = registry
+        self._greeter = greeter
         self._tasks = Tasks()
         self._addresses: WeakKeyDictionary[PeerSession, PeerAddress] = WeakKeyDictionary()
         self._complaints: dict[PeerAddress, tuple[str, float]] = {}
@@ -59,9 +63,10 @@ class Dialler:
         while True:
             await asyncio.sleep(SEEK_INTERVAL * random.uniform(0.5, 1.5))
             sessions = self._registry.sessions
-            if sum(it.usable for it in sessions) < self._shared.settings.links:
-                continue
             lost = [it for it in sessions if it.link is None and it.pumps]
+            if sum(it.usable for it in sessions) < self._shared.settings.links:
+                # The usual dialling finds the rest. A draining peer's refusals have slowed it down.
+                lost = [it for it in lost if it.draining.is_set()]
             for address in {self._addresses[it] for it in lost if it in self._addresses}:
                 session, _ = await self._link(address, resume_only=True)
                 if session is not None:
@@ -84,7 +89,7 @@ class Dialler:
             try:
                 async with dial(address, self._shared.settings, self._credentials) as connection:
                     try:
-                        await self._registry.run(connection, on_linked, resume_only)
+                        await self._greeter.run(connection, on_linked, resume_only)
                     except LinkError as error:
                         self._complain(address, f"cannot link to {address}: {error}")
             except LinkError as error:

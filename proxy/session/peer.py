@@ -123,8 +123,6 @@ class PeerSession:
         if self.link is None:
             if self.replaced:
                 self.replace()
-            elif self.shared.draining and settings.role == "serve":
-                self.close("its link dropped during the drain")
             elif now - self.linkless_since > settings.resume_timeout:
                 self.close(f"its link was not back in {settings.resume_timeout:g} s")
         elif self._retiring and not (self.pumps or self.opens_may_come):

@@ -177,3 +177,9 @@ def test_the_schema_and_the_defaults_name_the_same_values():
     compare(
         *(yaml.safe_load((CHART / f).read_text()) for f in ("values.schema.json", "values.yaml"))
     )
+
+
+def test_stopping_pods_can_be_kept_in_the_link_s_service():
+    assert "publishNotReadyAddresses" not in rendered("serve").one("Service", "link")["spec"]
+    release = render("serve", {"link": {"service": {"publishNotReadyAddresses": True}}})
+    assert release.one("Service", "link")["spec"]["publishNotReadyAddresses"] is True

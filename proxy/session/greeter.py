@@ -1,0 +1,181 @@
+"""Greets each new link: the hellos say whose it is, and it then carries that session."""
+
+import asyncio
+import logging
+import os
+from collections.abc import Callable
+from hmac import compare_digest
+
+from ...protocol.errors import ProtocolError
+from ...protocol.wire.hello import Hello, pack_hello, unpack_hello
+from ...protocol.wire.messages import Close, Sync, pack, unpack
+from ..errors import LinkError
+from ..link.connection import Connection
+from ..link.link import Link
+from ..logs import Throttle
+from .link_room import LinkRoom, NoRoomError
+from .peer import PeerSession
+from .registry import SessionRegistry
+from .seat import Seat
+from .shared import Shared
+
+log = logging.getLogger(__name__)
+_failures = Throttle(log)
+
+HELLO_TIMEOUT = 10.0
+SECRET_SIZE = 32
+
+Greeted = tuple[PeerSession, Sync] | None
+"""The link's session and the peer's Sync, or None if either site wanted another process."""
+
+
+class Greeter:
+    def __init__(self, shared: Shared, registry: SessionRegistry) -> None:
+        self._shared = shared
+        self._registry = registry
+        self._room = LinkRoom(shared.budget, registry)
+        self._process = os.urandom(16)
+        self._seat = Seat(shared.settings)
+
+    async def accept(self, connection: Connection) -> None:
+        try:
+            await self.run(connection)
+        except LinkError as error:
+            _failures.warning("link from %s failed: %s", connection.remote, error)
+
+    async def run(
+        self,
+        connection: Connection,
+        on_linked: Callable[[PeerSession], None] = lambda _: None,
+        resume_only: bool = False,
+    ) -> None:
+        """For the life of one link. Raises LinkError if it never comes up."""
+        link = Link(connection)
+        if (greeted := await self._greet(link, resume_only)) is not None:
+            await self._carry(link, *greeted, on_linked)
+
+    async def _greet(self, link: Link, resume_only: bool) -> Greeted:
+        try:
+            with self._room.greeting(link):
+                async with asyncio.timeout(HELLO_TIMEOUT):
+                    if link.connection.dialled:
+                        return await self._greet_as_dialler(link, resume_only)
+                    return await self._greet_as_listener(link)
+        except NoRoomError:
+            await link.say_goodbye("it has no room for more links; raise its --buffer-size")
+            raise LinkError("there is no room for more links; raise --buffer-size") from None
+        except ProtocolError as error:
+            await link.say_goodbye(str(error))
+            raise LinkError(str(error)) from None
+        except TimeoutError:
+            raise LinkError(f"the hellos did not finish in {HELLO_TIMEOUT:g} s") from None
+        except OSError:
+            raise LinkError("the connection closed") from None
+
+    async def _greet_as_listener(self, link: Link) -> Greeted:
+        # This site speaks first, so that a dialler shows its secret only to the right process.
+        await link.send(self._hello(b""))
+        try:
+            packet = await link.receive()
+        except LinkError:
+            return None  # It was looking for another replica.
+        hello, identity = _read_hello(packet), link.connection.identity
+        if len(hello.secret) != SECRET_SIZE:
+            raise ProtocolError("the hello has no secret")
+        sessions = self._registry.of_process(hello, identity)
+        old = next((it for it in sessions if compare_digest(it.secret, hello.secret)), None)
+        if old is None:
+            self._registry.close_replaced(hello, identity)
+            if self._shared.draining:
+                await link.say_goodbye("it is stopping, and takes no new links")
+                return None
+        session = old or self._add(link, hello, hello.secret)
+        with self._registry.claiming(session):
+            session.detach("the peer dialled again")
+            await link.send(pack([session.core.sync(resumed=old is not None)]))
+            return session, await _receive_sync(link)
+
+    async def _greet_as_dialler(self, link: Link, resume_only: bool) -> Greeted:
+        hello, identity = _read_hello(await link.receive()), link.connection.identity
+        sessions = self._registry.of_process(hello, identity)
+        old = next(filter(self._registry.is_waiting, sessions), None)
+        if old is None:
+            self._registry.close_replaced(hello, identity)
+            if resume_only:
+                return None
+            self._room.pay(link)  # Before the peer makes a session that could not be used.
+        secret = old.secret if old else os.urandom(SECRET_SIZE)
+        with self._registry.claiming(old):
+            await link.send(self._hello(secret))
+            theirs = await _receive_sync(link)
+        if old and not theirs.resumed:
+            old.close("the peer has lost them")
+        session = old if old and theirs.resumed else self._add(link, hello, secret)
+        with self._registry.claiming(session):
+            await link.send(pack([session.core.sync(resumed=session is old)]))
+        return session, theirs
+
+    def _add(self, link: Link, hello: Hello, secret: bytes) -> PeerSession:
+        connection = link.connection
+        with self._room.handing_over(link):
+            return self._registry.add(hello, connection.identity, secret, connection.dialled)
+
+    async def _carry(
+        self,
+        link: Link,
+        session: PeerSession,
+        theirs: Sync,
+        on_linked: Callable[[PeerSession], None],
+    ) -> None:
+        if session.closed or session.link is not None:
+            raise LinkError("its streams were given up, or resumed elsewhere, during the hellos")
+        stats, remote = session.stats, link.connection.remote
+        stats.reconnects += stats.links_lost > stats.reconnects
+        stats.resumes += theirs.resumed
+        why = "it failed"
+        try:
+            session.attach(link, theirs)
+            if self._shared.draining:
+                session.drain()
+            resuming = f", resuming {len(session.pumps)} streams" if theirs.resumed else ""
+            log.info("link up with %s at %s%s", session.name, remote, resuming)
+            on_linked(session)
+            self._registry.note_link()
+            why = await link.run(session, self._shared.limit)
+        except ProtocolError as error:
+            why = f"protocol error: {error}"
+            session.fail(error)
+            await link.say_goodbye(why)
+        finally:
+            stats.links_lost += 1
+            if session.link is link:
+                session.detach(why)
+        planned = session.closed and not session.broke_rules
+        log.log(
+            logging.INFO if planned else logging.WARNING,
+            "link down with %s at %s: %s",
+            *(session.name, remote, why),
+        )
+
+    def _hello(self, secret: bytes) -> bytes:
+        uuid, name = self._shared.cache.uuid, self._shared.settings.name
+        return pack_hello(Hello(uuid, name, self._process, self._seat.id, secret))
+
+
+def _refusal(packet: bytes) -> None:
+    """Raises if the packet is the peer's reason for turning the link down."""
+    if packet[:1] == b"\x91" and isinstance(message := unpack(packet)[0], Close):
+        raise LinkError(f"the peer refused it: {message.reason}")
+
+
+def _read_hello(packet: bytes) -> Hello:
+    _refusal(packet)
+    return unpack_hello(packet)
+
+
+async def _receive_sync(link: Link) -> Sync:
+    _refusal(packet := await link.receive())
+    match unpack(packet):
+        case [Sync() as sync]:
+            return sync
+    raise ProtocolError("the hello was not followed by a Sync")
