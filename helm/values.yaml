@@ -137,6 +137,8 @@ resources:
 
 # The most that each replica sends on its links, such as 20Mbit.
 bwlimit: ""
+# TCP's algorithm on the links, such as cubic, or system. Default: bbr, where the node allows it.
+congestionControl: ""
 logLevel: info
 logFormat: json
 

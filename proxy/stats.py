@@ -40,6 +40,8 @@ class PeerStats:
     reconnects: int = 0
     resumes: int = 0
     round_trip: float = 0.0
+    congestion_controls: Counter[str | None] = field(default_factory=Counter)
+    """How many links use each, as their sockets say."""
     faults: FaultCounts = field(default_factory=FaultCounts)
     forwards: dict[str, ForwardStats] = field(default_factory=dict)
 

@@ -58,6 +58,9 @@ buffer-size: {{ toJson $values.bufferSize }}
 {{- with $values.bwlimit }}
 bwlimit: {{ quote . }}
 {{- end }}
+{{- with $values.congestionControl }}
+congestion-control: {{ quote . }}
+{{- end }}
 admin: ":{{ int $values.admin.port }}"
 drain-timeout: {{ int $values.drainSeconds }}
 log-level: {{ $values.logLevel }}

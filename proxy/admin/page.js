@@ -97,6 +97,7 @@ const peerRow = (peer) => [
   peer.links_up && peer.round_trip_seconds
     ? `${(1000 * peer.round_trip_seconds).toFixed(1)} ms`
     : NOTHING,
+  peer.congestion_control ?? NOTHING,
   count(peer.streams_active),
   count(peer.repairs),
   size(peer.traffic.plain),

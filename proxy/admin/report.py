@@ -36,6 +36,8 @@ class PeerReport(Struct):
     traffic: Traffic
     link_bytes: int
     ratio: float | None
+    congestion_control: str | None = None
+    """What this site sends with on the links that are up. Version 1.0.0 does not say."""
 
 
 class TierReport(Struct):

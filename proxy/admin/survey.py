@@ -86,6 +86,7 @@ def _peer(name: str, peer: PeerStats) -> PeerReport:
         traffic=traffic,
         link_bytes=link,
         ratio=ratio(traffic.plain, link),
+        congestion_control=", ".join(sorted(filter(None, +peer.congestion_controls))) or None,
     )
 
 

@@ -71,9 +71,10 @@ def _table(words: list[str], figures: list[str], rows: Iterable[Row]) -> Rendera
 
 def _peer(peer: PeerReport) -> Row:
     trip = f", {peer.round_trip_seconds * 1000:.1f} ms" if peer.round_trip_seconds else ""
+    algorithm = f", {peer.congestion_control}" if peer.congestion_control else ""
     return (
         peer.name,
-        Text(f"up{trip}", "green") if peer.links_up else Text("down", "red"),
+        _text(f"up{trip}{algorithm}", "green") if peer.links_up else Text("down", "red"),
         str(peer.streams_active),
         rounded_size(peer.traffic.plain),
         rounded_size(peer.link_bytes),

@@ -4,6 +4,7 @@ import asyncio
 import ssl
 from contextlib import suppress
 from dataclasses import dataclass
+from socket import socket as TcpSocket
 
 from aiohttp import ClientWebSocketResponse, web
 
@@ -19,6 +20,7 @@ CLOSE_TIMEOUT = 0.5
 class Connection:
     socket: web.WebSocketResponse | ClientWebSocketResponse
     transport: asyncio.Transport
+    tcp: TcpSocket
     identity: str
     """The name that the peer's own credential proves; empty for a shared key or token."""
     proof: Proof

@@ -89,11 +89,12 @@ async def _open(
         compress=0,
         max_msg_size=MESSAGE_LIMIT,
     )
-    if upgrade.transport is None:
+    if upgrade.transport is None or (tcp := upgrade.transport.get_extra_info("socket")) is None:
         raise ConnectionResetError
     return Connection(
         socket=socket,
         transport=upgrade.transport,
+        tcp=tcp,
         identity=policy.identify_server(upgrade.certificate),
         proof=policy.proof(upgrade.certificate),
         remote=str(peer.address),

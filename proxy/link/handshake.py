@@ -54,7 +54,7 @@ class Handshake(asyncio.Protocol):
 
     async def complete(self, first_byte: bytes, policy: Policy) -> Connection:
         transport = await self._secure(first_byte, policy.context)
-        certificate = peer_certificate(transport)
+        certificate, tcp = peer_certificate(transport), transport.get_extra_info("socket")
         try:
             headers = await self._read_request(transport)
             token = _bearer_token(headers)
@@ -70,6 +70,7 @@ class Handshake(asyncio.Protocol):
         return Connection(
             socket=await self._upgrade(transport),
             transport=transport,
+            tcp=tcp,
             identity=identity,
             proof=policy.proof(certificate, token),
             remote=self.host,

@@ -10,6 +10,7 @@ from ...protocol.errors import ProtocolError
 from ...protocol.wire.hello import Hello, pack_hello, unpack_hello
 from ...protocol.wire.messages import Close, Sync, pack, unpack
 from ..errors import LinkError
+from ..link import congestion
 from ..link.connection import Connection
 from ..link.link import Link
 from ..logs import Throttle
@@ -36,6 +37,7 @@ class Greeter:
         self._room = LinkRoom(shared.budget, registry)
         self._process = os.urandom(16)
         self._seat = Seat(shared.settings)
+        self._congestion = congestion.CongestionControl(shared.settings.congestion_control)
 
     async def accept(self, connection: Connection) -> None:
         try:
@@ -50,6 +52,7 @@ class Greeter:
         resume_only: bool = False,
     ) -> None:
         """For the life of one link. Raises LinkError if it never comes up."""
+        self._congestion.apply(connection.tcp)
         link = Link(connection)
         if (greeted := await self._greet(link, resume_only)) is not None:
             await self._carry(link, *greeted, on_linked)
@@ -132,6 +135,7 @@ class Greeter:
         stats, remote = session.stats, link.connection.remote
         stats.reconnects += stats.links_lost > stats.reconnects
         stats.resumes += theirs.resumed
+        stats.congestion_controls[algorithm := congestion.in_use(link.connection.tcp)] += 1
         why = "it failed"
         try:
             session.attach(link, theirs)
@@ -148,6 +152,7 @@ class Greeter:
             await link.say_goodbye(why)
         finally:
             stats.links_lost += 1
+            stats.congestion_controls[algorithm] -= 1
             if session.link is link:
                 session.detach(why)
         planned = session.closed and not session.broke_rules

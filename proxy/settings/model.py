@@ -71,6 +71,8 @@ class Settings:
     links: int = 1
     via: str | None = field(default=None, repr=False)
     """The URL of an outbound HTTP proxy for links."""
+    congestion_control: str | None = None
+    """None is BBR where the kernel allows it."""
 
     key: tuple[Path, ...] = ()
     """Shared keys: the first is presented, and all are accepted."""

@@ -105,6 +105,13 @@ def _rate(raw: RawSetting) -> float | None:
     return rate or None
 
 
+def _congestion_control(raw: RawSetting) -> str | None:
+    name = raw.text().lower()
+    if not re.fullmatch(r"[a-z0-9_.-]{1,15}", name):
+        raise raw.error(f"{raw.text()!r} will not do; give auto, system or a name such as cubic")
+    return None if name == "auto" else name
+
+
 def _cache_url(raw: RawSetting) -> str:
     try:
         parse_url(raw.text())
@@ -144,6 +151,9 @@ SECTIONS: dict[str, tuple[Option, ...]] = {
         Option("links", _count(64), "Spread streams over this many links, up to 64.",
                only="connect", restart=True),
         Option("via", _PROXY_URL, "Dial through this HTTP proxy.", only="connect", restart=True),
+        Option("congestion-control", Kind("NAME", _congestion_control),
+               "TCP's algorithm for what this site sends on its links, or system to leave it "
+               "alone. Default: auto, which is bbr where the kernel allows it.", restart=True),
     ),
     "Trust": (
         Option("key", _FILES, "A key from keygen. The first is presented; all are accepted."),

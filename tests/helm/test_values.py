@@ -183,3 +183,8 @@ def test_stopping_pods_can_be_kept_in_the_link_s_service():
     assert "publishNotReadyAddresses" not in rendered("serve").one("Service", "link")["spec"]
     release = render("serve", {"link": {"service": {"publishNotReadyAddresses": True}}})
     assert release.one("Service", "link")["spec"]["publishNotReadyAddresses"] is True
+
+
+def test_congestion_control_is_the_site_s_own_default_unless_chosen():
+    assert "congestion-control" not in rendered("serve").config
+    assert render("serve", {"congestionControl": "cubic"}).config["congestion-control"] == "cubic"

@@ -19,10 +19,12 @@ def browser():
 
 
 def test_a_real_pair_shows_live_savings_and_a_name_full_of_markup_stays_text(browser):
-    with Pair(both=["--name", MARKUP]) as pair:
+    with Pair(both=["--name", MARKUP, "--congestion-control", "reno"]) as pair:
         browser.visit(pair.far.admin)
         assert browser.texts("#crossed") == ["Nothing has crossed yet"]
         assert browser.texts("h1, #peers td:first-child") == [MARKUP, MARKUP]
+        algorithm = pair.far.status()["peers"][0]["congestion_control"]
+        assert not algorithm or browser.texts("#peers td[data-heading=TCP]") == [algorithm]
         assert browser.texts("img, h1 *, #peers td:first-child *") == []
 
         for _ in range(4):

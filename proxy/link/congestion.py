@@ -1,0 +1,61 @@
+"""Which TCP congestion control the links use.
+
+All streams share a link's one window, so an algorithm that backs off at each lost packet slows them
+far more than it would slow connections of their own. BBR does not.
+"""
+
+import errno
+import logging
+import socket
+from contextlib import suppress
+
+log = logging.getLogger(__name__)
+
+PREFERRED = "bbr"
+SYSTEM = "system"
+NAME_SIZE = 16
+
+_OPTION: int | None = getattr(socket, "TCP_CONGESTION", None)
+_REMEDIES: dict[int | None, str] = {
+    errno.ENOENT: "the kernel does not have it; check the name, and `modprobe tcp_{}` on the host",
+    errno.EPERM: "it is not allowed; add {} to net.ipv4.tcp_allowed_congestion_control on the "
+    "host, and check that no route locks its congctl",
+}
+
+
+class CongestionControl:
+    def __init__(self, chosen: str | None) -> None:
+        self._name = chosen or PREFERRED
+        self._level = logging.WARNING if chosen else logging.INFO
+        self._said: set[str] = set()
+        # A trial, so that a refusal is logged at start-up and not at the first link.
+        with suppress(OSError), socket.socket() as sock:
+            self.apply(sock)
+
+    def apply(self, tcp: socket.socket) -> None:
+        """Once it is connected: a route's `congctl` overrides what was set before that."""
+        if self._name == SYSTEM:
+            return
+        if _OPTION is None:
+            self._refused("this system offers no choice")
+            return
+        try:
+            tcp.setsockopt(socket.IPPROTO_TCP, _OPTION, self._name.encode())
+        except OSError as error:
+            if error.errno != errno.EBADF:  # The link has closed already.
+                remedy = _REMEDIES.get(error.errno, "the kernel offers no choice")
+                self._refused(remedy.format(self._name))
+
+    def _refused(self, why: str) -> None:
+        if why not in self._said:
+            self._said.add(why)
+            line = "links use the system's congestion control, and not %s: %s"
+            log.log(self._level, line, self._name, why)
+
+
+def in_use(tcp: socket.socket) -> str | None:
+    if _OPTION is not None:
+        with suppress(OSError):
+            name = tcp.getsockopt(socket.IPPROTO_TCP, _OPTION, NAME_SIZE)
+            return name.partition(b"\0")[0].decode(errors="replace") or None
+    return None
