@@ -7,7 +7,7 @@ import time
 import traceback
 from pathlib import Path
 
-from . import caches, corpus, links, machine, memory, savings, scale, speed
+from . import caches, corpus, links, loss, machine, memory, savings, scale, speed
 from .report import Report
 
 CHART = Path(__file__).parents[2] / "docs" / "savings.svg"
@@ -21,6 +21,7 @@ def suites(chart=None):
         "redis": [speed.from_redis],
         "latency": [speed.latency],
         "wan": [speed.wan],
+        "loss": [loss.downloads],
         "scale": [scale.more_data, scale.more_streams],
         "bounds": [
             memory.stalled_streams,
