@@ -1,33 +1,31 @@
 """One bound on the memory in flight, for every stream and link of a process."""
 
 import itertools
+from math import exp
 from typing import Protocol
 
 from .wire.limits import KIB, MIB
 
-FRAME_COST = 1 * KIB
-"""What a held frame costs beyond its bytes."""
 LINK_COST = 1 * MIB
-STREAM_COST = 8 * KIB
+STREAM_COST = 12 * KIB
+"""A stream's objects, and the small frame that it may always have under way in each direction."""
+SMALL_FRAME_ROOM = 3 * KIB
+"""The part of that by which a stream may overdraw each of the two large pools."""
 FREE_STREAMS = 2048
 """These are part of the process's constant."""
-MIN_SHARE = 8 * KIB
-ABSORBED = 2 * MIB
-"""What socket buffers take from a stream whose reader has stopped."""
 SPARED = 5 * MIB
 """Enough for one frame and its repair. One stream may hold this, however small the pool is."""
 
 
-class Holder(Protocol):
-    """A stream's received frames, which can be asked for again."""
+def share_of(size: int, others: int) -> int:
+    """The most that one stream may hold of a pool, of which the other streams hold `others`.
 
-    held: int
-    ticket: float
-    """From `Budget.tickets`, at its first drop since it delivered a frame. Else infinite."""
-
-    @property
-    def stalled(self) -> bool: ...
-    def drop(self) -> None: ...
+    The first half goes to whoever asks, to fill a long link. Past that, shares fall by a factor of
+    e for each sixteenth that is taken. So streams that take all they may, and then pause for ever,
+    leave the nth one size / 16n, and it takes about 3,000 of them to fill the pool.
+    """
+    step, past_half = size // 16, others - size // 2
+    return step - past_half if past_half <= 0 else int(step * exp(-past_half / step))
 
 
 class Pool:
@@ -40,6 +38,78 @@ class Pool:
     def free(self) -> int:
         return self.size - self.used
 
+    def room_for(self, held: int) -> int:
+        """How much more a stream that already holds `held` may take."""
+        return min(share_of(self.size, self.used - held) - held, self.size - self.used)
+
+
+class Holder(Protocol):
+    """A stream with received frames that its sender still has, and so can send again."""
+
+    @property
+    def ticket(self) -> float:
+        """From `ReceivingPool.tickets`, at its first drop since it last got on. Else infinite."""
+
+    @property
+    def droppable(self) -> int:
+        """How much it holds, if its peer has sent more than was reserved for it. Else 0."""
+
+    @property
+    def stalled(self) -> bool: ...
+    def drop(self) -> None: ...
+
+
+class Grant(Protocol):
+    """The credit of one session."""
+
+    def reconsider(self) -> None: ...
+
+
+class ReceivingPool:
+    """`kept`, `reserved` and `unreserved` together stay within the size."""
+
+    def __init__(self) -> None:
+        self.size = 0
+        self.kept = 0
+        """Frames that are acknowledged and wait for their readers. Nobody else has them."""
+        self.reserved = 0
+        """Promised to peers as credit, for frames that are not yet acknowledged."""
+        self.unacknowledged = 0
+        """What has arrived of such frames."""
+        self.unreserved = 0
+        """The part of that which no credit covers, as from peers that know no credit."""
+        self.overdraft = 0
+        self.grants: dict[Grant, None] = {}
+        self.holders: dict[Holder, None] = {}
+        self.tickets = itertools.count()
+
+    @property
+    def used(self) -> int:
+        return self.kept + self.unacknowledged
+
+    @property
+    def uncommitted(self) -> int:
+        """What can still be promised or kept. Unreserved frames make way for that."""
+        return self.size - self.kept - self.reserved
+
+    def share(self, held: int) -> int:
+        """The most that a stream which holds `held` may have waiting for its reader."""
+        return share_of(self.size, max(self.kept + self.unreserved - held, 0))
+
+    def make_room(self) -> None:
+        """The last resort: drop unreserved frames that do not fit, the worst streams' first."""
+        if self.unreserved <= self.uncommitted + self.overdraft:
+            return
+        holders = [it for it in self.holders if it.droppable]
+        # If every stream could be dropped before its repair came, none might ever finish a frame.
+        hopeful = [it for it in holders if not it.stalled and it.droppable <= SPARED]
+        spared = min(hopeful, key=lambda it: it.ticket, default=None)
+        for holder in sorted(holders, key=lambda it: (it.stalled, it.droppable), reverse=True):
+            if holder is not spared and holder.droppable:
+                holder.drop()
+                if self.unreserved <= self.uncommitted * 7 // 8:
+                    return
+
 
 class Budget:
     """Separate pools, so that a jam in one direction cannot stop the other."""
@@ -47,20 +117,16 @@ class Budget:
     def __init__(self, size: int) -> None:
         self.size = size
         self.sending = Pool()
-        self.receiving = Pool()
+        self.receiving = ReceivingPool()
         self.sent_open_blocks = Pool()
         self.received_open_blocks = Pool()
-        self.holders: dict[Holder, None] = {}
-        self.tickets = itertools.count()
-        self.answers = 0
-        """Repairs that are being sent."""
         self._links = self._streams = self._buffers = self._fixed = 0
-        self.admit()
+        self.divide()
 
     @property
     def used(self) -> int:
-        parts = self.sent_open_blocks.used + self.received_open_blocks.used
-        return self.sending.used + self.receiving.used + parts
+        open_blocks = self.sent_open_blocks.used + self.received_open_blocks.used
+        return self.sending.used + self.receiving.used + open_blocks
 
     def admit(self, links: int = 0, streams: int = 0, buffers: int = 0) -> bool:
         """Set aside the cost of more links, streams or bytes of buffers, if there is room.
@@ -70,50 +136,34 @@ class Budget:
         links, streams = self._links + links, self._streams + streams
         buffers += self._buffers
         fixed = buffers + links * LINK_COST + max(0, streams - FREE_STREAMS) * STREAM_COST
-        left = self.size - fixed
-        sixteenth = left // 16
-        # Only received frames can be dropped, so the other pools keep what they hold. The sending
-        # pool also keeps some crumbs, or stalled streams would leave none for new ones.
-        sending = max(10 * sixteenth, min(self.sending.size, self.sending.used + self.size // 64))
-        sent_open_blocks = max(sixteenth, self.sent_open_blocks.used)
-        received_open_blocks = max(sixteenth, self.received_open_blocks.used)
-        receiving = left - sending - sent_open_blocks - received_open_blocks
-        if fixed > self._fixed and receiving < self.size // 16:
+        if fixed > self._fixed and self.size - fixed < sum(self._least_sizes()):
             return False
-        self._links, self._streams, self._buffers, self._fixed = links, streams, buffers, fixed
-        self.sending.size, self.receiving.size = sending, receiving
-        self.sent_open_blocks.size, self.received_open_blocks.size = (
-            sent_open_blocks,
-            received_open_blocks,
-        )
-        self.make_room()
+        self._links, self._streams, self._buffers = links, streams, buffers
+        self.receiving.overdraft = streams * SMALL_FRAME_ROOM
+        if fixed != self._fixed:
+            self._fixed = fixed
+            self.divide()
         return True
 
-    def share(self, held: int, delivered: int) -> int:
-        """How much more a sender that already holds `held` may take.
+    def divide(self) -> None:
+        """Size the pools: 1, 1, 7 and 7 sixteenths of what is left, or what they already hold."""
+        left = self.size - self._fixed
+        spare = left - sum(least := self._least_sizes())
+        sizes = []
+        for size, sixteenths in zip(least, (1, 1, 7, 7), strict=True):
+            more = max(0, min(left * sixteenths // 16 - size, spare))
+            sizes.append(size + more)
+            spare -= more
+        self.sent_open_blocks.size, self.received_open_blocks.size = sizes[:2]
+        self.sending.size, self.receiving.size = sizes[2:]
+        self.receiving.make_room()
 
-        The first three quarters of the pool go quickly, to fill a long link. The next are dealt in
-        small shares, and the last in crumbs, so that stalled streams leave room for new ones.
-        A stream earns more of the rest as it shows, by what it has `delivered`, that it moves.
-        """
-        size = self.sending.size
-        free = size - self.sending.used
-        limit = 2 * (free - size // 4)
-        if limit < size // 8:
-            earned = min((delivered - ABSORBED) // 2, free - size // 32)
-            limit = max(limit, earned, (free - size // 16) // 32, MIN_SHARE)
-        return min(limit - held, free)
-
-    def make_room(self) -> None:
-        """Keep received frames within their pool, by dropping those of the worst streams."""
-        pool = self.receiving
-        if pool.used <= pool.size:
-            return
-        # If every stream could be dropped before its repair came, none might ever finish a frame.
-        hopeful = [it for it in self.holders if not it.stalled and it.held <= SPARED]
-        spared = min(hopeful, key=lambda it: it.ticket, default=None)
-        for holder in sorted(self.holders, key=lambda it: (it.stalled, it.held), reverse=True):
-            if holder is not spared:
-                holder.drop()
-                if pool.used <= pool.size * 7 // 8:
-                    return
+    def _least_sizes(self) -> tuple[int, int, int, int]:
+        """No pool can give up what it holds or has promised."""
+        floor, receiving = self.size // 32, self.receiving
+        return (
+            self.sent_open_blocks.used,
+            self.received_open_blocks.used,
+            max(floor, min(self.sending.used, self.sending.size)),
+            max(floor, receiving.kept + receiving.reserved),
+        )

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from math import inf
 from typing import Protocol
 
+from .control import ControlQueue
 from .wire.limits import KIB, MAX_MESSAGES, MAX_SLICE
 from .wire.messages import Message, Slice
 
@@ -15,7 +16,7 @@ from .wire.messages import Message, Slice
 SMALL_BODY = 16 * KIB
 MEDIUM_BODY = 128 * KIB
 # Keeps a packet within its limit even if every one is as long as it may be.
-CONTROL_PER_PACKET = 24
+REPORTS_PER_PACKET = 96
 REPORT_INTERVAL = 0.015
 
 
@@ -61,17 +62,15 @@ class Scheduler:
         """Called when there is something to send."""
         self.wake_later: Callable[[], None] = lambda: None
         """Called when there is something that can wait a moment for company."""
-        self._control: deque[Message] = deque()
+        self.control = ControlQueue(lambda: self.wake())
+        self.queued = 0
+        """Streams that have a body waiting for the link."""
         self._reporters: dict[Reporter, None] = {}
         self._leisurely: dict[Reporter, None] = {}
         self._released = -inf
         self._lanes = deque(Lane(number) for number in range(3))
         self._by_size = list(self._lanes)
         self._arrivals = itertools.count()
-
-    def put(self, message: Message) -> None:
-        self._control.append(message)
-        self.wake()
 
     def put_report(self, reporter: Reporter, urgent: bool) -> None:
         if urgent:
@@ -100,6 +99,10 @@ class Scheduler:
         """For a source that has closed. Such would pile up in the lanes of a link that is stuck."""
         lane, source.lane = source.lane, None
         if lane is not None:
+            self.queued -= 1
+            if lane.current is source:
+                lane.current = None
+                return
             lane.withdrawn += 1
             if 2 * lane.withdrawn > len(lane.waiting):
                 lane.waiting = [entry for entry in lane.waiting if entry[2].lane is lane]
@@ -111,12 +114,14 @@ class Scheduler:
         if source.lane is None and (size := source.next_size()):
             lane = source.lane = self._by_size[_lane_number(size)]
             start = source.served[lane.number] = max(source.served[lane.number], lane.clock)
+            self.queued += 1
             heapq.heappush(lane.waiting, (start, next(self._arrivals), source))
             self.wake()
 
     def clear(self) -> None:
         """What was meant for a link that is gone. `Session.attach` works out what to repeat."""
-        self._control.clear()
+        self.control = ControlQueue(lambda: self.wake())
+        self.queued = 0
         self._reporters.clear()
         self._leisurely.clear()
         for lane in self._lanes:
@@ -128,21 +133,18 @@ class Scheduler:
 
     def take(self, size: int, now: float, round_trip: float) -> list[Message]:
         """Messages with up to `size` bytes of bodies."""
-        messages: list[Message] = []
-        while self._control:
-            if len(messages) == CONTROL_PER_PACKET:
-                # A stream's slices must not overtake its Open.
-                return messages
-            messages.append(self._control.popleft())
-        for _ in range(min(len(self._reporters), 4 * CONTROL_PER_PACKET)):
+        messages = self.control.take()
+        if self.control.blocks_the_rest:
+            return messages
+        for _ in range(min(len(self._reporters), REPORTS_PER_PACKET)):
             reporter = next(iter(self._reporters))
             del self._reporters[reporter]
             messages += reporter.report(now, round_trip)
         room = min(size, MAX_SLICE)
-        for lane in self._lanes:
-            if lane.current is not None or lane.waiting:
+        if self.queued:
+            for lane in self._lanes:
                 room = self._fill(messages, lane, room)
-        self._lanes.rotate()
+            self._lanes.rotate()
         return messages
 
     def _fill(self, messages: list[Message], lane: Lane, room: int) -> int:
@@ -150,7 +152,10 @@ class Scheduler:
             if lane.current is None:
                 if not lane.waiting:
                     break
-                lane.clock, _, lane.current = heapq.heappop(lane.waiting)
+                lane.clock, _, first = heapq.heappop(lane.waiting)
+                if first.lane is not lane:
+                    continue  # It was withdrawn.
+                lane.current = first
             source = lane.current
             size = source.next_size()
             if size and _lane_number(size) == lane.number:
@@ -161,17 +166,10 @@ class Scheduler:
                 if piece.at + len(piece.data) < piece.total:
                     break
             lane.current = source.lane = None
+            self.queued -= 1
             self.offer(source)
         return room
 
     @property
-    def backlog(self) -> int:
-        """Control messages that are waiting."""
-        return len(self._control)
-
-    @property
     def busy(self) -> bool:
-        small, medium, large = self._by_size
-        waiting = small.waiting or medium.waiting or large.waiting
-        started = small.current or medium.current or large.current
-        return bool(self._control or self._reporters or waiting or started)
+        return bool(self.queued or self._reporters or self.control.busy)

@@ -1,30 +1,34 @@
-"""One site's end of a link: its streams, and the messages that move them. It outlives a link."""
+"""One site's end of a session: its streams, and the messages that move them. It outlives a link."""
 
+from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 
-from xxhash import xxh3_64_intdigest
-
 from .buffers import Bytes
+from .control import MAX_WAITING_RESETS
 from .errors import ProtocolError
+from .frame_size import FrameSize
+from .resume import MAX_STREAMS_IN_SYNC, SyncState
 from .stream.context import Context
-from .stream.receiver import Receiver
-from .stream.sender import Sender
+from .stream.stream import Failure, Stream
+from .wire.hello import CREDIT, LONG_SYNC
 from .wire.limits import MAX_STREAMS
 from .wire.messages import (
-    MAX_REASON,
     Ack,
     Close,
+    Credit,
     Drain,
     Message,
     Open,
     Opened,
+    Partial,
     Ping,
     Pong,
     Repair,
     Reset,
     Rewind,
+    Settled,
     Slice,
-    Sync,
     pack,
     unpack,
 )
@@ -33,24 +37,9 @@ from .wire.request import Cause, Request
 # The peer may hear of a new stream just before it hears that an old one is over.
 OPEN_MARGIN = 1024
 MAX_ROUND_TRIP = 10.0
-MAX_WAITING_CONTROL = 4 * MAX_STREAMS
-"""Control messages that the peer may leave unread."""
-# Past this many, resets go without their reasons, which would be most of the memory.
-TERSE_BACKLOG = 256
 
-
-class Stream:
-    __slots__ = ("confirmed", "id", "receiver", "request", "sender")
-
-    def __init__(self, id: int, request: Request, context: Context, opened_here: bool) -> None:
-        self.id = id
-        self.request = request
-        self.confirmed = False
-        # Stand-ins for the block before the first, so that a stream's start is predicted too.
-        target = f"{request.host}:{request.port}".encode()
-        asking, replying = xxh3_64_intdigest(target, 0), xxh3_64_intdigest(target, 1)
-        self.sender = Sender(id, request, context, asking if opened_here else replying)
-        self.receiver = Receiver(id, request, context, replying if opened_here else asking)
+_StreamMessage = Slice | Ack | Repair | Rewind | Opened | Reset
+_FORGOTTEN = Failure(Cause.LINK_LOST, "the peer no longer has it")
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,10 +48,18 @@ class StreamOpened:
 
 
 @dataclass(frozen=True, slots=True)
-class StreamReset:
+class BodyArrived:
+    """Best decoded at once, since the next message may need its blocks."""
+
     stream: Stream
-    cause: Cause
-    reason: str
+
+
+@dataclass(frozen=True, slots=True)
+class StreamCrashed:
+    """A fault of our own, while a message about the stream was handled."""
+
+    stream: Stream
+    error: Exception
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +72,7 @@ class PeerClosed:
     reason: str
 
 
-Event = StreamOpened | StreamReset | PeerDraining | PeerClosed
+Event = StreamOpened | BodyArrived | StreamCrashed | PeerDraining | PeerClosed
 
 
 class Session:
@@ -84,6 +81,7 @@ class Session:
     def __init__(self, context: Context, dialler: bool) -> None:
         self.context = context
         self.streams: dict[int, Stream] = {}
+        """Those that the peer still has a part in."""
         self.round_trip = 0.0
         self.opened = 0
         """Streams ever opened from here."""
@@ -93,119 +91,141 @@ class Session:
         self._last_opened = self._parity
         self._last_seen = 0
         self._own_count = 0
-        self._pong: int | None = None
         self._draining = False
 
     def open(self, request: Request) -> Stream | None:
         """None if there is no room for another stream."""
-        crowded = max(self._own_count, self._scheduler.backlog) >= MAX_STREAMS - OPEN_MARGIN
-        if crowded or not self.context.budget.admit(streams=1):
+        if self._own_count >= MAX_STREAMS - OPEN_MARGIN or not self._admit_stream():
             return None
         self._last_opened += 2
         self._own_count += 1
         self.opened += 1
-        stream = Stream(self._last_opened, request, self.context, opened_here=True)
-        self.streams[stream.id] = stream
-        self._scheduler.put(Open(stream.id, request))
-        return stream
-
-    def confirm(self, stream: Stream) -> None:
-        """Say that the target was reached, if the peer asked to hear that."""
-        stream.confirmed = True
-        if stream.request.confirm:
-            self._scheduler.put(Opened(stream.id))
-
-    def reset(self, stream: Stream, cause: Cause, reason: str) -> None:
-        if stream.id in self.streams:
-            self.remove(stream)
-            limit = MAX_REASON if self._scheduler.backlog < TERSE_BACKLOG else 0
-            # Cut by bytes, so that a packet of these stays within its limit.
-            reason = reason.encode(errors="replace")[:limit].decode(errors="ignore")
-            self._scheduler.put(Reset(stream.id, cause, reason))
-
-    def remove(self, stream: Stream) -> None:
-        """Forget a stream without a word, as when both directions have finished."""
-        if self.streams.pop(stream.id, None) is not None:
-            # After a clean end, the last acknowledgement must still go.
-            if not (stream.sender.finished and stream.receiver.ending):
-                self._scheduler.withdraw_report(stream.receiver)
-            stream.sender.close()
-            stream.receiver.close()
-            self.context.budget.admit(streams=-1)
-            self._own_count -= self._is_own(stream.id)
+        self._scheduler.control.open(self._last_opened, request)
+        return self._add(self._last_opened, request)
 
     def ping(self, now: float) -> None:
-        self._scheduler.put(Ping(int(now * 1e6)))
+        self._scheduler.control.put_latest(Ping(int(now * 1e6)))
 
     def drain(self) -> None:
         self._draining = True
-        self._scheduler.put(Drain())
+        self._scheduler.control.drain()
+
+    def tick(self, now: float) -> None:
+        """About once a second."""
+        self.context.budget.divide()
+        self.context.granted.review(now, self.round_trip)
+
+    def close(self, reason: str) -> None:
+        """For good. Each stream is reset, after the bytes that have already arrived."""
+        for stream in list(self.streams.values()):
+            stream.on_peer_gone(Failure(Cause.LINK_LOST, reason))
+        self.context.granted.close()
 
     def next_packet(self, size: int, now: float) -> bytes | None:
         """Up to about `size` bytes for the link, or None if there is nothing to say."""
+        scheduler, context = self._scheduler, self.context
+        # It goes first, since the acknowledgements behind it may count on a lower limit.
+        credit = context.granted.news(now, self.round_trip)
         messages: list[Message] = []
-        self._scheduler.release_reports(now)
-        while not messages and self._scheduler.busy:
-            messages = self._scheduler.take(size, now, self.round_trip)
-        if self._pong is not None:
-            messages.append(Pong(self._pong))
-            self._pong = None
-        return pack(messages) if messages else None
+        scheduler.release_reports(now)
+        while not messages and scheduler.busy:
+            messages = scheduler.take(size, now, self.round_trip)
+        if credit is not None:
+            messages.insert(0, credit)
+        if not messages:
+            return None
+        packet = pack(messages)
+        context.frame_size.note_packet(len(packet), scheduler.queued > 0, now)
+        return packet
 
-    def receive(self, packet: Bytes, now: float, events: list[Event]) -> None:
-        """Adds to `events`, which are to be handled even if this raises ProtocolError."""
-        if self._scheduler.backlog > MAX_WAITING_CONTROL:
+    def receive(self, packet: Bytes, now: float) -> Iterator[Event]:
+        """Each message is taken in once the events before it have been handled."""
+        control = self._scheduler.control
+        if control.waiting_resets > MAX_WAITING_RESETS:
             raise ProtocolError("the peer does not read the answers to its messages")
         for message in unpack(packet):
-            if isinstance(message, Slice | Ack | Repair | Rewind | Opened | Reset):
-                if (stream := self._stream(message.stream)) is not None:
-                    self._on_stream_message(stream, message, events)
+            if isinstance(message, _StreamMessage):
+                if (stream := self._stream(message.stream)) is None:
+                    continue
+                try:
+                    self._on_stream_message(stream, message)
+                except ProtocolError:
+                    raise
+                except Exception as error:
+                    yield StreamCrashed(stream, error)
+                else:
+                    if stream.receiver.undecoded:
+                        yield BodyArrived(stream)
             elif isinstance(message, Open):
-                self._on_open(message, events)
+                if (stream := self._on_open(message)) is not None:
+                    yield StreamOpened(stream)
+            elif isinstance(message, Credit) and CREDIT in self.context.features:
+                self.context.credit.on_credit(message)
+            elif isinstance(message, Settled) and CREDIT in self.context.features:
+                self.context.granted.on_settled(message.serial)
             elif isinstance(message, Ping):
-                self._pong = message.stamp
-                self._scheduler.wake()
+                control.put_latest(Pong(message.stamp))
             elif isinstance(message, Pong):
                 self.round_trip = min(max(now - message.stamp / 1e6, 0), MAX_ROUND_TRIP)
             elif isinstance(message, Drain):
-                events.append(PeerDraining())
+                yield PeerDraining()
             elif isinstance(message, Close):
-                events.append(PeerClosed(message.reason))
+                yield PeerClosed(message.reason)
                 return
             else:
-                raise ProtocolError("a Sync came in the middle of a link")
+                raise ProtocolError(f"a {type(message).__name__} came in the middle of a link")
 
-    def sync(self, resumed: bool) -> Sync:
-        """What to tell the peer on a new link. Nothing more may come from the old one."""
-        positions = [(stream.id, stream.receiver.expected) for stream in self.streams.values()]
-        return Sync(resumed, self._last_seen, positions)
+    def sync(self, resumed: bool, now: float) -> list[bytes]:
+        """The packets that start a new link. Nothing more may come from the old one."""
+        state = SyncState(resumed, self._last_seen)
+        for stream in self.streams.values():
+            state.positions.append((stream.id, stream.receiver.queue.expected))
+            state.partials += stream.receiver.partials()
+        state.credit = self.context.granted.restate(now, self.round_trip)
+        return state.packets(self.context.features)
 
-    def attach(self, theirs: Sync, events: list[Event]) -> None:
+    def attach(self, theirs: SyncState) -> None:
         """Carry on over a new link, from where the peer says that it is."""
         self._scheduler.clear()
-        positions = dict(theirs.streams)
+        self.context.frame_size = FrameSize()
+        control, positions = self._scheduler.control, dict(theirs.positions)
+        if theirs.credit is not None:
+            self.context.credit.on_credit(theirs.credit)
+        partials: defaultdict[int, list[Partial]] = defaultdict(list)
+        for partial in theirs.partials:
+            partials[partial.stream].append(partial)
         for stream in list(self.streams.values()):
             own = self._is_own(stream.id)
             if stream.id not in positions:
                 if not (own and stream.id > theirs.last_seen):
-                    self.remove(stream)
-                    events.append(StreamReset(stream, Cause.LINK_LOST, "the peer no longer has it"))
+                    stream.on_peer_gone(_FORGOTTEN)
                     continue
-                self._scheduler.put(Open(stream.id, stream.request))
+                control.open(stream.id, stream.request)
             elif stream.confirmed and not own:
-                self.confirm(stream)
-            stream.sender.resume(positions.pop(stream.id, 0))
-            stream.receiver.resume()
-            self.context.ready[stream.id] = None
+                stream.confirm()
+            stream.resume(positions.pop(stream.id, 0), partials.get(stream.id, []))
         # The rest have ended here, but for those whose Open was lost, which the peer will repeat.
         for id in positions:
             if self._is_own(id) or id <= self._last_seen:
-                self._scheduler.put(Reset(id, Cause.LINK_LOST, "the peer no longer has it"))
+                control.reset(id, *_FORGOTTEN)
         if self._draining:
             self.drain()
 
     def _is_own(self, id: int) -> bool:
         return id % 2 == self._parity
+
+    def _admit_stream(self) -> bool:
+        resumable = LONG_SYNC in self.context.features or len(self.streams) < MAX_STREAMS_IN_SYNC
+        return resumable and self.context.budget.admit(streams=1)
+
+    def _add(self, id: int, request: Request) -> Stream:
+        stream = Stream(id, request, self.context, self._is_own(id), self._remove)
+        self.streams[id] = stream
+        return stream
+
+    def _remove(self, id: int) -> None:
+        del self.streams[id]
+        self._own_count -= self._is_own(id)
 
     def _stream(self, id: int) -> Stream | None:
         stream = self.streams.get(id)
@@ -213,33 +233,26 @@ class Session:
             raise ProtocolError(f"stream {id} was never opened")
         return stream
 
-    def _on_open(self, message: Open, events: list[Event]) -> None:
+    def _on_open(self, message: Open) -> Stream | None:
         if self._is_own(message.stream) or message.stream <= self._last_seen:
             raise ProtocolError(f"stream {message.stream} was opened out of turn")
         if len(self.streams) - self._own_count >= MAX_STREAMS:
             raise ProtocolError(f"the peer opened more than {MAX_STREAMS} streams")
         self._last_seen = message.stream
-        if not self.context.budget.admit(streams=1):
-            reason = "the far site has no room for more streams; raise its --buffer-size"
-            self._scheduler.put(Reset(message.stream, Cause.OVERLOADED, reason))
-            return
-        stream = Stream(message.stream, message.request, self.context, opened_here=False)
-        self.streams[stream.id] = stream
-        events.append(StreamOpened(stream))
+        if self._admit_stream():
+            return self._add(message.stream, message.request)
+        reason = "the far site has no room for more streams; raise its --buffer-size"
+        self._scheduler.control.reset(message.stream, Cause.OVERLOADED, reason)
+        return None
 
-    def _on_stream_message(
-        self,
-        stream: Stream,
-        message: Slice | Ack | Repair | Rewind | Opened | Reset,
-        events: list[Event],
-    ) -> None:
+    def _on_stream_message(self, stream: Stream, message: _StreamMessage) -> None:
         if isinstance(message, Slice):
             if not stream.receiver.on_slice(message):
                 return
         elif isinstance(message, Ack):
-            stream.sender.on_ack(message.delivered, message.window)
+            stream.sender.on_ack(message.frames, message.window)
         elif isinstance(message, Repair):
-            stream.sender.on_repair(message.index, message.segments)
+            stream.sender.answers.on_repair(message.index, message.segments)
         elif isinstance(message, Rewind):
             stream.sender.rewind(message.index)
         elif isinstance(message, Opened):
@@ -247,9 +260,6 @@ class Session:
                 raise ProtocolError("the peer confirmed a stream that it opened itself")
             stream.confirmed = True
         else:
-            self.remove(stream)
-            known = message.cause <= max(Cause)
-            cause = Cause(message.cause) if known else Cause.ABORTED
-            events.append(StreamReset(stream, cause, message.reason))
-            return
+            cause = Cause(message.cause) if message.cause <= max(Cause) else Cause.ABORTED
+            stream.on_peer_gone(Failure(cause, message.reason))
         self.context.ready[stream.id] = None

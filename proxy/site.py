@@ -112,7 +112,7 @@ class Site:
         logs.configure(settings.log_level, settings.log_format)
         for session in self._registry.sessions:
             if not self._credentials.still_admits(session.identity):
-                session.close("it is no longer among this site's peers")
+                session.abort("it is no longer among this site's peers")
 
     async def drain(self) -> None:
         """Take nothing new, and return once the open streams have finished."""
@@ -135,7 +135,7 @@ class Site:
         self._link_listener.stop_accepting()
         sessions = self._registry.sessions
         for session in sessions:
-            session.close(f"{self.settings.name} is stopping")
+            session.abort(f"{self.settings.name} is stopping")
         deadline = time.monotonic() + GOODBYE_TIMEOUT
         while any(session.link for session in sessions) and time.monotonic() < deadline:
             await asyncio.sleep(POLL_INTERVAL)

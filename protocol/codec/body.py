@@ -59,7 +59,7 @@ class Draft:
 class Body:
     """A body as it arrived, checked against every limit. Its literals are unpacked on demand."""
 
-    __slots__ = ("_literals", "_shares", "cost", "digest", "flags", "head_size", "names", "steps")
+    __slots__ = ("_literals", "_shares", "digest", "flags", "head_size", "memory", "names", "steps")
 
     def __init__(self, data: Bytes) -> None:
         if len(data) < HEADER.size:
@@ -73,7 +73,7 @@ class Body:
         recipe: Bytes = view[HEADER.size : end]
         if self.flags & PACKED_RECIPE:
             recipe = decompress(recipe, MAX_RECIPE)
-        self.cost = len(data) + len(recipe)
+        self.memory = len(data) + len(recipe)
         """The memory that it holds."""
         self.head_size, self._literals = end, view[end:]
         self._shares: list[int] = []
@@ -87,7 +87,7 @@ class Body:
 
     def _survey(self) -> None:
         longest, known_size = MAX_FRAME if self.flags & UNCACHED else MAX_BLOCK, 0
-        self.cost += STEP_COST * len(self.steps)
+        self.memory += STEP_COST * len(self.steps)
         for step in self.steps:
             size = share = 0
             if step is None:
@@ -96,7 +96,7 @@ class Body:
             elif not isinstance(step, int):
                 size, share = kernel.measure(step[0])
                 self.names.update(step[1])
-                self.cost += SOURCE_COST * len(step[1])
+                self.memory += SOURCE_COST * len(step[1])
             elif step < 0:
                 size = share = literal_step(step)
             else:

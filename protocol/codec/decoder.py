@@ -1,9 +1,8 @@
 """Rebuilds a stream's frames from their bodies and the cache, and learns their blocks."""
 
-from ..budget import FRAME_COST
 from ..counts import ByteCounts, FaultCounts
 from ..wire.frame import CLOSES, CONTINUES, UNCACHED, Step, frame_digest
-from ..wire.limits import MAX_BLOCK, MAX_FRAME
+from ..wire.limits import FRAME_COST, MAX_BLOCK, MAX_FRAME
 from . import kernel
 from .block import Block, Blocks, segment_digests
 from .body import Body
@@ -17,8 +16,8 @@ class IncomingFrame:
     """One frame on its way back to plain bytes. Nothing may leave it until it is `verified`."""
 
     __slots__ = (
-        "asked", "blocks", "body", "flags", "held", "index", "mismatched", "pieces", "repaired",
-        "saved", "size", "verified",
+        "asked", "blocks", "body", "flags", "held", "index", "learnt", "mismatched", "pieces",
+        "repaired", "saved", "size", "verified",
     )  # fmt: skip
 
     def __init__(self, index: int, flags: int, body: Body | None) -> None:
@@ -34,14 +33,16 @@ class IncomingFrame:
         self.asked: set[int] = set()
         """Segments that were asked for again."""
         self.repaired = self.mismatched = self.verified = False
+        self.learnt = False
+        """Whether all the frames before it are verified too, and the decoder is done with it."""
         self.held = 0
         """What the budget was last charged for it."""
 
-    def cost(self) -> int:
-        cost = FRAME_COST + self.size + PIECE_COST * len(self.pieces)
+    def memory(self) -> int:
+        memory = FRAME_COST + self.size + PIECE_COST * max(len(self.pieces) - 1, 0)
         if self.flags & CONTINUES and 0 in self.blocks:
-            cost += len(self.blocks[0].data)
-        return cost + self.body.cost if self.body else cost
+            memory += len(self.blocks[0].data)
+        return memory + self.body.memory if self.body else memory
 
     def forget(self) -> None:
         self.pieces.clear()
@@ -54,7 +55,7 @@ class Decoder:
         self._blocks = blocks
         self._faults = faults
         self._previous = previous
-        self.learnt = 0
+        self._next_index = 0
         """The frame that `open_block` is waiting for."""
         self.open_block: bytearray | None = bytearray()
         """The block that is still open; None if it was given up."""
@@ -101,7 +102,14 @@ class Decoder:
 
     def learn(self, frame: IncomingFrame) -> None:
         """Take in the order of a verified frame's blocks, and its open end. Frames come in turn."""
-        self.learnt += 1
+        # One that was dropped and has come again has nothing new to teach.
+        if frame.index == self._next_index:
+            self._next_index += 1
+            self._follow_blocks(frame)
+        frame.learnt = True
+        frame.blocks.clear()
+
+    def _follow_blocks(self, frame: IncomingFrame) -> None:
         last = len(frame.pieces) - 1
         if frame.flags & UNCACHED:
             self.open_block = None
@@ -160,7 +168,7 @@ class Decoder:
             return True
         if not continues:
             self._keep(frame, place, piece)
-        elif frame.index == self.learnt:
+        elif frame.index == self._next_index:
             self._close_block(frame)
         return True
 

@@ -83,11 +83,17 @@ class Encoder:
                 yield Want(absent, absent, b"")
             similar = []
 
-    def encode(self, index: int, flags: int, segments: list[Segment], closes: bool) -> Encoded:
+    def encode(
+        self, index: int, flags: int, segments: list[Segment], closes: bool, most_literals: int
+    ) -> Encoded:
+        """A frame of these segments, or of the first few if they pass `most_literals`."""
         if segments:
             flags |= (CONTINUES if segments[0].start else 0) | (CLOSES if closes else 0)
         out, blocks = Encoded(draft := Draft(flags)), list[Block | None]()
         for segment in segments:
+            if draft.literal_size >= most_literals:
+                draft.flags |= CLOSES
+                break
             block, data, literal_size = segment.block, segment.data, draft.literal_size
             known = block and self._verified(block)
             if known and not segment.start:

@@ -1,21 +1,33 @@
 """What the streams of one session share."""
 
-from dataclasses import dataclass, field
-
 from ..budget import Budget
 from ..codec.block import Blocks
 from ..counts import FaultCounts
+from ..frame_size import FrameSize
 from ..scheduler import Scheduler
+from ..wire.hello import CREDIT
 from .outgoing import HeldFrame
+from .receive_credit import GrantedCredit
+from .send_credit import SendCredit
 
 
-@dataclass(slots=True)
 class Context:
-    blocks: Blocks
-    budget: Budget
-    faults: FaultCounts
-    scheduler: Scheduler = field(default_factory=Scheduler)
-    unsent: dict[int, HeldFrame] = field(default_factory=dict)
-    """Blocks that are cached here and have not left yet, with the frame that carries each."""
-    ready: dict[int, None] = field(default_factory=dict)
-    """Streams that may now be able to do something that they could not."""
+    def __init__(
+        self, blocks: Blocks, budget: Budget, faults: FaultCounts, features: frozenset[str]
+    ) -> None:
+        self.blocks = blocks
+        self.budget = budget
+        self.faults = faults
+        self.features = features
+        """Those that both sites have."""
+        self.linked = False
+        self.scheduler = Scheduler()
+        self.frame_size = FrameSize()
+        self.credit = SendCredit(self.scheduler, CREDIT in features)
+        """What the peer has promised to hold."""
+        self.granted = GrantedCredit(budget.receiving, self.scheduler, CREDIT in features)
+        """What this site has promised."""
+        self.unsent: dict[int, HeldFrame] = {}
+        """Blocks that are cached here and have not left yet, with the frame that carries each."""
+        self.ready: dict[int, None] = {}
+        """Streams that may now be able to do something that they could not."""

@@ -1,55 +1,75 @@
 """A body on its way out: drafted, compressed by the caller, then taken in slices."""
 
+from xxhash import xxh3_64
+
 from ..buffers import Bytes
 from ..codec.body import Draft
 from ..counts import ByteCounts
 from ..scheduler import Source
-from ..wire.messages import Slice
+from ..wire.messages import Partial, Slice
 
 NO_DRAFT = Draft()
 """Takes the place of a draft that is compressed, or that was never needed."""
 
 
 class OutgoingBody:
-    __slots__ = ("at", "body", "cost", "draft", "index", "size")
+    __slots__ = ("at", "body", "draft", "index", "memory", "size")
 
-    def __init__(self, index: int, draft: Draft, cost: int) -> None:
+    def __init__(self, index: int, draft: Draft, memory: int) -> None:
         self.index = index
         self.draft = draft
-        self.cost = cost
+        self.memory = memory
         """What it holds of the budget."""
         self.body: list[bytes] = []
         self.size = 0
         """Of the body; 0 until it is compressed."""
         self.at = 0
 
+    def finish(self, body: list[bytes]) -> None:
+        self.body, self.size, self.draft = body, sum(map(len, body)), NO_DRAFT
+
     def next_slice(self, stream: int, limit: int) -> Slice:
         start, end = self.at, min(self.at + limit, self.size)
         self.at = end % self.size
-        pieces: list[Bytes] = []
-        if end - start == self.size:
-            pieces += self.body
-        else:
-            offset = 0
-            for piece in self.body:
-                if offset < end and offset + len(piece) > start:
-                    pieces.append(memoryview(piece)[max(0, start - offset) : end - offset])
-                offset += len(piece)
+        pieces = self._between(start, end)
         data = pieces[0] if len(pieces) == 1 else b"".join(pieces)
         return Slice(stream, self.index, start, self.size, memoryview(data))
 
+    def skip(self, partial: Partial) -> None:
+        """Start after what the peer has, if that is really the start of this body."""
+        if (partial.index, partial.total) == (self.index, self.size) and partial.at < self.size:
+            check = xxh3_64()
+            for piece in self._between(0, partial.at):
+                check.update(piece)
+            if check.digest() == partial.check:
+                self.at = partial.at
+
+    def _between(self, start: int, end: int) -> list[Bytes]:
+        if end - start == self.size:
+            return [*self.body]
+        pieces: list[Bytes] = []
+        offset = 0
+        for piece in self.body:
+            if offset < end and offset + len(piece) > start:
+                pieces.append(memoryview(piece)[max(0, start - offset) : end - offset])
+            offset += len(piece)
+        return pieces
+
 
 class HeldFrame(OutgoingBody):
-    """A frame, which its sender keeps until the peer has delivered it."""
+    """A frame, which its sender keeps until the peer has acknowledged it."""
 
-    __slots__ = ("added", "after", "end", "flags", "pieces", "saved", "sent", "waiters")
+    __slots__ = ("added", "after", "credit", "end", "flags", "pieces", "saved", "sent", "waiters")
 
-    def __init__(self, index: int, flags: int, pieces: list[bytes], cost: int, end: int) -> None:
-        OutgoingBody.__init__(self, index, NO_DRAFT, cost)
+    def __init__(
+        self, index: int, flags: int, pieces: list[bytes], memory: int, credit: int
+    ) -> None:
+        OutgoingBody.__init__(self, index, NO_DRAFT, memory)
         self.flags = flags
         self.pieces = pieces
-        self.end = end
-        """The stream's position after it."""
+        self.credit = credit
+        self.end = 0
+        """The credit that the stream has ever spent, up to and with this frame."""
         self.sent = False
         self.saved: ByteCounts | None = None
         self.added: list[int] = []

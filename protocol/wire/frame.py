@@ -13,6 +13,8 @@ FIN = 0x01
 """The stream ends cleanly after this frame."""
 RST = 0x02
 """The stream is reset after this frame."""
+CUT = FIN | RST
+"""A reset that follows all that the application meant to send, which may be whole."""
 CONTINUES = 0x04
 """The first segment continues a block."""
 CLOSES = 0x08

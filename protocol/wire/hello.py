@@ -10,6 +10,12 @@ from ..buffers import Bytes
 from ..errors import ProtocolError
 from .limits import VERSIONS
 
+CREDIT = "credit"
+"""A receiver reserves memory for what it lets its peer send."""
+LONG_SYNC = "long-sync"
+"""A Sync may take several packets, and may name the bodies that a cut link left unfinished."""
+FEATURES = (CREDIT, LONG_SYNC)
+
 Id = Annotated[bytes, Meta(min_length=16, max_length=16)]
 Word = Annotated[str, Meta(max_length=255)]
 
@@ -27,6 +33,11 @@ class Hello(msgspec.Struct, frozen=True):
     versions: Annotated[tuple[int, ...], Meta(max_length=32)] = VERSIONS
     features: Annotated[tuple[Word, ...], Meta(max_length=64)] = ()
     """Optional abilities. Those that a site does not know, it ignores."""
+
+    @property
+    def common_features(self) -> frozenset[str]:
+        """Those of the site that sent it which this release has too."""
+        return frozenset(self.features).intersection(FEATURES)
 
     def __repr__(self) -> str:
         return f"Hello({self.name!r}, {self.uuid})"

@@ -28,6 +28,10 @@ MAX_STREAMS = 16384
 """That one site has opened on one link."""
 MAX_WINDOW = 128 * MIB
 """Also the window that a stream starts with."""
+FRAME_COST = 1 * KIB
+"""What a frame costs beyond its plain bytes: in credit, and about as much in memory."""
+SMALL_FRAME = 1 * KIB
+"""Plain bytes that a stream with nothing unacknowledged may send without credit."""
 MAX_FRAMES_IN_FLIGHT = 4096
 """For one stream."""
 MAX_REPAIRS = 4

@@ -13,6 +13,8 @@ from .request import Request
 MAX_REASON = 512
 
 Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
+Window = Annotated[int, Meta(ge=0, le=MAX_WINDOW)]
+StreamPositions = Annotated[list[tuple[Count, Count]], Meta(max_length=2 * MAX_STREAMS)]
 Reason = Annotated[str, Meta(max_length=MAX_REASON)]
 
 
@@ -31,12 +33,12 @@ class Slice(_Message, frozen=True, tag=0):
 
 
 class Ack(_Message, frozen=True, tag=1):
-    """Frames before `delivered` have reached the application."""
+    """The receiver answers for this many frames, so the sender may let them go."""
 
     stream: Count
-    delivered: Count
-    window: Annotated[int, Meta(ge=0, le=MAX_WINDOW)]
-    """Plain bytes that may be outstanding beyond them."""
+    frames: Count
+    window: Window
+    """How much may be unacknowledged beyond them."""
 
 
 class Open(_Message, frozen=True, tag=2):
@@ -88,16 +90,50 @@ class Close(_Message, frozen=True, tag=10):
 
 
 class Sync(_Message, frozen=True, tag=11):
-    """The first packet after the hellos: which streams this process still has."""
+    """The end of what follows the hellos: which streams this process still has."""
 
     resumed: bool
     last_seen: Count
     """The newest stream that the other site is known to have opened."""
-    streams: Annotated[list[tuple[Count, Count]], Meta(max_length=2 * MAX_STREAMS)]
+    streams: StreamPositions
     """Each with the first frame that this process does not have."""
 
 
-Message = Slice | Ack | Open | Opened | Reset | Repair | Rewind | Ping | Pong | Drain | Close | Sync
+class Credit(_Message, frozen=True, tag=12):
+    """How much may be unacknowledged from now on: in all streams together, and in any one."""
+
+    serial: Count
+    limit: Count
+    window: Window
+
+
+class Settled(_Message, frozen=True, tag=13):
+    """The sender has heard that Credit, and is within its limit."""
+
+    serial: Count
+
+
+class Positions(_Message, frozen=True, tag=14):
+    """Ahead of a Sync: streams that it has no room for."""
+
+    streams: StreamPositions
+
+
+class Partial(_Message, frozen=True, tag=15):
+    """Ahead of a Sync: this process has the first `at` bytes of a body."""
+
+    stream: Count
+    index: Count
+    at: Count
+    total: Count
+    check: Annotated[bytes, Meta(min_length=8, max_length=8)]
+    """Their XXH3 hash."""
+
+
+Message = (
+    Slice | Ack | Open | Opened | Reset | Repair | Rewind | Ping | Pong | Drain | Close | Sync
+    | Credit | Settled | Positions | Partial
+)  # fmt: skip
 
 _encoder = msgspec.msgpack.Encoder()
 _decoder = msgspec.msgpack.Decoder(Annotated[list[Message], Meta(max_length=MAX_MESSAGES)])

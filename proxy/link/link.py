@@ -30,8 +30,8 @@ class LinkUser(Protocol):
 
     def receive(self, packet: bytes, now: float) -> None: ...
     def next_packet(self, size: int, now: float) -> bytes | None: ...
-    def note_write(self, waited: float, rate: float | None) -> None:
-        """How long a packet took to leave, and the link's rate while it is the bottleneck."""
+    def note_write(self, waited: float) -> None:
+        """How long a packet took to leave."""
 
 
 class Link:
@@ -148,9 +148,9 @@ class Link:
                 if (delay := limit.delay_after(size, now)) > 0:
                     await asyncio.sleep(delay)
                 waited = time.monotonic() - now
-                if self._slice.note(size, waited, now + waited):
+                if self._slice.note(size, now + waited):
                     self._limit_kernel_queue()
-                session.note_write(waited, self._slice.rate)
+                session.note_write(waited)
             elif self._goodbye is not None:
                 await self.say_goodbye(self._goodbye)
                 self.end(self._goodbye)

@@ -2,7 +2,8 @@
 
 from ...protocol.wire.limits import KIB, MAX_SLICE
 
-MIN_SLICE = 16 * KIB
+FIRST_SLICE = 16 * KIB
+MIN_SLICE = 4 * KIB
 SLICE_SECONDS = 0.008
 # Timers fire late. This much lost time may be made up afterwards.
 CATCH_UP = 0.05
@@ -30,23 +31,18 @@ class SliceSize:
     """A few milliseconds of the link: efficient on a fast one, and prompt on a slow one."""
 
     def __init__(self, now: float) -> None:
-        self.size = MIN_SLICE
+        self.size = FIRST_SLICE
         self._since = now
         self._written = 0
-        self._waited = 0.0
-        self.rate: float | None = None
-        """The link's bytes a second, while it is the bottleneck."""
 
-    def note(self, written: int, waited: float, now: float) -> bool:
+    def note(self, written: int, now: float) -> bool:
         """Whether the size changed."""
         self._written += written
-        self._waited += waited
         elapsed = now - self._since
         if self._written < 16 * self.size and elapsed < 32 * SLICE_SECONDS:
             return False
         fitting = self._written * SLICE_SECONDS / max(elapsed, 1e-6)
-        self.rate = fitting / SLICE_SECONDS if self._waited > 0.8 * elapsed else None
-        self._since, self._written, self._waited, before = now, 0, 0.0, self.size
+        self._since, self._written, before = now, 0, self.size
         if fitting >= 2 * self.size:
             self.size = min(2 * self.size, MAX_SLICE)
         elif fitting < self.size / 2:

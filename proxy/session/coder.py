@@ -1,63 +1,61 @@
-"""Runs one stream's codec, fetching blocks from the store and sealing bodies as it asks."""
+"""Runs one stream's codec, fetching blocks from the store and compressing bodies as it asks."""
 
 import asyncio
-from collections.abc import Callable, Coroutine, Iterator
+from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 from itertools import chain
-from typing import Any
+from typing import Any, TypeVar
 
 from ...cache.tier import Namespace
-from ...protocol.codec.block import Want
-from ...protocol.errors import ProtocolError
-from ...protocol.session import Stream
+from ...protocol.codec.block import Block, Want
 from ...protocol.stream.outgoing import OutgoingBody
 from .compressors import CompressionLevel
+from .pump import StreamPump
 from .shared import Shared
 
+_T = TypeVar("_T")
 
-class Coder:
+
+class StreamCoder:
     """From memory, all is done at once. A task runs only while the store is needed."""
 
+    __slots__ = (
+        "_blocks", "_decoding", "_encoding", "_level", "_pending", "_pump", "_receiver", "_sender",
+        "_shared",
+    )  # fmt: skip
+
     def __init__(
-        self,
-        stream: Stream,
-        blocks: Namespace,
-        shared: Shared,
-        level: CompressionLevel,
-        on_progress: Callable[[], None],
-        on_error: Callable[[ProtocolError], None],
+        self, blocks: Namespace, shared: Shared, level: CompressionLevel, pump: StreamPump
     ) -> None:
-        self._sender, self._receiver = stream.sender, stream.receiver
+        self._pump = pump
+        self._sender, self._receiver = pump.stream.sender, pump.stream.receiver
         self._blocks = blocks
         self._shared = shared
         self._level = level
-        self._on_progress = on_progress
-        self._on_error = on_error
         self._encoding = self._decoding = False
-        self._pending: set[asyncio.Future[Any]] = set()
+        self._pending: list[asyncio.Future[Any]] = []
 
     def encode(self) -> None:
-        """Send on their way the frames that were written, and the repairs that were asked for."""
         sender, blocks = self._sender, self._blocks
         while sender.uncoded and not self._encoding:
             wants = sender.wants() if blocks.layered else None
             first = next(wants, None) if wants else None
             if first is not None or blocks.congested:
                 self._encoding = True
-                self._spawn(self._fetch_and_encode(chain([first] if first else [], wants or ())))
+                fetching = self._fetch(chain([first] if first else [], wants or ()))
+                self._when_done(fetching, self._encode_fetched)
             else:
                 self._compress(sender.encode())
-        while sender.requests and (answer := sender.answer()) is not None:
+        while (answer := sender.next_answer()) is not None:
             self._compress(answer)
 
     def decode(self) -> bool:
-        """Take one body that has arrived. False if there is none, or if it must wait."""
         if not self._receiver.undecoded or self._decoding:
             return False
         blocks, names = self._blocks, self._receiver.wants()
         if blocks.congested or (names and blocks.layered and not all(map(blocks.peek, names))):
             self._decoding = True
-            self._spawn(self._fetch_and_decode(list(names)))
+            self._when_done(self._fetch(iter([Want(list(names), [], b"")])), self._decode_fetched)
             return False
         self._receiver.decode({})
         return True
@@ -66,39 +64,45 @@ class Coder:
         for work in self._pending:
             work.cancel()
 
-    async def _fetch_and_encode(self, wants: Iterator[Want]) -> None:
+    async def _fetch(self, wants: Iterator[Want]) -> dict[int, Block]:
+        """Gives the blocks of the last batch."""
+        found: dict[int, Block] = {}
         async with self._shared.fetches:
             for want in wants:
-                await self._blocks.fetch(want)
+                found = await self._blocks.fetch(want)
             await self._blocks.room()
-        self._encoding = False
-        self._compress(self._sender.encode())
-        self._on_progress()
+        return found
 
-    async def _fetch_and_decode(self, names: list[int]) -> None:
-        async with self._shared.fetches:
-            found = await self._blocks.fetch(Want(names, [], b""))
-            await self._blocks.room()
+    def _encode_fetched(self, _: dict[int, Block]) -> None:
+        self._encoding = False
+        if self._sender.uncoded:  # Unless the peer has reset the stream meanwhile.
+            self._compress(self._sender.encode())
+
+    def _decode_fetched(self, found: dict[int, Block]) -> None:
         self._decoding = False
-        try:
-            # The budget may have dropped the frame meanwhile.
-            if self._receiver.undecoded:
-                self._receiver.decode(found)
-        except ProtocolError as error:
-            self._on_error(error)
-        else:
-            self._on_progress()
+        if self._receiver.undecoded:  # The same, or the budget has dropped the frame.
+            self._receiver.decode(found)
 
     def _compress(self, outgoing: OutgoingBody) -> None:
-        done = partial(self._sender.compressed, outgoing)
-        if (
-            future := self._shared.compressors.compress(outgoing.draft, self._level, done)
-        ) is not None:
-            self._track(future)
+        body = self._shared.compressors.compress(outgoing.draft, self._level)
+        if isinstance(body, list):
+            self._sender.compressed(outgoing, body)
+        else:
+            self._when_done(body, partial(self._sender.compressed, outgoing))
 
-    def _spawn(self, work: Coroutine[None, None, None]) -> None:
-        self._track(asyncio.create_task(work))
+    def _when_done(self, work: Awaitable[_T], then: Callable[[_T], None]) -> None:
+        """The pump owns the work: it goes on afterwards, or hears of the error."""
 
-    def _track(self, future: "asyncio.Future[Any]") -> None:
-        self._pending.add(future)
-        future.add_done_callback(self._pending.discard)
+        def finish(future: "asyncio.Future[_T]") -> None:
+            self._pending.remove(future)
+            if future.cancelled():
+                return
+            try:
+                then(future.result())
+            except Exception as error:
+                self._pump.crash(error)
+            else:
+                self._pump.advance()
+
+        self._pending.append(future := asyncio.ensure_future(work))
+        future.add_done_callback(finish)

@@ -4,11 +4,12 @@ import asyncio
 import os
 import threading
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 from ...protocol.codec.body import Draft
 from ...protocol.codec.compression import DEFAULT_LEVEL, Compressor
+from ...protocol.wire.frame import ANSWER
 from ...protocol.wire.limits import KIB
 
 # Smaller drafts take less time than a thread takes to wake.
@@ -50,32 +51,26 @@ class CompressorPool:
         self._workers = ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_WORKERS), "compress")
 
     def compress(
-        self, draft: Draft, level: CompressionLevel, done: Callable[[list[bytes]], None]
-    ) -> "asyncio.Future[tuple[list[bytes], float]] | None":
-        """Calls `done` with the body: at once, or else when the future that this returns ends."""
+        self, draft: Draft, level: CompressionLevel
+    ) -> "list[bytes] | asyncio.Future[list[bytes]]":
+        """The body: at once if that is quick, or else as a future."""
         sparse = draft.literal_size < SPARSE_LITERALS * len(draft.steps) and len(draft.steps) > 1
         least = SPARSE_LEVEL if sparse else DEFAULT_LEVEL
         if not draft.compressible or draft.literal_size <= THREAD_ABOVE:
-            done(draft.compress(self._own, min(self.fixed_level or least, LEVELS[-1])))
-            return None
-
-        def finish(future: "asyncio.Future[tuple[list[bytes], float]]") -> None:
-            if not future.cancelled():
-                body, seconds = future.result()
-                level.compressing += seconds
-                done(body)
-
-        chosen = self.fixed_level or max(level.choose(time.monotonic()), least)
-        loop = asyncio.get_running_loop()
-        future = loop.run_in_executor(self._workers, self._work, draft, chosen)
-        future.add_done_callback(finish)
-        return future
+            return draft.compress(self._own, min(self.fixed_level or least, LEVELS[-1]))
+        # An answer is made again after a cut, and can go on only if it comes out the same.
+        usual = least if draft.flags & ANSWER else max(level.choose(time.monotonic()), least)
+        work = partial(self._work, draft, self.fixed_level or usual, level)
+        return asyncio.get_running_loop().run_in_executor(self._workers, work)
 
     def close(self) -> None:
         self._workers.shutdown(wait=False, cancel_futures=True)
 
-    def _work(self, draft: Draft, level: int) -> tuple[list[bytes], float]:
+    def _work(self, draft: Draft, chosen: int, level: CompressionLevel) -> list[bytes]:
         if not hasattr(self._local, "compressor"):
             self._local.compressor = Compressor()
         start = time.monotonic()
-        return draft.compress(self._local.compressor, level), time.monotonic() - start
+        body = draft.compress(self._local.compressor, chosen)
+        seconds = time.monotonic() - start
+        level.compressing += seconds
+        return body

@@ -63,7 +63,7 @@ class Dialler:
         while True:
             await asyncio.sleep(SEEK_INTERVAL * random.uniform(0.5, 1.5))
             sessions = self._registry.sessions
-            lost = [it for it in sessions if it.link is None and it.pumps]
+            lost = [it for it in sessions if it.link is None and it.core.streams]
             if sum(it.usable for it in sessions) < self._shared.settings.links:
                 # The usual dialling finds the rest. A draining peer's refusals have slowed it down.
                 lost = [it for it in lost if it.draining.is_set()]

@@ -3,12 +3,14 @@
 import asyncio
 import logging
 import os
+import time
 from collections.abc import Callable
 from hmac import compare_digest
 
 from ...protocol.errors import ProtocolError
-from ...protocol.wire.hello import Hello, pack_hello, unpack_hello
-from ...protocol.wire.messages import Close, Sync, pack, unpack
+from ...protocol.resume import SyncReader, SyncState
+from ...protocol.wire.hello import FEATURES, Hello, pack_hello, unpack_hello
+from ...protocol.wire.messages import Close, unpack
 from ..errors import LinkError
 from ..link import congestion
 from ..link.connection import Connection
@@ -26,7 +28,7 @@ _failures = Throttle(log)
 HELLO_TIMEOUT = 10.0
 SECRET_SIZE = 32
 
-Greeted = tuple[PeerSession, Sync] | None
+Greeted = tuple[PeerSession, SyncState] | None
 """The link's session and the peer's Sync, or None if either site wanted another process."""
 
 
@@ -95,8 +97,8 @@ class Greeter:
         session = old or self._add(link, hello, hello.secret)
         with self._registry.claiming(session):
             session.detach("the peer dialled again")
-            await link.send(pack([session.core.sync(resumed=old is not None)]))
-            return session, await _receive_sync(link)
+            await _send_sync(link, session, resumed=old is not None)
+            return session, await _receive_sync(link, hello)
 
     async def _greet_as_dialler(self, link: Link, resume_only: bool) -> Greeted:
         hello, identity = _read_hello(await link.receive()), link.connection.identity
@@ -110,12 +112,12 @@ class Greeter:
         secret = old.secret if old else os.urandom(SECRET_SIZE)
         with self._registry.claiming(old):
             await link.send(self._hello(secret))
-            theirs = await _receive_sync(link)
+            theirs = await _receive_sync(link, hello)
         if old and not theirs.resumed:
             old.close("the peer has lost them")
         session = old if old and theirs.resumed else self._add(link, hello, secret)
         with self._registry.claiming(session):
-            await link.send(pack([session.core.sync(resumed=session is old)]))
+            await _send_sync(link, session, resumed=session is old)
         return session, theirs
 
     def _add(self, link: Link, hello: Hello, secret: bytes) -> PeerSession:
@@ -127,7 +129,7 @@ class Greeter:
         self,
         link: Link,
         session: PeerSession,
-        theirs: Sync,
+        theirs: SyncState,
         on_linked: Callable[[PeerSession], None],
     ) -> None:
         if session.closed or session.link is not None:
@@ -150,6 +152,11 @@ class Greeter:
             why = f"protocol error: {error}"
             session.fail(error)
             await link.say_goodbye(why)
+        except Exception:
+            # No one stream is to blame, and resuming would only meet the same error again.
+            session.abort(why := "an internal error")
+            await link.say_goodbye(why)
+            raise
         finally:
             stats.links_lost += 1
             stats.congestion_controls[algorithm] -= 1
@@ -164,7 +171,9 @@ class Greeter:
 
     def _hello(self, secret: bytes) -> bytes:
         uuid, name = self._shared.cache.uuid, self._shared.settings.name
-        return pack_hello(Hello(uuid, name, self._process, self._seat.id, secret))
+        return pack_hello(
+            Hello(uuid, name, self._process, self._seat.id, secret, features=FEATURES)
+        )
 
 
 def _refusal(packet: bytes) -> None:
@@ -178,9 +187,14 @@ def _read_hello(packet: bytes) -> Hello:
     return unpack_hello(packet)
 
 
-async def _receive_sync(link: Link) -> Sync:
-    _refusal(packet := await link.receive())
-    match unpack(packet):
-        case [Sync() as sync]:
-            return sync
-    raise ProtocolError("the hello was not followed by a Sync")
+async def _send_sync(link: Link, session: PeerSession, resumed: bool) -> None:
+    for packet in session.core.sync(resumed, time.monotonic()):
+        await link.send(packet)
+
+
+async def _receive_sync(link: Link, hello: Hello) -> SyncState:
+    reader = SyncReader(hello.common_features)
+    while True:
+        _refusal(packet := await link.receive())
+        if (state := reader.feed(packet)) is not None:
+            return state

@@ -3,33 +3,33 @@
 import asyncio
 import logging
 import time
+from functools import partial
 
-from ...cache.tasks import contained
 from ...protocol.errors import ProtocolError
+from ...protocol.resume import SyncState
 from ...protocol.session import (
+    BodyArrived,
     Event,
     PeerClosed,
     PeerDraining,
     Session,
-    Stream,
+    StreamCrashed,
     StreamOpened,
-    StreamReset,
 )
 from ...protocol.stream.context import Context
+from ...protocol.stream.stream import Stream
 from ...protocol.wire.hello import Hello
-from ...protocol.wire.messages import Sync
 from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
 from ..link.link import Link
-from ..logs import Throttle
-from ..settings.model import Address
 from ..stats import INBOUND
+from .coder import StreamCoder
 from .compressors import CompressionLevel
 from .pump import StreamPump
 from .shared import Shared
+from .stream_report import StreamReport
 
 log = logging.getLogger(__name__)
-_failures = Throttle(log)
 
 
 class PeerSession:
@@ -43,10 +43,11 @@ class PeerSession:
         self.name = identity or hello.name
         self.stats = shared.stats.peer(self.name)
         self.blocks = shared.cache.namespace(hello.uuid, identity, self.name)
-        self.core = Session(Context(self.blocks, shared.budget, self.stats.faults), dialled)
+        self._context = Context(
+            self.blocks, shared.budget, self.stats.faults, hello.common_features
+        )
+        self.core = Session(self._context, dialled)
         self.level = CompressionLevel()
-        self.rate: float | None = None
-        """The link's bytes a second, while it is the bottleneck."""
         self.pumps: dict[int, StreamPump] = {}
         self.link: Link | None = None
         self.linkless_since = time.monotonic()
@@ -59,40 +60,39 @@ class PeerSession:
         self.opens_may_come = True
         """Until the peer has sent a Drain: its own, or its answer to ours."""
         self._retiring = self._sent_drain = False
-        self._ready = self.core.context.ready
+        self._report = StreamReport(self.name, self.stats)
+        self._ready = self._context.ready
 
     @property
     def usable(self) -> bool:
         return self.link is not None and not (self.closed or self.draining.is_set())
 
-    def attach(self, link: Link, theirs: Sync) -> None:
+    def attach(self, link: Link, theirs: SyncState) -> None:
         self.link = link
         self.stats.uuid = self.hello.uuid
         self.stats.links_up += 1
-        scheduler = self.core.context.scheduler
+        scheduler, self._context.linked = self._context.scheduler, True
         scheduler.wake, scheduler.wake_later = link.wake, link.wake_later
-        events: list[Event] = []
-        try:
-            self.core.attach(theirs, events)
-            self.core.ping(time.monotonic())
-        finally:
-            self._handle(events)
+        self.core.attach(theirs)
+        self.core.ping(time.monotonic())
+        self._advance_ready()
 
     def detach(self, why: str) -> None:
         if self.link is not None:
             self.link.end(why)
             self.link, self.linkless_since = None, time.monotonic()
+            self._context.linked = False
             self.stats.links_up -= 1
 
     def receive(self, packet: bytes, now: float) -> None:
-        if self.closed:
-            return
-        events: list[Event] = []
         try:
-            self.core.receive(packet, now, events)
+            for event in () if self.closed else self.core.receive(packet, now):
+                self._handle(event)
+                if self.closed:
+                    break
         except ProtocolError as error:
             self.fail(error)
-        self._handle(events)
+        self._advance_ready()
 
     def next_packet(self, size: int, now: float) -> bytes | None:
         packet = self.core.next_packet(size, now)
@@ -100,9 +100,8 @@ class PeerSession:
             self._advance_ready()
         return packet
 
-    def note_write(self, waited: float, rate: float | None) -> None:
+    def note_write(self, waited: float) -> None:
         self.level.link_wait += waited
-        self.rate = rate
 
     def open(self, request: Request, forward: str) -> StreamPump:
         stream = self.core.open(request)
@@ -112,11 +111,7 @@ class PeerSession:
 
     def forget(self, pump: StreamPump) -> None:
         del self.pumps[pump.stream.id]
-        cause, reason = pump.failure
-        if cause not in (Cause.ABORTED, Cause.LINK_LOST):
-            target = Address(pump.stream.request.host, pump.stream.request.port)
-            way = "from" if pump.forward == INBOUND else "through"
-            _failures.warning("stream to %s %s %s failed: %s", target, way, self.name, reason)
+        self._report.ended(pump.stream, pump.forward)
 
     def sweep(self, now: float) -> None:
         settings = self.shared.settings
@@ -130,9 +125,10 @@ class PeerSession:
         elif self.link.needs_ping(now, settings.link_timeout):
             self.core.ping(now)
         self.stats.round_trip = self.core.round_trip or self.stats.round_trip
+        self.core.tick(now)
         for pump in list(self.pumps.values()):
-            with contained("the sweep of a stream"):
-                pump.sweep(now)
+            self._report.explain_passthrough(pump.stream, pump.forward)
+            pump.tick(now)
         self._advance_ready()
 
     def replace(self) -> None:
@@ -159,36 +155,41 @@ class PeerSession:
             self.close(f"protocol error: {error}")
 
     def close(self, reason: str) -> None:
-        """For good: every stream is reset, and the peer is told if it can be."""
+        """For good. Streams are reset once they have delivered what has arrived for them."""
         if self.closed:
             return
         self.closed = True
         if self.pumps:
             log.warning("resetting %d streams of %s: %s", len(self.pumps), self.name, reason)
-        for stream in list(self.core.streams.values()):
-            self.core.remove(stream)
-        for pump in list(self.pumps.values()):
-            pump.end(Cause.LINK_LOST, reason)
         if self.link is not None:
             self.link.finish(reason)
-
-    def _handle(self, events: list[Event]) -> None:
-        for event in events:
-            match event:
-                case StreamOpened(stream) if stream.id in self.core.streams:
-                    pump = self._carry(stream, INBOUND)
-                    pump.reached = asyncio.create_task(self._dial(pump), name="dial")
-                case StreamReset(stream, cause, reason) if stream.id in self.pumps:
-                    self.pumps[stream.id].end(cause, reason)
-                case PeerDraining():
-                    self.opens_may_come = False
-                    if not self._sent_drain:
-                        self.draining.set()
-                        self.drain()
-                case PeerClosed(reason):
-                    self.detach(why := f"the peer closed it: {reason}")
-                    self.close(why)
+        self.core.close(reason)
         self._advance_ready()
+
+    def abort(self, reason: str) -> None:
+        """Close, and deliver nothing more."""
+        self.close(reason)
+        for pump in list(self.pumps.values()):
+            pump.abort(Cause.LINK_LOST, reason)
+
+    def _handle(self, event: Event) -> None:
+        match event:
+            case BodyArrived(stream):
+                self._ready.pop(stream.id, None)
+                self.pumps[stream.id].advance()
+            case StreamOpened(stream):
+                pump = self._carry(stream, INBOUND)
+                pump.reached = asyncio.create_task(self._dial(pump), name="dial")
+            case StreamCrashed(stream, error):
+                self.pumps[stream.id].crash(error)
+            case PeerDraining():
+                self.opens_may_come = False
+                if not self._sent_drain:
+                    self.draining.set()
+                    self.drain()
+            case PeerClosed(reason):
+                self.detach(why := f"the peer closed it: {reason}")
+                self.close(why)
 
     def _advance_ready(self) -> None:
         while self._ready:
@@ -199,16 +200,20 @@ class PeerSession:
                     pump.advance()
 
     def _carry(self, stream: Stream, forward: str) -> StreamPump:
-        pump = self.pumps[stream.id] = StreamPump(self, stream, forward)
+        self._report.began(stream, forward)
+        make_coder = partial(StreamCoder, self.blocks, self.shared, self.level)
+        pump = self.pumps[stream.id] = StreamPump(stream, forward, self, self.shared, make_coder)
         return pump
 
     async def _dial(self, pump: StreamPump) -> None:
         try:
-            connection = await self.shared.targets.dial(pump.stream.request, self.identity)
-        except OpenError as error:
-            pump.reached = None
-            pump.abort(error.cause, str(error))
-        else:
-            pump.reached = None
-            self.core.confirm(pump.stream)
+            try:
+                connection = await self.shared.targets.dial(pump.stream.request, self.identity)
+            finally:
+                pump.reached = None
+            pump.stream.confirm()
             pump.join(connection)
+        except OpenError as error:
+            pump.abort(error.cause, str(error))
+        except Exception as error:
+            pump.crash(error)

@@ -1,22 +1,22 @@
-"""Carries one stream: from its application's socket to the link, and back."""
+"""Moves bytes between one application's connection and its stream.
+
+It decides nothing: the stream says what may be read and written, and how the connection ends. It
+uses no event loop of its own either, so the simulation runs this very class.
+"""
 
 import asyncio
 import logging
-import time
-from typing import Protocol
+from collections.abc import Callable
+from functools import wraps
+from typing import Concatenate, ParamSpec, Protocol
 
-from ...cache.tier import Namespace
+from ...protocol.budget import Budget
 from ...protocol.errors import ProtocolError
-from ...protocol.session import Session, Stream
-from ...protocol.wire.frame import FIN, RST
+from ...protocol.stream.states import Event
+from ...protocol.stream.stream import Stream
 from ...protocol.wire.limits import KIB, MIB
 from ...protocol.wire.request import Cause
-from ..link.link import Link
-from ..stats import INBOUND, PeerStats
-from ..transport.connection import AppConnection
-from .coder import Coder
-from .compressors import CompressionLevel
-from .shared import Shared
+from ..transport.connection import AppConnection, CutOffError
 
 log = logging.getLogger(__name__)
 
@@ -25,281 +25,251 @@ READ_AGAIN_ABOVE = 16 * KIB
 # One stream's turn on the event loop.
 TURN_BYTES = 2 * MIB
 TURN_FRAMES = 64
-# A frame is delivered whole, so on a slow link a large one would look like a stall.
-FRAME_SECONDS = 0.5
-MIN_FRAME = 16 * KIB
-IDLE_PART_TIMEOUT = 10.0
-# Bytes that came before a reset go ahead of it, unless they make no progress for this long:
-SOCKET_GRACE = 3.0
-"""In the reader's socket."""
-FRAME_GRACE = 10.0
-"""On their way there, where progress shows only by whole frames."""
-COMPLETE_GRACE = 600.0
-"""The same, if they had ended cleanly, and only the other direction failed."""
+# No event says that a socket has emptied. It is watched closely this often, and then at each tick.
+CLOSE_LOOKS = 50
 
-_NOTHING = memoryview(b"")
-_OUTCOMES = {Cause.ABORTED: "reset", Cause.NOT_ALLOWED: "denied", Cause.LINK_LOST: "link_lost"}
+_P = ParamSpec("_P")
 
 
-class PumpOwner(Protocol):
+class Surroundings(Protocol):
+    """What a pump needs of its site."""
+
+    budget: Budget
+    draining: bool
+    scratch: memoryview
+
+    def soon(self, callback: Callable[[], None]) -> None:
+        """Call back once others have had their turn."""
+
+    def shortly(self, callback: Callable[[], None]) -> None:
+        """Call back in a few hundredths of a second."""
+
+
+class Owner(Protocol):
     """The session that a stream belongs to."""
-
-    name: str
-    shared: Shared
-    stats: PeerStats
-    blocks: Namespace
-    core: Session
-    level: CompressionLevel
-    link: Link | None
-    rate: float | None
 
     def forget(self, pump: "StreamPump") -> None: ...
     def fail(self, error: ProtocolError) -> None: ...
 
 
+class Coder(Protocol):
+    """Runs the stream's codec, now or later. Later work ends with `advance`, or with `crash`."""
+
+    def encode(self) -> None:
+        """Send on their way the frames that were written, and the repairs that were asked for."""
+
+    def decode(self) -> bool:
+        """Take one body that has arrived. False if there is none, or if it must wait."""
+
+    def close(self) -> None: ...
+
+
+def _guarded(
+    step: Callable[Concatenate["StreamPump", _P], None],
+) -> Callable[Concatenate["StreamPump", _P], None]:
+    """For every way into a pump, so that no error leaves its stream hanging."""
+
+    @wraps(step)
+    def run(pump: "StreamPump", /, *arguments: _P.args, **options: _P.kwargs) -> None:
+        if not pump.over:
+            try:
+                step(pump, *arguments, **options)
+            except Exception as error:
+                pump.crash(error)
+
+    return run
+
+
 class StreamPump:
-    def __init__(self, session: PumpOwner, stream: Stream, forward: str) -> None:
+    __slots__ = (
+        "_buffers", "_coder", "_connection", "_looks", "_owner", "_queue", "_reading",
+        "_site", "_writing", "forward", "over", "reached", "stream",
+    )  # fmt: skip
+
+    def __init__(
+        self,
+        stream: Stream,
+        forward: str,
+        owner: Owner,
+        site: Surroundings,
+        make_coder: Callable[["StreamPump"], Coder],
+    ) -> None:
         self.stream = stream
         self.forward = forward
         self.over = False
         self.reached: asyncio.Future[None] | None = None
         """What waits for the target to be reached: the dial here, or the client's confirmation."""
-        self.failure = (Cause.ABORTED, "")
-        self._session = session
-        self._shared = shared = session.shared
-        self._sender, self._receiver = stream.sender, stream.receiver
-        self._stats = session.stats.forward(forward)
-        self._stats.active += 1
-        self._sender.counts, self._receiver.counts = self._stats.sent, self._stats.received
-        self._coder = Coder(
-            stream, session.blocks, shared, session.level, self.advance, session.fail
-        )
+        self._owner = owner
+        self._site = site
+        self._coder = make_coder(self)
+        self._queue = stream.receiver.queue
         self._connection: AppConnection | None = None
-        self._reading = self._writing = self._connection_closed = False
-        self._read_fin = self._wrote_fin = False
-        self._last_read = 0.0
-        self._broken: tuple[int, float] | None = None
-        """Once the connection has failed: the frames acknowledged, and since when."""
+        self._reading = self._writing = False
+        self._buffers = self._looks = 0
 
     def join(self, connection: AppConnection) -> None:
         if self.over:
             connection.abort()
-        elif connection.cost and not self._shared.budget.admit(buffers=connection.cost):
+        elif connection.cost and not self._site.budget.admit(buffers=connection.cost):
             connection.abort()
             self.abort(Cause.OVERLOADED, "there is no room for more TLS hops; raise --buffer-size")
         else:
-            self._connection = connection
+            self._connection, self._buffers = connection, connection.cost
             self.advance()
 
+    @_guarded
     def abort(self, cause: Cause = Cause.ABORTED, reason: str = "") -> None:
-        self._session.core.reset(self.stream, cause, reason)
-        self.end(cause, reason)
+        self.stream.abort(cause, reason)
+        self._follow_stream()
 
-    def end(self, cause: Cause | None, reason: str = "") -> None:
-        """The session has let the stream go: cleanly, if there is no cause."""
-        if self.over:
+    def crash(self, error: BaseException) -> None:
+        if isinstance(error, ProtocolError):
+            self._owner.fail(error)
             return
-        self.over = True
-        # If both directions had ended, only the last acknowledgement can have been lost.
-        if cause is None or (self._connection_closed and cause is Cause.LINK_LOST):
-            outcome = "completed"
-        else:
-            outcome, self.failure = _OUTCOMES.get(cause, "unreachable"), (cause, reason)
-        self._stats.active -= 1
-        self._stats.outcomes[outcome] += 1
-        self._coder.close()
-        self._session.forget(self)
-        if self.reached is not None:
-            self.reached.cancel()
-        if self._connection is not None and self._connection.cost:
-            self._shared.budget.admit(buffers=-self._connection.cost)
-        if self._connection is not None and not self._connection_closed:
-            self._connection.on_readable(None)
-            self._connection.on_writable(None)
-            if self._read_fin and self._wrote_fin and not self._broken:
-                self._connection.close()
-            else:
-                self._reset_connection(self._connection.unsent(), time.monotonic())
+        log.error("a stream of %s is reset by an internal error", self.forward, exc_info=error)
+        try:
+            self.stream.abort(Cause.ABORTED, "an internal error")
+        finally:
+            self._finish()
 
+    @_guarded
     def advance(self) -> None:
         """Do whatever has become possible."""
-        if self.over:
-            return
-        try:
-            self._pass_on_received()
-        except ProtocolError as error:
-            self._session.fail(error)
-        if self.over:
-            return
-        sender = self._sender
-        if sender.uncoded or sender.requests:
-            self._coder.encode()
-            if sender.requests:
-                self._shared.retry(self.advance)
-        self._watch_reads()
-        if sender.ended:
-            self._finish_if_done()
+        if self.reached is not None and self.stream.confirmed and not self.reached.done():
+            self.reached.set_result(None)
+        self._pass_on_received()
+        self._follow_stream()
 
-    def sweep(self, now: float) -> None:
+    @_guarded
+    def tick(self, now: float) -> None:
         """About once a second."""
-        connection = self._connection
-        if connection is None or self._connection_closed:
-            return
-        if self._broken is not None:
-            acknowledged, since = self._broken
-            if acknowledged != self._sender.acknowledged or self._session.link is None:
-                self._broken = (self._sender.acknowledged, now)
-            elif now - since > (COMPLETE_GRACE if self._read_fin else FRAME_GRACE):
-                self.abort()
-        elif not self._reading and connection.failed():
-            self._break()
-            self.advance()
-        elif (
-            now - self._last_read > IDLE_PART_TIMEOUT
-            and self._sender.has_open_block
-            and self._reading
-        ):
-            self._sender.write(_NOTHING, close=True)
-            self.advance()
+        stream, connection, unsent = self.stream, self._connection, 0
+        if connection is not None:
+            if not self._reading and (error := connection.error()) is not None:
+                self._on_write_error(error)
+            if self._writing or not stream.traits.has_peer:
+                unsent = connection.unsent()
+        if self._queue.tick(unsent) and connection is not None and stream.traits.writes:
+            self._park(connection)
+        stream.tick(now, unsent)
+        self._follow_stream()
 
+    @_guarded
     def _read(self) -> None:
         assert self._connection is not None
-        sender = self._sender
-        if allowance := sender.allowance():
-            if rate := self._session.rate or self._shared.limit.rate:
-                fitting = int(rate * FRAME_SECONDS * sender.shrinkage)
-                allowance = min(allowance, max(fitting, MIN_FRAME))
-            buffer, size, ending = self._shared.scratch[:allowance], 0, 0
+        if allowance := self.stream.allowance():
+            buffer, size, then = self._site.scratch[:allowance], 0, None
             try:
                 while size < allowance:
                     size += (got := self._connection.recv_into(buffer[size:]))
-                    if not got:
-                        # A write may have taken the error, after which a reset reads as an end.
-                        ending = RST if self._broken else FIN
                     if got <= READ_AGAIN_ABOVE:
+                        then = None if got else Event.READ_END
                         break
             except BlockingIOError:
                 pass
-            except OSError:
-                self._break()
-                ending = RST
-            if size or ending:
-                self._last_read, self._read_fin = time.monotonic(), ending == FIN
-                sender.write(buffer[:size], ending)
-                self._coder.encode()
-                if sender.encrypted and not self._stats.explained_passthrough:
-                    self._explain_passthrough()
-        self._watch_reads()
-        if sender.ended:
-            self._finish_if_done()
+            except OSError as error:
+                then = Event.READ_CUT if isinstance(error, CutOffError) else Event.READ_FAILED
+            self.stream.write(buffer[:size], then)
+        self._follow_stream()
 
-    def _watch_reads(self) -> None:
-        if self._connection is None or self._connection_closed:
-            return
-        sender = self._sender
-        wanted = sender.allowance() > 0
-        if wanted != self._reading:
-            self._reading = wanted
-            self._connection.on_readable(self._read if wanted else None)
-        if not (wanted or sender.ended or sender.outstanding):
-            self._shared.retry(self.advance)
+    @_guarded
+    def _on_writable(self) -> None:
+        self._queue.on_reader_ready()
+        self._pass_on_received()
+        self._follow_stream()
 
     def _pass_on_received(self) -> None:
-        receiver = self._receiver
-        if self.reached is not None and self.stream.confirmed and not self.reached.done():
-            self.reached.set_result(None)
-        turn_ends = receiver.counts.plain + TURN_BYTES
+        queue = self._queue
+        turn_ends = queue.taken + TURN_BYTES
         for _ in range(TURN_FRAMES):
             # Frames are decoded even while the reader is stalled: other streams need their blocks.
             decoded = self._coder.decode()
-            if not (self._write() or decoded) or self.over:
+            if not (self._write() or decoded):
+                return
+            if queue.taken >= turn_ends or (decoded and queue.stalled):
                 break
-            if receiver.counts.plain >= turn_ends or (decoded and receiver.stalled):
-                asyncio.get_running_loop().call_soon(self.advance)
-                break
-        else:
-            asyncio.get_running_loop().call_soon(self.advance)
-        if receiver.dropped and self._connection is not None and not (self.over or self._broken):
-            self._watch_writes(True)
+        self._site.soon(self.advance)
 
     def _write(self) -> bool:
-        """Offer the application one frame. True if it took all of it."""
-        receiver, connection = self._receiver, self._connection
-        if connection is None or self._broken:
-            receiver.stalled = True
-            return False
-        if self._writing or (pieces := receiver.readable()) is None:
+        """Offer the application one frame, or its end. True if it took all of a frame."""
+        stream, connection, queue = self.stream, self._connection, self._queue
+        if connection is None or queue.stalled:
             return False
         try:
-            receiver.consumed(connection.send(pieces) if pieces else 0)
-            if receiver.ending == FIN:
-                self._wrote_fin = True
+            if (pieces := stream.readable()) is not None:
+                queue.consumed(connection.send(pieces) if pieces else 0)
+                return not queue.stalled
+            if stream.take_end():
                 connection.end()
+                stream.handle(Event.END_DELIVERED)
         except BlockingIOError:
-            receiver.consumed(0)
-        except OSError:
-            self._break()
-            return False
-        if receiver.ending & RST:
-            self.abort()
-        elif receiver.stalled:
-            self._watch_writes(True)
-        return not receiver.stalled
+            queue.consumed(0)
+        except OSError as error:
+            self._on_write_error(error)
+        return False
 
-    def _watch_writes(self, wanted: bool) -> None:
-        if self._connection is not None and wanted != self._writing and not self._connection_closed:
+    def _park(self, connection: AppConnection) -> None:
+        connection.hold_more(True)
+        self._queue.stalled = False
+        while self._write():
+            pass
+        connection.hold_more(False)
+        self._queue.parked = True
+
+    def _on_write_error(self, error: OSError) -> None:
+        refused = isinstance(error, BrokenPipeError)
+        self.stream.handle(Event.WRITE_REFUSED if refused else Event.WRITE_FAILED)
+
+    def _follow_stream(self) -> None:
+        """Encode what is waiting, and treat the connection as the stream's state asks."""
+        stream, queue = self.stream, self._queue
+        if stream.sender.uncoded or stream.sender.answers.requests:
+            self._coder.encode()
+        stream.advance()
+        if not stream.traits.has_peer or stream.traits.clean:
+            self._wind_down()
+        if (connection := self._connection) is None:
+            return
+        if (wanted := stream.allowance() > 0) != self._reading:
+            self._reading = wanted
+            connection.on_readable(self._read if wanted else None)
+        wanted = stream.traits.writes and (queue.stalled or queue.parked or queue.dropped)
+        if wanted != self._writing:
             self._writing = wanted
-            self._connection.on_writable(self._on_writable if wanted else None)
+            connection.on_writable(self._on_writable if wanted else None)
 
-    def _on_writable(self) -> None:
-        self._watch_writes(False)
-        if self._receiver.dropped and not self._receiver.ask_again():
-            self._shared.retry(self.advance)
-        else:
-            self.advance()
+    def _wind_down(self) -> None:
+        stream, connection = self.stream, self._connection
+        if connection is not None and stream.traits.clean:
+            # A pod's network goes with its process, and takes what the kernel had yet to send.
+            if self._site.draining and self._waits_for(connection):
+                return
+            self._connection = None
+            connection.close()
+        elif stream.is_flushed and not (connection and self._waits_for(connection)):
+            stream.handle(Event.FLUSHED)
+        if stream.traits.over:
+            self._finish()
 
-    def _break(self) -> None:
-        """The connection failed. What it had sent still goes first, as it would over TCP."""
-        if self._broken is None:
-            self._broken = (self._sender.acknowledged, time.monotonic())
-            self._watch_writes(False)
+    def _waits_for(self, connection: AppConnection) -> bool:
+        """Whether the application's host has yet to take some bytes, and still can."""
+        if not connection.unsent() or connection.error() is not None:
+            return False
+        if self._looks < CLOSE_LOOKS:
+            self._looks += 1
+            self._site.shortly(self.advance)
+        return True
 
-    def _finish_if_done(self) -> None:
-        if self._broken:
-            if self._sender.finished:
-                self.abort()
-        elif self._wrote_fin and self._connection is not None:
-            if not self._connection_closed:
-                # A pod's network goes with its process, and takes what the kernel had yet to send.
-                if (
-                    self._shared.draining
-                    and self._connection.unsent()
-                    and not self._connection.failed()
-                ):
-                    self._shared.retry(self.advance)
-                    return
-                self._connection_closed = True
-                self._connection.close()
-            if self._sender.finished:
-                self._session.core.remove(self.stream)
-                self.end(None)
-
-    def _reset_connection(self, before: int, since: float) -> None:
-        assert self._connection is not None
-        unsent, now = self._connection.unsent(), time.monotonic()
-        if self._broken or not unsent or now - since > SOCKET_GRACE:
-            self._connection.abort()
-        else:
-            self._shared.retry(
-                lambda: self._reset_connection(unsent, now if unsent < before else since)
-            )
-
-    def _explain_passthrough(self) -> None:
-        self._stats.explained_passthrough = True
-        where = f"from {self._session.name}" if self.forward == INBOUND else f"on {self.forward}"
-        log.warning(
-            "a stream %s is encrypted (TLS or SSH), so nothing can be saved on it. Send plain "
-            "traffic, which the link encrypts; for HTTPS, use a tls:// target and give the forward "
-            "a cert and cert-key",
-            where,
-        )
+    def _finish(self) -> None:
+        if self.over:
+            return
+        self.over = True
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            connection.abort()
+        if self._buffers:
+            self._site.budget.admit(buffers=-self._buffers)
+        self._coder.close()
+        if self.reached is not None:
+            self.reached.cancel()
+        self._owner.forget(self)

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 from ...cache.tasks import contained
 from ...protocol.errors import ProtocolError
+from ...protocol.stream.stream import Failure
 from ...protocol.wire.hello import Hello
 from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
@@ -94,7 +95,7 @@ class SessionRegistry:
                 if not reached.done():
                     pump.abort(Cause.TIMED_OUT, "the far site did not answer")
             if reached.cancelled():
-                raise OpenError(*pump.failure)
+                raise OpenError(*pump.stream.failure or Failure())
         return pump
 
     def sweep(self, now: float) -> None:
@@ -108,7 +109,7 @@ class SessionRegistry:
             session.drain()
 
     def _forget_closed(self) -> None:
-        kept = [it for it in self.sessions if not it.closed or it.link]
+        kept = [it for it in self.sessions if not it.closed or it.link or it.pumps]
         if gone := len(self.sessions) - len(kept):
             self.sessions = kept
             self._shared.budget.admit(links=-gone)

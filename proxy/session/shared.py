@@ -33,8 +33,11 @@ class Shared:
     """Every socket is read into this, so an idle stream needs no buffer."""
     _retries: dict[Callable[[], None], None] = field(default_factory=dict)
 
-    def retry(self, callback: Callable[[], None]) -> None:
-        """Call back shortly. For the rare waits that no event ends, such as a spent budget."""
+    def soon(self, callback: Callable[[], None]) -> None:
+        asyncio.get_running_loop().call_soon(callback)
+
+    def shortly(self, callback: Callable[[], None]) -> None:
+        """For the rare waits that no event ends. They share one timer."""
         if not self._retries:
             asyncio.get_running_loop().call_later(RETRY_DELAY, self._run_retries)
         self._retries[callback] = None

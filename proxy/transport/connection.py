@@ -7,6 +7,10 @@ from ...protocol.buffers import Bytes
 from .readiness import Callback
 
 
+class CutOffError(ConnectionResetError):
+    """The other end closed in order, but without the proof that it had said everything."""
+
+
 class AppConnection(Protocol):
     """Never blocks, and buffers next to nothing, so that the stream's budget sees every byte."""
 
@@ -17,7 +21,11 @@ class AppConnection(Protocol):
         """0 is a clean end. Raises BlockingIOError if dry, and another OSError if cut off."""
 
     def send(self, pieces: Sequence[Bytes]) -> int:
-        """How many bytes were taken. Raises as `recv_into` does."""
+        """How many bytes were taken. Raises as `recv_into` does.
+
+        If its first error is BrokenPipeError, the other end had closed in order. Any other error
+        may have been the only word of a reset, after which `recv_into` reports an end.
+        """
 
     def on_readable(self, callback: Callback | None) -> None:
         """Call back for as long as `recv_into` may have something to say; None stops that."""
@@ -31,8 +39,11 @@ class AppConnection(Protocol):
     def unsent(self) -> int:
         """Bytes that `send` took and the application's host has not acknowledged."""
 
-    def failed(self) -> bool:
-        """Whether the connection was reset or timed out, asked while nothing reads or writes it."""
+    def error(self) -> OSError | None:
+        """What a `send` would raise, asked while nothing reads or writes the connection."""
+
+    def hold_more(self, more: bool) -> None:
+        """While this is on, `send` fills the kernel's buffer further than `on_writable` would."""
 
     def close(self) -> None:
         """Let go after both directions have ended cleanly. What `send` took still arrives."""

@@ -57,7 +57,7 @@ class MemoryConnection:
     def send(self, pieces: Sequence[Bytes]) -> int:
         pipe = self._outgoing
         if pipe.broken or pipe.ended:
-            raise ConnectionResetError("the stream was reset")
+            raise self._failure()
         before = len(pipe.data)
         if before == CAPACITY:
             raise BlockingIOError
@@ -81,8 +81,11 @@ class MemoryConnection:
     def unsent(self) -> int:
         return 0  # The other end can still read all of it after a reset.
 
-    def failed(self) -> bool:
-        return self._incoming.broken
+    def error(self) -> OSError | None:
+        return self._failure() if self._incoming.broken else None
+
+    def hold_more(self, more: bool) -> None:
+        pass  # There is no kernel between the two ends.
 
     def close(self) -> None:
         if not self._closed:
@@ -94,6 +97,10 @@ class MemoryConnection:
             self._outgoing.broken = True
             self._outgoing.changed()
             self._let_go()
+
+    def _failure(self) -> OSError:
+        kind = BrokenPipeError if self._incoming.ended else ConnectionResetError
+        return kind("the stream was reset")
 
     def _let_go(self) -> None:
         self._closed = True
@@ -137,8 +144,11 @@ class PrefixedConnection:
     def unsent(self) -> int:
         return self._connection.unsent()
 
-    def failed(self) -> bool:
-        return self._connection.failed()
+    def error(self) -> OSError | None:
+        return self._connection.error()
+
+    def hold_more(self, more: bool) -> None:
+        self._connection.hold_more(more)
 
     def close(self) -> None:
         self._buffered.watch(None)

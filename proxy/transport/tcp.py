@@ -2,6 +2,7 @@
 
 import asyncio
 import fcntl
+import os
 import socket
 import struct
 import termios
@@ -15,8 +16,11 @@ _CLOSE_BY_RESET = struct.pack("ii", 1, 0)
 _CLOSE_CLEANLY = struct.pack("ii", 0, 0)
 # A vanished application is cleared after two minutes.
 _KEEPALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
-# A stalled reader shows early, and pins little of the kernel's memory.
-_TCP_OPTIONS = {**_KEEPALIVE, "TCP_NOTSENT_LOWAT": 1 << 20}
+# What the kernel holds unsent. A reader that lags shows early, and one that has paused can be left
+# the frames that were already on their way, which frees the budget for other streams.
+USUAL_UNSENT = 256 << 10
+MOST_UNSENT = 1 << 20
+_TCP_OPTIONS = {**_KEEPALIVE, "TCP_NOTSENT_LOWAT": USUAL_UNSENT}
 
 
 class TcpConnection:
@@ -81,7 +85,10 @@ class TcpConnection:
             callback()
 
     def end(self) -> None:
-        self.socket.shutdown(socket.SHUT_WR)
+        try:
+            self.socket.shutdown(socket.SHUT_WR)
+        except OSError as error:
+            raise self.error() or error from None
 
     def unsent(self) -> int:
         try:
@@ -89,8 +96,14 @@ class TcpConnection:
         except OSError:
             return 0
 
-    def failed(self) -> bool:
-        return self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR) != 0
+    def error(self) -> OSError | None:
+        code = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
+        return OSError(code, os.strerror(code)) if code else None
+
+    def hold_more(self, more: bool) -> None:
+        with suppress(OSError, AttributeError):
+            unsent = MOST_UNSENT if more else USUAL_UNSENT
+            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, unsent)
 
     def close(self) -> None:
         with suppress(OSError):

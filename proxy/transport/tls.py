@@ -7,6 +7,7 @@ from contextlib import suppress
 
 from ...protocol.buffers import Bytes
 from . import async_io
+from .connection import CutOffError
 from .readiness import Callback, Readiness
 from .tcp import TcpConnection
 
@@ -144,10 +145,12 @@ class TlsConnection:
     def unsent(self) -> int:
         return len(self._backlog) + self._tcp.unsent()
 
-    def failed(self) -> bool:
-        if self._write_error is None and self._tcp.failed():
-            self._write_error = ConnectionResetError("the connection was reset")
-        return self._write_error is not None
+    def error(self) -> OSError | None:
+        self._write_error = self._write_error or self._tcp.error()
+        return self._write_error
+
+    def hold_more(self, more: bool) -> None:
+        self._tcp.hold_more(more)
 
     def close(self) -> None:
         self.on_readable(None)
@@ -195,13 +198,13 @@ class TlsConnection:
             return False
         if count:
             self._feed(_scratch[:count])
-        elif self._write_error is not None:
+        elif self._write_error is not None and not isinstance(self._write_error, BrokenPipeError):
             # The kernel reports a reset once. After that, it reads like an end.
             self._read_error = self._write_error
         elif self._records is not None and self._records.at_boundary():
             self._peer_ended = True
         else:
-            self._read_error = ConnectionResetError("TLS closed without close_notify")
+            self._read_error = CutOffError("TLS closed without close_notify")
         return count > 0
 
     def _feed(self, data: Bytes) -> None:

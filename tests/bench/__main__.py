@@ -7,7 +7,7 @@ import time
 import traceback
 from pathlib import Path
 
-from . import caches, corpus, links, loss, machine, memory, savings, scale, speed
+from . import caches, corpus, links, loss, machine, memory, readers, savings, scale, speed
 from .report import Report
 
 CHART = Path(__file__).parents[2] / "docs" / "savings.svg"
@@ -22,6 +22,7 @@ def suites(chart=None):
         "latency": [speed.latency],
         "wan": [speed.wan],
         "loss": [loss.downloads],
+        "readers": [readers.paused, readers.slow],
         "scale": [scale.more_data, scale.more_streams],
         "bounds": [
             memory.stalled_streams,

@@ -8,6 +8,13 @@ from tests.rig import dial, read_exactly, spawn
 from tests.rig.net import PATIENCE
 
 MIB = 1 << 20
+# Bytes before a reset are given up at once. Those of a complete reply must not be.
+IMPATIENT = """
+from sendonce.protocol.stream import states
+for state, traits in states.TRAITS.items():
+    if traits.patience == states.PATIENCE:
+        states.TRAITS[state] = traits._replace(patience=0)
+"""
 
 
 def ping(sock, message=b"ping"):
@@ -41,16 +48,18 @@ class Ends(ExitStack):
 
     def __init__(self):
         super().__init__()
+        self.sockets = []
         self._accepted = queue.SimpleQueue()
 
     def __call__(self, sock):
         self._accepted.put(sock.dup())
 
-    def open(self, port):
+    def open(self, port, dial=dial):
         """The client's and the server's socket of a new stream."""
         client = self.enter_context(dial(port))
         server = self.enter_context(self._accepted.get(timeout=PATIENCE))
         server.settimeout(PATIENCE)
+        self.sockets += client, server
         return client, server
 
 

@@ -41,11 +41,9 @@ def test_a_failing_step_of_the_sweep_skips_no_other_and_is_logged_once():
         assert far.log.count("RuntimeError: planted") == 1
 
 
-@pytest.mark.parametrize("step", ["peer:PeerSession.sweep", "pump:StreamPump.sweep"])
-def test_one_that_cannot_be_swept_holds_up_none_after_it(step):
-    module, method = step.split(":")
-    preamble = f"""
-import sendonce.proxy.session.{module} as module
+def test_a_session_that_cannot_be_swept_holds_up_none_after_it():
+    preamble = """
+import sendonce.proxy.session.peer as module
 seen = []
 def planted(self, *_):
     if self not in seen:
@@ -53,10 +51,9 @@ def planted(self, *_):
         print("swept", flush=True)
     if self is seen[0]:
         raise RuntimeError("planted")
-module.{method} = planted
+module.PeerSession.sweep = planted
 """
-    links = ["--links", 2 if module == "peer" else 1]
-    with Pair(echo, connect=links, start=False, check=False) as pair:
+    with Pair(echo, connect=["--links", 2], start=False, check=False) as pair:
         far = pair.serve(preamble=preamble)
         pair.connect()
         with open_echo(pair.port) as client, open_echo(pair.port):

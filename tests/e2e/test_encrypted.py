@@ -7,10 +7,19 @@ from types import SimpleNamespace
 
 import pytest
 
-from tests.rig import dial, free_port, noise, read_to_end, read_until_reset
+from tests.rig import (
+    dial,
+    dial_narrow,
+    free_port,
+    noise,
+    read_exactly,
+    read_to_end,
+    read_until_reset,
+    wait_until,
+)
 from tests.rig.net import PATIENCE
 
-from .conversations import MIB, Ends, in_background, pass_on
+from .conversations import IMPATIENT, MIB, Ends, in_background, pass_on
 from .estate import Estate, assert_reset
 from .programs import assert_sent_once, curl, link_cost, website
 
@@ -49,6 +58,11 @@ class Tls:
         except ssl.SSLZeroReturnError:
             return b""
 
+    def recv_into(self, buffer):
+        data = self.recv(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
+
     def end(self):
         try:
             self._tls.unwrap()
@@ -86,8 +100,8 @@ def hops(tmp_path_factory):
         allow = [it.address for it in (web, held, plain)]
         allow += [f"localhost:{it.port}" for it in (web, secure)]
         key, ca = estate.key(), estate.ca()
-        far = estate.serve(key=key, allow=allow, target_ca=ca)
-        near = estate.connect(key=key, forward=forwards)
+        far = estate.serve({"preamble": IMPATIENT}, key=key, allow=allow, target_ca=ca)
+        near = estate.connect({"preamble": IMPATIENT}, key=key, forward=forwards)
         near.wait_ready()
         sites = {"far": far, "near": near, "ports": ports, "ca": ca, "context": context}
         yield SimpleNamespace(**sites, pages=pages, ends=ends, accepted=accepted, plain=plain)
@@ -102,7 +116,7 @@ def fetch(hops, forward, data):
     assert intact
 
 
-def open_tls(hops, forward):
+def open_tls(hops, forward, dial=dial):
     """Both ends of a stream. The target is dialled only after the client's handshake."""
     trusting = ssl.create_default_context(cafile=hops.ca)
     client = Tls(hops.ends.enter_context(dial(hops.ports[forward])), trusting, "localhost")
@@ -153,6 +167,20 @@ def test_a_close_without_close_notify_delivers_and_then_resets_unless_lax(
     source.sendall(data)
     source.sock.shutdown(socket.SHUT_WR)
     intact = reading.result() == data
+    assert intact
+    hops.ends.close()
+
+
+def test_a_reader_that_pauses_loses_nothing_to_a_close_without_close_notify(hops):
+    client, server = open_tls(hops, "strict", dial_narrow)
+    data = noise(4 * MIB, seed="paused")
+    sending = in_background(lambda: (server.sendall(data), server.sock.shutdown(socket.SHUT_WR)))
+    start = len(data) - MIB
+    intact = read_exactly(client, start) == data[:start]
+    sending.result()
+    with pytest.raises(AssertionError, match="waited"):
+        wait_until(lambda: not hops.near.metric("sendonce_streams_active"), 4)
+    intact &= read_until_reset(client) == data[start:]
     assert intact
     hops.ends.close()
 

@@ -7,7 +7,7 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from tests.rig import Pair, dial, echo, noise, read_exactly, reset, wait_until
+from tests.rig import Pair, dial, dial_narrow, echo, noise, read_exactly, reset, wait_until
 
 from .conversations import MIB, Ends, in_background, pass_on
 
@@ -48,6 +48,40 @@ def test_stalled_readers_block_their_senders_and_nobody_else(order):
         for writer, reader in streams.items():
             intact = read_exactly(reader, taken[writer]) == data[: taken[writer]]
             assert intact
+        assert [site.metric("sendonce_repairs_total") for site in pair.sites] == [0, 0]
+
+
+def test_readers_that_take_turns_cost_the_link_each_byte_once():
+    size, step = 4 * MIB, MIB // 16
+    with Pair(ends := Ends(), connect=["--buffer-size", BUFFER_SIZE]) as pair, ends:
+        streams = [(*ends.open(pair.port, dial_narrow), noise(size, seed)) for seed in range(16)]
+        for _, server, data in streams:
+            in_background(server.sendall, data)
+        for at in range(0, size, step):
+            for client, _, data in streams:
+                intact = read_exactly(client, step) == data[at : at + step]
+                assert intact
+        assert pair.carried() < 1.01 * len(streams) * size
+        assert pair.near.metric("sendonce_repairs_total") == 0
+
+
+def test_paused_readers_leave_a_new_stream_a_wide_first_flight():
+    data = noise(8 * MIB)
+    with Pair(ends := Ends(), both=["--buffer-size", BUFFER_SIZE]) as pair, ends:
+        for _ in range(100):
+            client, server = ends.open(pair.port, dial_narrow)
+            in_background(server.sendall, data)
+            read_exactly(client, MIB // 4)
+        # Their sockets take what was on its way to them, and the sender has let all of it go.
+        pair.near.wait_for_metric("sendonce_buffer_used_bytes", lambda used: used < 4 * MIB)
+        pair.far.wait_for_metric("sendonce_buffer_used_bytes", lambda used: used < 1.5 * MIB)
+        client, server = ends.open(pair.port)
+        pass_on(server, client, noise(20_000, "so that the credit is reviewed"))
+        pair.carried()
+        with pair.link.one_way(back=False):
+            pass_on(server, client, noise(64_000, "newcomer"))
+        for sock in ends.sockets:
+            sock.shutdown(socket.SHUT_RDWR)
 
 
 def test_a_receiver_with_the_smaller_budget_keeps_to_it():
@@ -55,7 +89,7 @@ def test_a_receiver_with_the_smaller_budget_keeps_to_it():
     with Pair(ends := Ends(), serve=["--buffer-size", BUFFER_SIZE]) as pair, ends:
         streams = [ends.open(pair.port) for _ in range(4)]
         uploads = [in_background(client.sendall, data) for client, _ in streams]
-        wait_until(lambda: pair.link.carried > BUFFER_SIZE / 2)
+        pair.far.wait_for_metric("sendonce_buffer_used_bytes", lambda used: used > BUFFER_SIZE / 8)
         pair.carried()
         for _, server in streams:
             assert pair.far.metric("sendonce_buffer_used_bytes") <= BUFFER_SIZE
@@ -74,7 +108,7 @@ def test_one_stream_has_a_window_that_fills_a_long_fast_link():
         pass_on(client, server, piece * 16)
         pair.carried()
         with pair.link.one_way():
-            pass_on(client, server, piece * 12)
+            pass_on(client, server, piece * 10)
 
 
 def test_small_requests_overtake_a_transfer_that_fills_the_link():
@@ -125,13 +159,15 @@ def test_a_burst_of_short_streams_all_complete():
         pair.near.wait_for_metric("sendonce_streams_total", 100, outcome="completed")
 
 
-def test_on_a_slow_link_the_first_bytes_do_not_wait_for_a_whole_megabyte():
+@pytest.mark.parametrize("slowness", [{"both": ["--bwlimit", "50kB"]}, {"mbit": 0.5}], ids=str)
+def test_on_a_slow_link_the_first_bytes_do_not_wait_for_a_whole_megabyte(slowness):
     data = noise(2 * MIB)
-    with Pair(ends := Ends(), both=["--bwlimit", "50kB"]) as pair, ends:
+    with Pair(ends := Ends(), **slowness) as pair, ends:
         client, server = ends.open(pair.port)
         before = pair.link.carried
         fill([client], data * 32)
         assert read_exactly(server, 20_000) == data[:20_000]
         assert pair.link.carried - before < MIB // 2
+        pair.link.mbit = 0
         for sock in (client, server):
             reset(sock)

@@ -46,6 +46,23 @@ def test_transfers_carry_on_through_cuts(reset):
         assert pair.link.carried < 24 * MIB * 1.5
 
 
+def test_a_frame_that_outlasts_every_link_still_gets_through():
+    with Pair(ends := Ends()) as pair, ends:
+        client, server = ends.open(pair.port)
+        pass_on(client, server, noise(8 * MIB, "so that frames are large"))
+        with pair.link.outage():
+            pair.near.wait_unready()
+            pair.link.mbit = 4
+            upload = in_background(pass_on, client, server, noise(MIB, "one frame"))
+            pair.near.wait_for_metric("sendonce_buffer_used_bytes", lambda used: used > MIB // 2)
+        before = pair.link.carried
+        for _ in range(3):
+            wait_for_traffic(pair.link, 200_000)
+            pair.link.cut()
+        upload.result()
+        assert pair.link.carried - before < 1.4 * MIB
+
+
 def test_a_link_that_goes_silent_is_noticed_and_replaced():
     with Pair(ends := Ends(), both=["--link-timeout", 2]) as pair, ends:
         client, server = ends.open(pair.port)

@@ -1,15 +1,27 @@
 """A stream behaves like the TCP connection that it replaces."""
 
+import fcntl
 import json
 import signal
 import socket
+import termios
+import threading
 import time
 
 import pytest
 
-from tests.rig import Pair, noise, read_exactly, read_to_end, read_until_reset, reset, wait_until
+from tests.rig import (
+    Pair,
+    dial_narrow,
+    noise,
+    read_exactly,
+    read_to_end,
+    read_until_reset,
+    reset,
+    wait_until,
+)
 
-from .conversations import MIB, Ends, in_background, pass_on
+from .conversations import IMPATIENT, MIB, Ends, in_background, pass_on
 
 # Answers each reader of a pipe with the options of the site's TCP connections, by the ports at
 # their two ends.
@@ -40,6 +52,20 @@ threading.Thread(target=report, args=[pipe], daemon=True).start()
 """
 
 either_end = pytest.mark.parametrize("order", [1, -1], ids=["client", "server"])
+
+
+class Closing:
+    """A server that sends its reply, and closes once the far site's host has all of it."""
+
+    def __init__(self, reply):
+        self.reply, self.closed = reply, threading.Event()
+
+    def __call__(self, sock):
+        sock.sendall(self.reply)
+        sock.shutdown(socket.SHUT_WR)
+        wait_until(lambda: fcntl.ioctl(sock, termios.TIOCOUTQ, bytes(4)) == bytes(4))
+        sock.close()
+        self.closed.set()
 
 
 @pytest.fixture(scope="module")
@@ -133,16 +159,45 @@ def test_a_few_bytes_and_a_reset_that_are_read_together_both_arrive(stream, shar
     assert read_until_reset(second) == b"error"
 
 
-def test_a_late_byte_to_a_server_that_has_closed_does_not_cost_its_reply():
-    reply = noise(7 * MIB // 4)
-    impatient = "import sendonce.proxy.session.pump as it; it.FRAME_GRACE = 0"
-    with Pair(lambda sock: sock.sendall(reply), preamble=impatient) as pair, pair.dial() as client:
-        # The whole reply is inside the sites, and its reader has not begun.
-        wait_until(lambda: pair.far.metric("sendonce_plain_bytes_total") == len(reply))
+@pytest.mark.parametrize("size", [600_000, 1_200_000], ids=["in the socket", "at the site"])
+def test_a_late_byte_to_a_server_that_has_closed_does_not_cost_its_reply(size):
+    reply = noise(size)
+    server = Closing(reply)
+    with Pair(server, preamble=IMPATIENT) as pair, dial_narrow(pair.port) as client:
+        wait_until(server.closed.is_set)
         client.sendall(b"x")
         with pytest.raises(AssertionError, match="waited"):
-            wait_until(lambda: not pair.far.metric("sendonce_streams_active"), 3)
-        assert read_exactly(client, len(reply)) == reply
+            wait_until(lambda: not pair.near.metric("sendonce_streams_active"), 4)
+        intact = read_to_end(client) == reply
+        assert intact
+
+
+def test_a_reset_that_a_write_takes_is_not_a_clean_end(stream, shared):
+    client, server = stream
+    pass_on(server, client, b"half of a reply")
+    # The client's bytes come first, so that the site writes to its server before it reads.
+    shared.far.process.send_signal(signal.SIGSTOP)
+    try:
+        before = shared.link.carried_up
+        client.sendall(b"more")
+        wait_until(lambda: shared.link.carried_up > before)
+        shared.carried()
+        reset(server)
+    finally:
+        shared.far.process.send_signal(signal.SIGCONT)
+    assert read_until_reset(client) == b""
+
+
+def test_a_complete_reply_outlives_the_peer():
+    reply = noise(600_000)
+    pair = Pair(Closing(reply), connect=["--resume-timeout", 0])
+    with pair, dial_narrow(pair.port) as client:
+        pair.far.wait_for_metric("sendonce_plain_bytes_total", len(reply))
+        pair.carried()
+        pair.far.kill()
+        pair.near.wait_for_log("resetting 1 streams")
+        intact = read_to_end(client) == reply
+        assert intact
 
 
 def test_a_half_closed_stream_outlasts_every_timeout():

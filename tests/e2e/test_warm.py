@@ -55,7 +55,7 @@ def test_sites_are_warmed_while_they_carry_a_stream(urls, tmp_path):
 
     def warm_both():
         for url in urls:
-            wait_until(lambda url=url: show(url)["peers"], what="the cache to list its peer")
+            wait_until(lambda url=url: any(peer["name"] for peer in show(url)["peers"]))
             assert "for 1 peer" in succeed("warm", file, "--cache", url)
 
     with sites_on(urls) as pair:

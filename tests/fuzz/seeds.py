@@ -13,7 +13,7 @@ from sendonce.protocol.wire.frame import ANSWER, CLOSES, CONTINUES, FIN, literal
 from sendonce.protocol.wire.hello import pack_hello
 from sendonce.protocol.wire.messages import Ack, Repair, Rewind, Slice, Sync, pack
 from tests.protocol.forge import OFFENCES, body, copy_op, plain_body, whole
-from tests.protocol.record_wire import HELLO, MESSAGES
+from tests.protocol.record_wire import FEATURE_MESSAGES, HELLO, MESSAGES
 
 from .targets import BLOCKS, CACHED, SEPARATOR, STREAM
 
@@ -33,7 +33,8 @@ def messages():
         Ack(STREAM, 2, 9),
     ]
     conversations = [packets for packets, _ in OFFENCES.values()]
-    conversations += [[start, pack([message])] for message in MESSAGES]
+    conversations += [[start, pack([message])] for message in MESSAGES + FEATURE_MESSAGES]
+    conversations += [[start, pack([*FEATURE_MESSAGES[::3], Sync(True, 0, [(STREAM, 0)])])]]
     conversations += [[pack(halves), *(pack([message]) for message in rest)], [pack_hello(HELLO)]]
     return [seed for packets in conversations if len(seed := SEPARATOR.join(packets)) < LONGEST]
 

@@ -2,16 +2,19 @@
 
 from contextlib import suppress
 
+from sendonce.protocol.budget import SPARED
 from sendonce.protocol.codec.block import Block, digest_of, name_of
 from sendonce.protocol.codec.body import Body
 from sendonce.protocol.codec.decoder import Decoder, IncomingFrame
 from sendonce.protocol.errors import ProtocolError
-from sendonce.protocol.wire.frame import ANSWER, FIN, frame_digest
-from sendonce.protocol.wire.hello import unpack_hello
+from sendonce.protocol.resume import SyncReader
+from sendonce.protocol.session import StreamCrashed, StreamOpened
+from sendonce.protocol.stream.states import Event
+from sendonce.protocol.wire.frame import ANSWER, frame_digest
+from sendonce.protocol.wire.hello import FEATURES, unpack_hello
 from sendonce.protocol.wire.limits import MAX_FRAME, MIB
 from sendonce.protocol.wire.messages import Open, Slice, Sync, pack, unpack
-from sendonce.protocol.wire.request import Cause
-from tests.protocol.harness import REQUEST, Pair
+from tests.protocol.harness import COMPRESSOR, REQUEST, Pair
 
 SEPARATOR = b"\xc1\xfe\xc1"
 """Between the packets, or the bodies, of one input."""
@@ -20,58 +23,71 @@ CACHED = [bytes(range(256)) * count for count in (1, 9, 512)]
 BLOCKS = [Block(name_of(data), data) for data in CACHED]
 
 
-def _site():
-    site = Pair(budgets=(4 * MIB, 4 * MIB), caches=(MIB, MIB)).far
+def _site(features=FEATURES):
+    site = Pair(budgets=(4 * MIB, 4 * MIB), caches=(MIB, MIB), features=features).far
     for block in BLOCKS:
         site.blocks.add(block)
-    site.session.receive(pack([Open(STREAM, REQUEST)]), 0, [])
+    site.streams = []
+    _receive(site, pack([Open(STREAM, REQUEST)]))
     return site
 
 
+def _receive(site, packet):
+    for event in site.session.receive(packet, 1.0):
+        if isinstance(event, StreamCrashed):
+            raise event.error
+        if isinstance(event, StreamOpened):
+            site.streams.append(event.stream)
+
+
 def _serve(site):
-    """Do all that a site would: each stream echoes what it is given."""
-    for stream in list(site.session.streams.values()):
+    """Each stream echoes what it is given."""
+    for stream in site.streams:
         sender, receiver = stream.sender, stream.receiver
-        if receiver.dropped:
-            receiver.ask_again()
+        receiver.queue.on_reader_ready()
         while receiver.undecoded:
             receiver.wants()
             receiver.decode({})
-        while (pieces := receiver.readable()) is not None:
+        while (pieces := stream.readable()) is not None:
             data = b"".join(pieces)
             assert len(data) <= MAX_FRAME
-            receiver.consumed(len(data))
-            if sender.allowance() >= max(len(data), 1):
-                sender.write(memoryview(data), receiver.ending & FIN)
-            while sender.uncoded:
-                site.uncompressed.append((sender, sender.encode()))
-        while outgoing := sender.answer():
-            site.uncompressed.append((sender, outgoing))
-        if sender.finished and receiver.ending:
-            site.session.remove(stream)
-    site.flush()
-    site.pair.check_budgets()
+            receiver.queue.consumed(len(data))
+            if stream.allowance() >= max(len(data), 1):
+                stream.write(memoryview(data))
+        if stream.take_end():
+            stream.handle(Event.END_DELIVERED)
+            stream.handle(Event.READ_END)
+        while outgoing := sender.encode() if sender.uncoded else sender.next_answer():
+            sender.compressed(outgoing, outgoing.draft.compress(COMPRESSOR, 1))
+        stream.advance()
+    while site.send():
+        pass
+    pool = site.budget.receiving
+    assert pool.used <= pool.size + pool.overdraft + SPARED
 
 
 def _close(site):
-    for stream in list(site.session.streams.values()):
-        site.session.reset(stream, Cause.ABORTED, "")
-    budget = site.budget
-    assert not (budget.used or budget.answers or budget.holders or site.session.context.unsent)
+    site.session.close("")
+    for stream in site.streams:
+        stream.abort()
+    pool = site.budget.receiving
+    assert not (site.budget.used or pool.reserved or pool.unreserved or pool.holders)
+    assert not (site.context.unsent or site.context.credit.spent)
 
 
 def messages(data):
-    """Packets for a session. A lone Sync stands for a new link."""
+    """Packets for a session. Those that end with a Sync start a new link."""
     with suppress(ProtocolError):
         unpack_hello(data)
-    site = _site()
+    site = _site(FEATURES if len(data) % 4 else ())
     with suppress(ProtocolError):
         for packet in data.split(SEPARATOR):
             match unpack(packet):
-                case [Sync() as theirs]:
-                    site.session.attach(theirs, [])
+                case [*_, Sync()]:
+                    site.session.sync(True, 1.0)
+                    site.session.attach(SyncReader(site.context.features).feed(packet))
                 case _:
-                    site.session.receive(packet, 1.0, [])
+                    _receive(site, packet)
             _serve(site)
     _close(site)
 
@@ -94,7 +110,7 @@ def decoder(data):
     receiver = site.session.streams[STREAM].receiver
     with suppress(ProtocolError):
         for body in filter(None, data.split(SEPARATOR)):
-            index = receiver._delivered if body[0] & ANSWER else receiver.expected
+            index = receiver.queue.delivered if body[0] & ANSWER else receiver.queue.expected
             body = _signed(body, index, site)
             receiver.on_slice(Slice(STREAM, index, 0, len(body), memoryview(body)))
             _serve(site)

@@ -1,25 +1,29 @@
-"""Two sessions joined in memory, driven as the proxy drives them, one step at a time."""
+"""Two sites joined in memory: the real sessions and pumps, whose clock and link a test moves."""
 
 from collections import deque
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 
 from sendonce.cache.memory import MemoryCache
-from sendonce.protocol.budget import FRAME_COST, LINK_COST, SPARED, Budget
+from sendonce.protocol.budget import LINK_COST, SMALL_FRAME_ROOM, SPARED, Budget
 from sendonce.protocol.codec import block
 from sendonce.protocol.codec.compression import Compressor
 from sendonce.protocol.counts import ByteCounts, FaultCounts
-from sendonce.protocol.session import Session, StreamOpened, StreamReset
+from sendonce.protocol.resume import SyncReader
+from sendonce.protocol.session import BodyArrived, Session, StreamCrashed, StreamOpened
 from sendonce.protocol.stream.context import Context
-from sendonce.protocol.wire.frame import FIN, RST
+from sendonce.protocol.wire.frame import FIN
+from sendonce.protocol.wire.hello import CREDIT, FEATURES
 from sendonce.protocol.wire.limits import MAX_FRAME, MAX_PACKET, MAX_SLICE, MIB
-from sendonce.protocol.wire.messages import pack, unpack
-from sendonce.protocol.wire.request import Cause, Request
+from sendonce.protocol.wire.request import Request
+from sendonce.proxy.session.pump import StreamPump
+
+from .application import Conversation, Socket
 
 REQUEST = Request("target", 80)
+RAW = Request("target", 80, dedup=False, compress=False)
 COMPRESSOR = Compressor()
-ONE_ANSWER = MAX_FRAME + FRAME_COST
-"""With SPARED, all that a budget may be overdrawn by."""
+SCRATCH = memoryview(bytearray(MAX_FRAME))
+PLENTY = 1 << 40
 
 
 @contextmanager
@@ -31,112 +35,110 @@ def narrow_names(bits):
         block.NAME_MASK = before
 
 
-@dataclass(eq=False)
-class Flow:
-    """One direction of a stream."""
-
-    stream: "Conversation" = field(repr=False)
-    data: bytes = field(repr=False)
-    ending: int = FIN
-    """With 0, the writer keeps its side open."""
-    written: int = 0
-    read: int = 0
-    ended: int = 0
-    stalled: bool = False
-
-
-class Conversation:
-    def __init__(self, up, down):
-        self.up, self.down = self.flows = Flow(self, up), Flow(self, down)
-        self.ends = []
-        self.aborted = False
+class StrictPump(StreamPump):
+    def crash(self, error):
+        raise error
 
 
 class End:
-    """A stream at one site, with its application. Each step says whether it did anything."""
+    """A stream at one site. Each step says whether it did anything.
+
+    It is also the pump's coder: one that does nothing until it is told to, as if the store and the
+    compressors could take any time.
+    """
 
     def __init__(self, site, stream, outgoing, incoming):
         self.site, self.stream, self.outgoing, self.incoming = site, stream, outgoing, incoming
         self.sender, self.receiver = stream.sender, stream.receiver
-        self.receiver.counts = site.received
+        self.receiver.queue.counts = site.received
+        self.socket = Socket(outgoing, incoming, site.pair.socket_size)
+        self.pump = StrictPump(stream, "test", site, site, lambda _: self)
         site.ends[stream.id] = self
+        site.sockets.append(self.socket)
         outgoing.stream.ends.append(self)
-
-    def write(self, limit=MAX_FRAME):
-        flow = self.outgoing
-        size = min(limit, self.sender.allowance())
-        data = memoryview(flow.data)[flow.written : flow.written + size]
-        ending = flow.ending if len(data) < size else 0
-        if not (data or ending):
-            return False
-        flow.written += len(data)
-        self.sender.write(data, ending)
-        return True
-
-    def close_block(self):
-        if allowed := self.sender.allowance() > 0:
-            self.sender.write(memoryview(b""), close=True)
-        return allowed
+        self.pump.join(self.socket)
 
     def encode(self):
+        pass
+
+    def decode(self):
+        return False
+
+    def close(self):
+        pass
+
+    def write(self, limit=PLENTY):
+        flow, socket = self.outgoing, self.socket
+        before = flow.written, self.stream.state
+        if socket.on_read is not None:
+            socket.offered = limit
+            socket.on_read()
+        return (flow.written, self.stream.state) != before
+
+    def close_block(self):
+        if allowed := self.stream.allowance() > 0:
+            self.sender.write(memoryview(b""), close_block=True)
+        return allowed
+
+    def run_encoder(self):
         if not self.sender.uncoded:
             return False
         list(self.sender.wants())
-        self.site.uncompressed.append((self.sender, self.sender.encode()))
+        self.site.uncompressed.append((self, self.sender.encode()))
         return True
 
     def answer(self):
-        if outgoing := self.sender.answer():
-            self.site.uncompressed.append((self.sender, outgoing))
+        if outgoing := self.sender.next_answer():
+            self.site.uncompressed.append((self, outgoing))
         return outgoing is not None
 
-    def decode(self):
+    def run_decoder(self):
         if not self.receiver.undecoded:
             return False
         self.receiver.wants()
         self.receiver.decode({})
+        self.pump.advance()
+        self.site.advance_ready()
         return True
 
-    def read(self, limit=MAX_FRAME):
-        flow, receiver = self.incoming, self.receiver
-        if flow.ended == FIN and self.sender.finished:
-            self.site.session.remove(self.site.ends.pop(self.stream.id).stream)
+    def read(self, limit=PLENTY):
+        socket = self.socket
+        busy = not self.incoming.stalled and socket.take(limit)
+        if socket.on_write is not None and socket.writable:
+            socket.on_write()
             return True
-        if receiver.dropped and not flow.stalled:
-            receiver.ask_again()
-            return True
-        if (pieces := receiver.readable()) is None:
-            return False
-        if flow.stalled and pieces:
-            receiver.consumed(0)
-            return False
-        data = b"".join(pieces)[:limit]
-        assert flow.data.startswith(data, flow.read), "a wrong byte was delivered"
-        flow.read += len(data)
-        receiver.consumed(len(data))
-        if receiver.ending:
-            assert (receiver.ending, flow.read) == (flow.ending, len(flow.data))
-            flow.ended = receiver.ending
-        if flow.ended == RST:
-            self.abort()
-        return True
+        return busy
 
     def abort(self):
         self.outgoing.stream.aborted = True
-        self.site.session.reset(self.site.ends.pop(self.stream.id).stream, Cause.ABORTED, "")
+        self.pump.abort()
 
 
 class Site:
-    def __init__(self, pair, dialler, budget, cache):
+    draining, scratch = False, SCRATCH
+
+    def __init__(self, pair, dialler, budget, cache, features):
         self.pair = pair
         self.cache = MemoryCache(cache)
         self.cache._secret = bytes(16)  # So that a seed gives the same run every time.
         self.blocks = self.cache.namespace("peer")
-        self.budget, self.faults, self.received = Budget(budget), FaultCounts(), ByteCounts()
-        self.session = Session(Context(self.blocks, self.budget, self.faults), dialler)
-        self.ends, self.uncompressed, self.inbox = {}, [], deque()
+        self.budget = budget if isinstance(budget, Budget) else Budget(budget)
+        self.faults, self.received = FaultCounts(), ByteCounts()
+        self.context = Context(self.blocks, self.budget, self.faults, frozenset(features))
+        self.session = Session(self.context, dialler)
+        self.ends, self.sockets, self.uncompressed, self.inbox = {}, [], [], deque()
+        self.callbacks = []
         self.links = self.sent = 0
         self.peer = self
+
+    def soon(self, callback):
+        self.callbacks.append(callback)
+
+    shortly = soon
+
+    def forget(self, pump):
+        end = self.ends.pop(pump.stream.id)
+        assert not end.stream.failure or end.incoming.stream.aborted, "a reset for no reason"
 
     def admit_links(self, count):
         admitted = self.budget.admit(links=count)
@@ -147,42 +149,59 @@ class Site:
         del self.cache.blocks[self.blocks._prefix | name]
 
     def compress(self, place=0):
-        sender, outgoing = self.uncompressed.pop(place)
-        sender.compressed(outgoing, outgoing.draft.compress(COMPRESSOR, 1))
+        end, outgoing = self.uncompressed.pop(place)
+        end.sender.compressed(outgoing, outgoing.draft.compress(COMPRESSOR, 1))
+        end.pump.advance()
 
     def send(self, size=MAX_SLICE):
         if packet := self.session.next_packet(size, self.pair.now):
             assert len(packet) <= MAX_PACKET
             self.sent += len(packet)
             self.peer.inbox.append(packet)
+        self.advance_ready()
         return packet
 
-    def receive(self):
+    def receive(self, decode=True):
         if not self.inbox:
             return False
-        self.session.receive(self.inbox.popleft(), self.pair.now, events := [])
-        self.handle(events)
-        return True
-
-    def handle(self, events):
-        for event in events:
+        for event in self.session.receive(self.inbox.popleft(), self.pair.now):
             match event:
                 case StreamOpened(stream):
                     conversation = self.pair.by_id[stream.id]
+                    stream.confirm()
                     End(self, stream, conversation.down, conversation.up)
-                    self.session.confirm(stream)
-                case StreamReset(stream):
-                    end = self.ends.pop(stream.id)
-                    # A cut may take the last acknowledgement, when nothing else is left to lose.
-                    whole = end.incoming.ended == end.outgoing.ended == FIN
-                    assert whole or end.incoming.stream.aborted, f"reset for no reason: {event}"
+                case BodyArrived(stream) if decode:
+                    self.ends[stream.id].run_decoder()
+                case StreamCrashed(_, error):
+                    raise error
+        self.advance_ready()
+        return True
+
+    def advance_ready(self):
+        while ready := self.context.ready:
+            if end := self.ends.get(ready.popitem()[0]):
+                end.pump.advance()
+
+    def call_back(self):
+        callbacks, self.callbacks = self.callbacks, []
+        for callback in callbacks:
+            callback()
+        return bool(callbacks)
+
+    def tick(self):
+        self.session.tick(self.pair.now)
+        for end in list(self.ends.values()):
+            end.pump.tick(self.pair.now)
+        self.advance_ready()
 
     def prepare(self):
         """Write, encode and compress all that can be."""
         busy = False
-        for end in self.ends.values():
-            while end.write() | end.encode() | end.answer():
+        for end in list(self.ends.values()):
+            while end.write() | end.run_encoder() | end.answer():
                 busy = True
+                while self.uncompressed:
+                    self.compress()
         while self.uncompressed:
             self.compress()
             busy = True
@@ -199,24 +218,36 @@ class Site:
         busy = False
         while True:
             arrived = self.receive()
-            for id, end in list(self.ends.items()):
-                while id in self.ends and end.decode() | end.read():
+            for end in list(self.ends.values()):
+                while end.run_decoder() | end.read():
                     busy = True
             self.pair.check_budgets()
             if not arrived:
-                return busy
+                break
             busy = True
+        for socket in self.sockets:
+            busy |= socket.let_go and not socket.incoming.stalled and socket.take(PLENTY)
+        return self.call_back() or busy
 
 
 class Pair:
-    def __init__(self, budgets=(256 * MIB, 256 * MIB), caches=(256 * MIB, 256 * MIB)):
-        self.near = Site(self, True, budgets[0], caches[0])
-        self.far = Site(self, False, budgets[1], caches[1])
+    """With no `features`, both sites behave as they do towards 1.0.0."""
+
+    def __init__(
+        self,
+        budgets=(256 * MIB, 256 * MIB),
+        caches=(256 * MIB, 256 * MIB),
+        features=FEATURES,
+        socket_size=256 << 10,
+    ):
+        self.now, self.socket_size = 1.0, socket_size
+        self.has_credit = CREDIT in features
+        self.near = Site(self, True, budgets[0], caches[0], features)
+        self.far = Site(self, False, budgets[1], caches[1], features)
         self.near.peer, self.far.peer = self.far, self.near
         self.sites = (self.near, self.far)
         self.by_id, self.streams, self.flows = {}, [], []
-        self.now = 0.0
-        self.linked = True
+        self.attach(self.syncs(resumed=False))
 
     def open(self, up=b"", down=b"", site=None, request=REQUEST):
         site, conversation = site or self.near, Conversation(up, down)
@@ -227,22 +258,43 @@ class Pair:
         self.flows += conversation.flows
         return conversation
 
+    @property
+    def linked(self):
+        return self.near.context.linked
+
     def cut(self):
         """Returns how many packets were lost."""
-        self.linked = False
         lost = len(self.near.inbox) + len(self.far.inbox)
-        self.near.inbox.clear()
-        self.far.inbox.clear()
+        for site in self.sites:
+            site.context.linked = False
+            site.inbox.clear()
         return lost
 
-    def syncs(self):
-        return [unpack(pack([site.peer.session.sync(True)]))[0] for site in self.sites]
+    def syncs(self, resumed=True):
+        """What each site hears from its peer."""
+        states = []
+        for site in self.sites:
+            reader = SyncReader(site.context.features)
+            *earlier, last = site.peer.session.sync(resumed, self.now)
+            assert all(len(it) <= MAX_PACKET for it in (*earlier, last))
+            assert not any(map(reader.feed, earlier))
+            states.append(reader.feed(last))
+        return states
 
     def attach(self, syncs):
-        self.linked = True
         for site, theirs in zip(self.sites, syncs, strict=True):
-            site.session.attach(theirs, events := [])
-            site.handle(events)
+            site.context.linked = True
+            site.session.attach(theirs)
+            site.advance_ready()
+
+    def reconnect(self):
+        self.cut()
+        self.attach(self.syncs())
+
+    def tick(self, seconds=1):
+        self.now += seconds
+        for site in self.sites:
+            site.tick()
 
     def round_trip(self):
         self.now += 0.05
@@ -261,9 +313,10 @@ class Pair:
         for flow in self.flows:
             assert flow.ended == FIN or flow.stream.aborted, f"a stream hangs: {flow}"
         for site in self.sites:
-            budget, context = site.budget, site.session.context
-            assert not (site.ends or site.session.streams or context.unsent or budget.holders)
-            assert (budget.sending.used, budget.used, budget.answers) == (0, 0, 0)
+            budget, context = site.budget, site.context
+            assert not (site.ends or site.session.streams or context.unsent), site.ends
+            assert (budget.used, context.credit.spent, context.scheduler.queued) == (0, 0, 0)
+            assert not (budget.receiving.holders or budget.receiving.overdraft)
         return count
 
     def transfer(self, data, request=REQUEST):
@@ -275,10 +328,26 @@ class Pair:
 
     def check_budgets(self):
         for site in self.sites:
-            budget = site.budget
-            parts = (budget.sent_open_blocks, budget.received_open_blocks)
-            sizes = [pool.size for pool in (budget.sending, budget.receiving, *parts)]
-            assert sum(sizes) + site.links * LINK_COST <= budget.size and min(sizes) > 0
-            assert 0 <= budget.sending.used <= budget.sending.size + ONE_ANSWER
-            assert 0 <= budget.receiving.used <= max(budget.receiving.size, SPARED)
-            assert all(0 <= pool.used <= pool.size for pool in parts)
+            budget, receiving = site.budget, site.budget.receiving
+            open_blocks = (budget.sent_open_blocks, budget.received_open_blocks)
+            sizes = [pool.size for pool in (budget.sending, receiving, *open_blocks)]
+            assert sum(sizes) + site.links * LINK_COST <= budget.size
+            assert all(0 <= pool.used <= pool.size for pool in open_blocks)
+            small_frames = len(site.ends) * SMALL_FRAME_ROOM
+            assert 0 <= budget.sending.used <= budget.sending.size + small_frames
+            assert receiving.kept + receiving.reserved <= receiving.size + small_frames
+            assert 0 <= receiving.used <= receiving.size + small_frames + SPARED
+            if self.has_credit:
+                # The promise itself: all that the peer may have under way has room here.
+                spent = site.peer.context.credit.spent - self._acknowledged_unheard(site)
+                assert spent <= site.context.granted.reserved + small_frames
+
+    def _acknowledged_unheard(self, site):
+        """The credit of frames that `site` is done with, and its peer still counts."""
+        total = 0
+        for id, theirs in site.peer.session.streams.items():
+            ours = site.session.streams.get(id)
+            done = ours.receiver.queue.acknowledged if ours else PLENTY
+            total += sum(it.credit for it in theirs.sender.queue.frames.values() if it.index < done)
+            total += 0 if ours else sum(it.credit for it in theirs.sender.uncoded)
+        return total

@@ -1,6 +1,7 @@
-"""Records what a version of the wire format looks like. A recording is never made again.
+"""What the recordings of the wire format decode to. A recording is never made again.
 
-python -m tests.protocol.record_wire tests/protocol/wire-VERSION.json
+wire-1.json was made by release 1.0.0. wire-1-credit.json has the features `credit` and `long-sync`.
+Record a new feature with: python -m tests.protocol.record_wire tests/protocol/wire-1-FEATURE.json
 """
 
 import json
@@ -11,8 +12,8 @@ from pathlib import Path
 from uuid import UUID
 
 from sendonce.protocol.wire import messages
-from sendonce.protocol.wire.frame import RST
-from sendonce.protocol.wire.hello import Hello, pack_hello
+from sendonce.protocol.wire.frame import CUT
+from sendonce.protocol.wire.hello import Hello
 from sendonce.protocol.wire.limits import KIB
 from sendonce.protocol.wire.request import Origin, Request
 
@@ -34,39 +35,43 @@ MESSAGES = [
     messages.Close("bye"),
     messages.Sync(True, 4, [(3, 1), (4, 0)]),
 ]
+FEATURE_MESSAGES = [
+    messages.Credit(2, 1 << 26, 1 << 25),
+    messages.Settled(2),
+    messages.Positions([(3, 1), (4, 0)]),
+    messages.Partial(3, 1, 4096, 70000, b"12345678"),
+]
 
 _WORDS = [shake_128(bytes([n])).hexdigest(48).encode() + b"\n" for n in range(16)]
 TEXT = b"".join(_WORDS[n % 16] for n in shake_128(b"text").digest(2000))
 EDITED = TEXT[:50_000] + b"an edit" + TEXT[50_020:]
 STREAMS = [TEXT, TEXT, EDITED, TEXT, b"SSH-2.0-x\r\n"]
-"""New, repeated, edited, repeated after the receiver lost its cache, and passed through."""
+"""In wire-1.json: new, repeated, edited, repeated to a receiver with no cache, and encrypted."""
 FORGOTTEN_BEFORE = 3
+RESUMED = shake_128(b"resumed").digest(5 * KIB)
+"""In wire-1-credit.json: a stream whose link is cut inside its body, and which ends with CUT."""
 
 
-def record_streams():
-    pair, streams = Pair(), []
-    for number, data in enumerate(STREAMS):
-        if number == FORGOTTEN_BEFORE:
-            pair.far.cache.blocks.clear()
-        conversation = pair.open(data)
-        if number == len(STREAMS) - 1:
-            conversation.up.ending = RST
-        conversation.ends[0].write(min(40 * KIB, len(data)))  # So that a block spans two frames.
-        packets, busy = [], True
-        while busy:
-            pair.near.prepare()
-            sent = list(iter(lambda: pair.near.send(2 * KIB), None))
-            packets += sent
-            busy = bool(sent) | pair.far.deliver() | pair.far.flush() | pair.near.deliver()
-        streams.append([b64encode(packet).decode() for packet in packets])
-    return streams
+def record_links():
+    """What the dialler sends on each of two links, and what the listener starts the second with."""
+    pair, links = Pair(), []
+    pair.open(RESUMED).up.ending = CUT
+    for count in (2, 100):
+        greeting = pair.near.session.sync(bool(links), pair.now)
+        answer = pair.far.session.sync(bool(links), pair.now)
+        pair.reconnect()
+        pair.near.prepare()
+        packets = [it for _ in range(count) if (it := pair.near.send(KIB))]
+        pair.far.deliver()
+        parts = {"greeting": greeting, "answer": answer, "packets": packets}
+        links.append({key: [b64encode(it).decode() for it in each] for key, each in parts.items()})
+    return links
 
 
 if __name__ == "__main__":
     recording = {
-        "hello": pack_hello(HELLO).hex(),
-        "messages": [messages.pack([message]).hex() for message in MESSAGES],
-        "streams": record_streams(),
+        "messages": [messages.pack([message]).hex() for message in FEATURE_MESSAGES],
+        "links": record_links(),
     }
     with Path(sys.argv[1]).open("x") as file:
         print(json.dumps(recording, indent=1), file=file)

@@ -1,9 +1,9 @@
-from .simulation import FAULT_PATHS, simulate
+from .simulation import PATHS, simulate
 
 
 def test_streams_survive_every_fault():
     reached = simulate(range(60))
-    assert [path for path in FAULT_PATHS if not reached[path]] == []
+    assert [path for path in PATHS if not reached[path]] == []
 
 
 def test_a_seed_gives_the_same_run_every_time():

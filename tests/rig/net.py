@@ -50,6 +50,15 @@ def dial(port, timeout=PATIENCE):
     return sock
 
 
+def dial_narrow(port):
+    """With a small receive buffer, so that a reader's pause reaches its site at once."""
+    sock = socket.socket()
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 64 << 10)
+    sock.settimeout(PATIENCE)
+    sock.connect((HOST, port))
+    return sock
+
+
 def reset_on_close(sock):
     sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
 

@@ -50,8 +50,9 @@ class Relay(Server):
         self._open = set()
         self._gate = threading.Event()
         self._gate.set()
-        self._returning = threading.Event()
-        self._returning.set()
+        self._passing = [threading.Event(), threading.Event()]
+        for way in self._passing:
+            way.set()
         super().__init__(self._relay)
 
     @property
@@ -109,13 +110,13 @@ class Relay(Server):
             self._gate.set()
 
     @contextmanager
-    def one_way(self):
-        """Hold back all bytes for the side that dialled, as an endless round trip would."""
-        self._returning.clear()
+    def one_way(self, back=True):
+        """Hold all bytes for the side that dialled, or from it, as an endless round trip would."""
+        (held := self._passing[DOWN if back else UP]).clear()
         try:
             yield
         finally:
-            self._returning.set()
+            held.set()
 
     def close(self):
         super().close()
@@ -186,8 +187,7 @@ class Relay(Server):
         try:
             while (item := in_flight.get())[1]:
                 _sleep_until(item[0])
-                if sink is connection.near:
-                    self._returning.wait()
+                self._passing[DOWN if sink is connection.near else UP].wait()
                 sink.sendall(item[1])
             if not connection.frozen:
                 sink.shutdown(socket.SHUT_WR)

@@ -148,7 +148,7 @@ class Relay:
             event = await self._next_of_body()
         # A half-close or a pipelined request waits its turn, but a reset frees the stream now.
         await async_io.readable(self._client.connection)
-        if self._client.connection.failed():
+        if self._client.connection.error() is not None:
             raise ConnectionResetError("the client reset the connection")
 
     async def _next_of_body(self) -> object:

@@ -38,7 +38,7 @@ def send(pair, payload, reads, site):
         conversation.ends[0].write(size)
         if close_block:
             conversation.ends[0].close_block()
-        conversation.ends[0].encode()
+        conversation.ends[0].run_encoder()
         while site.uncompressed:
             site.compress()
         while site.send():

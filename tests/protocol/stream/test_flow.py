@@ -1,18 +1,18 @@
-"""Windows, shares of the budget, and fairness between streams."""
+"""Slow and paused readers, slow links, and fairness between streams."""
 
 import random
 
 import pytest
 
-from sendonce.protocol.budget import ABSORBED, FREE_STREAMS, MIN_SHARE, Budget
-from sendonce.protocol.stream.window import MIN_WINDOW, Window
+from sendonce.protocol.frame_size import FIRST_SIZE, MIN_SIZE, FrameSize
+from sendonce.protocol.stream.receive_queue import READ_AHEAD
 from sendonce.protocol.wire.frame import FIN
-from sendonce.protocol.wire.limits import KIB, MAX_FRAME, MAX_WINDOW, MIB
+from sendonce.protocol.wire.limits import KIB, MAX_FRAME, MIB
 from sendonce.protocol.wire.messages import Open, Slice, unpack
-from sendonce.protocol.wire.request import Request
-from tests.protocol.harness import Pair
+from tests.protocol.harness import RAW, Pair
+from tests.protocol.timed import TimedLink
 
-RAW = Request("target", 80, dedup=False, compress=False)
+both_ways = pytest.mark.parametrize("features", [("credit",), ()], ids=["credit", "no credit"])
 
 
 def noise(size, seed=0):
@@ -23,61 +23,113 @@ def slices(packet):
     return [message for message in unpack(packet) if isinstance(message, Slice)]
 
 
-@pytest.mark.parametrize("budget", [256 * MIB, 224 * MIB])
-def test_a_new_stream_sends_64_mib_in_its_first_flight_and_each_round_trip(budget):
-    pair = Pair(budgets=(budget, budget))
-    for site in pair.sites:
-        site.admit_links(1)
-    flow = pair.open(bytes(200 * MIB)).up
-    for trips in (1, 2, 3):
-        pair.round_trip()
-        assert flow.read >= trips * 64 * MIB
-    pair.finish()
+def all_read(flows):
+    return lambda: all(flow.ended for flow in flows)
+
+
+def test_slow_readers_cost_the_link_each_byte_once():
+    pair = Pair(budgets=(256 * MIB, 16 * MIB))
+    link = TimedLink(pair, 100 * MIB, 0.04)
+    flows = [pair.open(bytes(2 * MIB), request=RAW).up for _ in range(24)]
+    link.paces = dict.fromkeys(flows, 400 * KIB)
+    assert link.run(until=all_read(flows)) < 1.1 * 2 * MIB / (400 * KIB)
+    assert pair.near.sent < 1.01 * 48 * MIB
     assert not pair.far.faults.repairs
 
 
-def test_stalled_streams_leave_a_share_for_a_new_one():
-    pair, data = Pair(budgets=(32 * MIB, 32 * MIB)), bytes(32 * MIB)
-    for _ in range(50):
+@both_ways
+@pytest.mark.parametrize("pace", [MIB, 10 * MIB])
+def test_a_window_follows_its_readers_pace_and_keeps_it_supplied(pace, features):
+    pair = Pair(features=features)
+    link = TimedLink(pair, 20 * MIB, 0.2)
+    flow = pair.open(bytes(10 * pace + 8 * MIB), request=RAW).up
+    link.paces[flow] = pace
+    link.run(7)
+    before, link.most_held = flow.read, 0
+    link.run(3)
+    assert flow.read - before > 0.9 * 3 * pace
+    assert link.most_held < (READ_AHEAD if features else 2 * MAX_FRAME) + MAX_FRAME + 0.5 * pace
+
+
+@both_ways
+def test_a_reader_that_pauses_is_left_about_what_was_on_its_way(features):
+    pair = Pair(features=features)
+    link = TimedLink(pair, 20 * MIB, 0.1)
+    flow = pair.open(bytes(100 * MIB), request=RAW).up
+    link.run(1)
+    flow.stalled = True
+    link.run(3)
+    assert flow.written - flow.read < 10 * MIB
+    flow.stalled, before = False, flow.read
+    link.run(1)
+    assert flow.read - before > 18 * MIB
+
+
+def test_paused_readers_leave_a_new_stream_what_a_socket_holds():
+    pair, data = Pair(budgets=(16 * MIB, 16 * MIB), socket_size=64 * KIB), bytes(8 * MIB)
+    for _ in range(60):
         pair.open(data, request=RAW).up.stalled = True
         pair.settle()
-    assert pair.near.budget.sending.used > pair.near.budget.sending.size * 3 // 4
-    flow = pair.open(noise(MIB)).up
-    assert MIB / pair.settle() > 2 * MIN_SHARE
+        pair.tick()
+        pair.tick()
+    pair.settle()
+    flow = pair.open(data, request=RAW).up
+    assert len(data) / pair.settle() > 100 * KIB
     assert flow.ended == FIN
+    for flow in pair.flows:
+        flow.stalled = False
+    pair.finish()
+    assert pair.near.sent < 1.01 * 61 * len(data)
 
 
-def test_a_stream_that_moves_earns_a_wide_window_beside_stalled_ones():
-    budget = Budget(32 * MIB)
-    budget.sending.used = budget.sending.size * 7 // 8
-    assert budget.share(0, ABSORBED) < 64 * KIB
-    assert budget.share(0, 8 * MIB) > MIB
+def test_a_reader_that_is_only_slow_is_not_parked():
+    pair = Pair()
+    link = TimedLink(pair, 20 * MIB, 0.04)
+    conversation = pair.open(bytes(20 * MIB), request=RAW)
+    link.paces[conversation.up] = 20 * KIB
+    link.run(0.1)
+    link.run(5, until=lambda: conversation.ends[1].receiver.queue.parked)
+    assert conversation.up.read > 90 * KIB
 
 
-def test_buffers_come_out_of_the_pools_and_go_back():
-    budget = Budget(32 * MIB)
-    before = budget.sending.size
-    assert budget.admit(buffers=16 * MIB) and budget.sending.size == before // 2
-    assert not budget.admit(buffers=16 * MIB)
-    assert budget.admit(buffers=-16 * MIB) and budget.sending.size == before
+def test_a_parked_stream_gets_no_more_until_its_reader_is_back():
+    pair = Pair(budgets=(2 * MIB, 2 * MIB))
+    flow = pair.open(bytes(8 * MIB), request=RAW).up
+    flow.stalled = True
+    pair.settle()
+    written = flow.written
+    pair.tick()
+    pair.tick()
+    pair.settle()
+    assert (pair.far.budget.used, flow.written) == (0, written)
+    flow.stalled = False
+    pair.finish()
 
 
-def test_more_links_and_streams_never_take_the_last_of_the_sending_pool():
-    budget = Budget(64 * MIB)
-    budget.sending.used = budget.sending.size * 7 // 8
-    assert budget.admit(streams=FREE_STREAMS)
-    while budget.admit(streams=100) or budget.admit(links=1):
-        assert budget.share(0, 0) > 0
-        assert budget.receiving.size >= budget.size // 16
-    assert budget.sending.size < 40 * MIB
+@pytest.mark.parametrize("known", [0, 4 * MIB], ids=["new", "after a repeat"])
+def test_on_a_slow_link_a_reader_never_waits_long_for_a_frame(known):
+    pair, old = Pair(), noise(known, 1)
+    pair.transfer(old)
+    pair.reconnect()
+    link = TimedLink(pair, 64 * KIB, 0.1, step=0.05)
+    flow = pair.open(old + noise(1200 * KIB)).up
+    assert link.run(until=all_read([flow])) < 1.1 * 1200 / 64
+    assert link.longest_silence < (6 if known else 1.5)
 
 
-def test_the_window_narrows_for_a_slow_reader_and_follows_its_pace():
-    window = Window()
-    assert window.size(False, 0, 0, 0.1) == MAX_WINDOW
-    assert window.size(True, 9 * MIB, 0, 0.1) == MIN_WINDOW
-    assert window.size(True, 4 * MIB, 0.05, 0.1) == MIN_WINDOW + 12 * MIB
-    assert window.size(True, 0, 10, 0.1) == MIN_WINDOW
+def test_frames_grow_on_a_fast_link_and_shrink_only_while_a_slow_one_is_full():
+    size = FrameSize()
+    assert size.for_one_of(1) == FIRST_SIZE
+    size.note_packet(MIB, False, 10)
+    assert (size.for_one_of(1), size.for_one_of(4)) == (MIB // 2, MIB // 8)
+    size.note_packet(9 * MIB, False, 10.1)
+    for tenth in range(20):
+        size.note_packet(10 * KIB, False, 11 + tenth / 10)
+    assert size.for_one_of(1) == MAX_FRAME
+    for tenth in range(20):
+        size.note_packet(10 * KIB, True, 13 + tenth / 10)
+    assert size.for_one_of(1) == pytest.approx(50 * KIB, rel=0.05)
+    assert size.for_one_of(100) == MIN_SIZE
 
 
 def test_busy_streams_share_the_link_evenly():
@@ -111,83 +163,27 @@ def test_no_slice_overtakes_the_open_of_its_stream():
         for message in unpack(packet):
             if isinstance(message, Open):
                 opened.add(message.stream)
-            assert message.stream in opened
+            elif isinstance(message, Slice):
+                assert message.stream in opened
     assert len(opened) == 100
 
 
-def test_a_dropped_stream_comes_back_while_stalled_ones_nearly_fill_the_pool():
-    pair = Pair(budgets=(256 * MIB, 16 * MIB))
-    conversation = pair.open(bytes(100), request=RAW)
-    conversation.up.stalled = True
-    pair.open(bytes(3800 * KIB), request=RAW).up.stalled = True
-    pair.settle()
-    conversation.ends[1].receiver.drop()
-    pool = pair.far.budget.receiving
-    assert 0 < pool.free < pool.size // 8
-    conversation.up.stalled = False
-    pair.settle(limit=10)
-    assert conversation.up.ended == FIN
-
-
-def test_frames_get_through_a_receiving_pool_that_is_no_larger_than_one():
-    pair = Pair(budgets=(256 * MIB, 16 * MIB))
-    assert pair.far.admit_links(12)
-    assert pair.far.budget.receiving.size <= MAX_FRAME
-    for seed in range(3):
-        pair.open(noise(3 * MIB, seed))
-    pair.finish(limit=50)
-
-
-def test_streams_that_all_wait_for_repairs_do_not_drop_each_other_for_ever():
-    pair = Pair(budgets=(256 * MIB, 16 * MIB), caches=(256 * MIB, KIB))
-    old = noise(200 * KIB)
-    pair.transfer(old)
-    for seed in range(1, 9):
-        pair.open((old + noise(800 * KIB, seed)) * 3)
-    pair.finish(limit=150)
-    assert pair.far.faults.repairs["dropped"]
-
-
-def test_a_stalled_stream_that_was_rewound_holds_up_no_other():
-    pair, shared = Pair(), noise(200 * KIB, 1)
-    slow = pair.open(bytes(6 * MIB) + shared)
-    slow.up.stalled = True
-    writer = slow.ends[0]
-    while slow.up.written < len(slow.up.data):
-        while pair.near.send():
-            pass
-        writer.write()
-        writer.encode()
-        pair.near.compress()
-    # The frame with the shared blocks has not left, and now waits behind six repeats.
-    pair.far.deliver()
-    slow.ends[1].receiver.drop()
-    slow.ends[1].receiver.ask_again()
-    pair.far.flush()
-    pair.near.deliver()
-    flow = pair.open(shared).up
-    pair.settle()
-    assert flow.ended == FIN
-
-
-def test_a_repeat_of_a_delivered_frame_is_not_held():
+def test_a_block_that_stays_open_is_closed_to_free_its_memory():
     pair = Pair()
-    conversation = pair.open(noise(100 * KIB), request=RAW)
-    conversation.down.ending = 0
-    pair.near.flush()
-    pair.far.deliver()
-    conversation.ends[0].sender.rewind(0)
-    pair.near.send(16 * KIB)
-    pair.far.deliver()
-    assert conversation.up.ended == FIN
-    assert pair.far.budget.used == 0
+    conversation = pair.open(noise(5 * KIB))
+    conversation.up.ending = 0
+    for seconds, held in ((0, 5 * KIB), (0, 5 * KIB), (9, 5 * KIB), (2, 0)):
+        pair.settle()
+        pair.tick(seconds)
+        pair.settle()
+        assert [site.budget.used for site in pair.sites] == [held, held]
 
 
-def test_sealing_never_raises_what_a_frame_is_charged():
+def test_compressing_never_raises_what_a_frame_is_charged():
     pair = Pair()
-    end = pair.open(b"x").ends[0]
+    end = pair.open(noise(200)).ends[0]
     end.write()
     before = pair.near.budget.used
-    end.encode()
+    end.run_encoder()
     pair.near.compress()
     assert pair.near.budget.used <= before

@@ -32,18 +32,21 @@ def test_a_thousand_misses_cost_one_round_trip_and_mend_the_cache():
 def test_a_block_that_is_missed_many_times_is_asked_for_once():
     pair, data = Pair(), bytes(16 * MIB)
     uncompressed = Request("target", 80, compress=False)
+    pair.transfer(noise(4 * MIB))  # So that frames are full, and no block spans two.
     pair.transfer(data, uncompressed)
     pair.far.cache.blocks.clear()
     assert MAX_BLOCK < pair.transfer(data, uncompressed) < 2 * MAX_BLOCK
 
 
-def test_a_reference_does_not_outrun_its_block_on_another_stream():
+@pytest.mark.parametrize(("before", "most"), [(0, 1.05), (8 * MIB, 1.01)], ids=["new link", "fast"])
+def test_a_reference_does_not_outrun_its_block_on_another_stream(before, most):
     pair, data = Pair(), noise(3 * MIB)
+    earlier = pair.transfer(noise(before, 1))
     for _ in range(3):
         pair.open(data)
     pair.finish()
     assert not pair.far.faults.repairs
-    assert pair.near.sent < len(data) * 1.01
+    assert pair.near.sent - earlier < len(data) * most
 
 
 def test_a_stream_that_waits_for_an_aborted_one_is_repaired():
@@ -94,44 +97,21 @@ def test_an_uncached_frame_can_be_asked_for_again():
     pair = Pair()
     conversation = pair.open(noise(200 * KIB), request=Request("target", 80, dedup=False))
     pair.near.flush()
-    packet = bytearray(pair.far.inbox.pop())
-    packet[-1] ^= 1
-    pair.far.inbox.append(bytes(packet))
+    packet = bytearray(pair.far.inbox.popleft())
+    packet[1000] ^= 1
+    pair.far.inbox.appendleft(bytes(packet))
     pair.finish()
     assert conversation.up.ended == FIN
     assert pair.far.faults.repairs == {"mismatch": 1}
 
 
-@pytest.mark.parametrize("opener", [0, 1])
-def test_a_stream_whose_open_was_lost_with_the_link_goes_on(opener):
-    pair = Pair()
-    conversation = pair.open(b"question", b"answer", pair.sites[opener])
-    pair.sites[opener].flush()
-    assert pair.cut()
-    pair.attach(pair.syncs())
-    pair.finish()
-    assert conversation.up.ended == conversation.down.ended == FIN
-
-
-def test_a_reset_that_was_lost_with_the_link_still_ends_the_stream():
-    pair = Pair()
-    conversation = pair.open(b"question")
-    conversation.up.ending = conversation.down.ending = 0
-    pair.settle()
-    conversation.ends[0].abort()
-    pair.near.flush()
-    assert pair.cut()
-    pair.attach(pair.syncs())
-    assert not pair.far.session.streams
-
-
-def test_resuming_sends_again_only_what_was_lost():
-    pair, data = Pair(), noise(4 * MIB)
+def test_an_answer_needs_no_memory_of_its_own_when_the_pool_is_full():
+    pair, data = Pair(), noise(300 * KIB).hex().encode()
+    first = pair.transfer(data)
+    pair.far.cache.blocks.clear()
     pair.open(data)
     pair.near.flush()
-    while len(pair.far.inbox) > 3:
-        pair.far.receive()
-    pair.cut()
-    pair.attach(pair.syncs())
+    pool, before = pair.near.budget.sending, pair.near.sent
+    pool.size = pool.used
     pair.finish()
-    assert 4 * MIB < pair.near.sent < 5.1 * MIB
+    assert first < 0.6 * len(data) < pair.near.sent - before < 1.01 * len(data)

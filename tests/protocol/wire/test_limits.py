@@ -7,10 +7,12 @@ from uuid import uuid4
 import msgspec
 import pytest
 
-from sendonce.protocol.budget import SPARED
+from sendonce.protocol.budget import LINK_COST, SPARED
 from sendonce.protocol.codec.block import Block, name_of
+from sendonce.protocol.control import MAX_WAITING_RESETS
 from sendonce.protocol.errors import ProtocolError
-from sendonce.protocol.session import MAX_WAITING_CONTROL, OPEN_MARGIN
+from sendonce.protocol.session import OPEN_MARGIN, StreamCrashed
+from sendonce.protocol.stream.states import Event
 from sendonce.protocol.wire.frame import ANSWER, CLOSES, FIN, frame_digest, literal_step
 from sendonce.protocol.wire.hello import Hello, pack_hello, unpack_hello
 from sendonce.protocol.wire.limits import (
@@ -25,12 +27,14 @@ from sendonce.protocol.wire.limits import (
     MIB,
 )
 from sendonce.protocol.wire.messages import (
+    Credit,
     Open,
     Opened,
     Ping,
     Repair,
     Reset,
     Rewind,
+    Settled,
     Slice,
     pack,
     unpack,
@@ -46,7 +50,7 @@ from tests.protocol.forge import (
     plain_body,
     whole,
 )
-from tests.protocol.harness import REQUEST, Pair
+from tests.protocol.harness import COMPRESSOR, REQUEST, Pair
 
 
 class Victim:
@@ -55,6 +59,7 @@ class Victim:
     def __init__(self, budget=256 * MIB):
         self.site = Pair(budgets=(budget, budget)).far
         self.session, self.budget = self.site.session, self.site.budget
+        self.heard()
         self.say(Open(STREAM, REQUEST))
         self.stream = self.session.streams[STREAM]
         self.receiver = self.stream.receiver
@@ -65,7 +70,8 @@ class Victim:
             self.take(bytes(memoryview(packet)))
 
     def take(self, packet):
-        self.session.receive(packet, 0, [])
+        events = list(self.session.receive(packet, 0))
+        assert not [it for it in events if isinstance(it, StreamCrashed)]
 
     def decode(self):
         while self.receiver.undecoded:
@@ -78,8 +84,8 @@ class Victim:
     def reply(self, data, stream=None):
         sender = (stream or self.stream).sender
         sender.write(memoryview(data))
-        self.site.uncompressed.append((sender, sender.encode()))
-        self.site.compress()
+        frame = sender.encode()
+        sender.compressed(frame, frame.draft.compress(COMPRESSOR, 1))
 
 
 @contextmanager
@@ -106,7 +112,7 @@ def test_an_offence_is_refused_cheaply_and_leaves_nothing_behind(offence):
                 victim.decode()
         finally:
             assert memory()[1] < MIB + victim.budget.used
-    victim.session.remove(victim.stream)
+    victim.stream.abort()
     assert victim.budget.used == 0
 
 
@@ -187,19 +193,38 @@ def test_nothing_may_follow_the_end_of_a_stream():
     victim = Victim()
     victim.say(whole(plain_body(b"", flags=FIN)))
     victim.decode()
-    victim.receiver.consumed(0)
+    victim.receiver.queue.consumed(0)
     with pytest.raises(ProtocolError, match="more frames than it may"):
         victim.say(whole(plain_body(b"x", 1), 1))
 
 
-def test_a_peer_that_never_reads_is_refused_by_receive_and_not_by_our_own_calls():
-    victim = Victim()
-    for _ in range(MAX_WAITING_CONTROL + 1):
-        victim.session.ping(0)
-    victim.session.reset(victim.stream, Cause.ABORTED, "")
-    assert victim.session.open(REQUEST) is None
-    with pytest.raises(ProtocolError, match="does not read"):
-        victim.say(Ping(0))
+def test_what_waits_for_a_peer_that_never_reads_fits_in_the_cost_of_its_link():
+    victim = Victim(16 * MIB)
+    victim.say(*[Open(STREAM + 2 * n, REQUEST) for n in range(1, 4000)])
+    with traced() as memory, pytest.raises(ProtocolError, match="does not read"):
+        for first in range(4000, 5000 + MAX_WAITING_RESETS, 500):
+            victim.say(*[Open(STREAM + 2 * n, REQUEST) for n in range(first, first + 500)])
+            victim.say(*map(Ping, range(500)), *[Credit(n, 0, 0) for n in range(500)])
+            victim.session.ping(0)
+            assert memory()[0] < LINK_COST // 2
+
+
+def test_a_stream_that_is_reset_before_its_open_has_left_is_never_mentioned():
+    pair = Pair()
+    pair.settle()
+    with traced() as memory:
+        for _ in range(2000):
+            stream = pair.near.session.open(REQUEST)
+            stream.write(memoryview(b"short"))
+            stream.abort()
+        assert memory()[0] < 256 * KIB
+    assert pair.near.send() is None
+
+
+def test_messages_of_a_feature_that_the_peer_did_not_offer_are_refused():
+    for message in (Credit(1, 1, 1), Settled(1)):
+        with pytest.raises(ProtocolError, match="middle of a link"):
+            list(Pair(features=()).far.session.receive(pack([message]), 0))
 
 
 def test_streams_that_come_and_go_on_a_stuck_link_do_not_pile_up():
@@ -208,8 +233,9 @@ def test_streams_that_come_and_go_on_a_stuck_link_do_not_pile_up():
         for id in range(5, 2005, 2):
             victim.say(Open(id, REQUEST))
             victim.reply(bytes(200), victim.session.streams[id])
-            victim.session.streams[id].receiver.drop()
+            (stream := victim.session.streams[id]).receiver.drop()
             victim.say(Reset(id, 0, ""))
+            stream.handle(Event.FLUSHED)
             victim.session.context.ready.clear()
         assert memory()[0] < 256 * KIB
 
@@ -219,7 +245,7 @@ def test_any_reason_fits_in_a_packet(reason):
     victim = Victim()
     victim.say(*[Open(id, REQUEST) for id in range(5, 205, 2)])
     for stream in list(victim.session.streams.values()):
-        victim.session.reset(stream, Cause.ABORTED, reason)
+        stream.abort(Cause.ABORTED, reason)
     assert len(victim.site.send()) < 16 * KIB
 
 
@@ -231,7 +257,7 @@ def test_references_cannot_expand_far_past_a_frame(held_for_repair):
     digest = frame_digest(0, 0, [block.digest] * MAX_SEGMENTS)
     victim.say(whole(body(steps, flags=CLOSES, digest=digest)))
     victim.decode()
-    assert victim.receiver.readable() is None
+    assert victim.stream.readable() is None
     assert victim.budget.used < MAX_FRAME
     assert victim.heard() == [Repair(STREAM, 0, list(range(MAX_SEGMENTS)))]
     with pytest.raises(ProtocolError, match=f"more than {MAX_FRAME} bytes"):
@@ -286,8 +312,8 @@ def test_a_peer_that_ignores_the_window_stays_within_the_budget():
         for index in range(100):
             victim.say(whole(plain_body(bytes(200 * KIB), index), index))
             victim.decode()
-        assert memory()[1] < SPARED + 4 * MAX_PACKET
-    assert victim.receiver.dropped
+        assert memory()[1] < victim.budget.receiving.size + SPARED + 4 * MAX_PACKET
+    assert victim.receiver.queue.dropped
 
 
 def test_the_longest_request_is_accepted():

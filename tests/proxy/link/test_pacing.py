@@ -22,9 +22,9 @@ def test_slices_grow_on_a_fast_link_and_shrink_on_a_slow_one():
     slices = SliceSize(now := 0.0)
     for rate, size in ((1e9, MAX_SLICE), (2.5e5, MIN_SLICE)):
         for _ in range(200):
-            now += (took := slices.size / rate)
-            slices.note(slices.size, took, now)
-        assert (slices.size, slices.rate) == (size, pytest.approx(rate))
+            now += slices.size / rate
+            slices.note(slices.size, now)
+        assert slices.size == size
 
 
 def test_the_level_follows_the_bottleneck():

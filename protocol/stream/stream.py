@@ -1,0 +1,161 @@
+"""One stream at one site: it turns what happens into the events of `states.py`, and obeys it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from xxhash import xxh3_64_intdigest
+
+from ..buffers import Bytes
+from ..wire.frame import FIN, RST
+from ..wire.messages import Partial
+from ..wire.request import Cause, Request
+from .context import Context
+from .receiver import Receiver
+from .sender import Sender
+from .states import TRAITS, TRANSITIONS, Event, State
+
+
+class Failure(NamedTuple):
+    cause: Cause = Cause.ABORTED
+    reason: str = ""
+
+
+class Stream:
+    __slots__ = (
+        "_context", "_on_leaving", "_progress", "_progress_at", "confirmed", "failure", "id",
+        "receiver", "request", "sender", "state", "traits",
+    )  # fmt: skip
+
+    def __init__(
+        self,
+        id: int,
+        request: Request,
+        context: Context,
+        opened_here: bool,
+        on_leaving: Callable[[int], None],
+    ) -> None:
+        self.id = id
+        self.request = request
+        self.state = State.OPEN
+        self.traits = TRAITS[self.state]
+        self.confirmed = False
+        self.failure: Failure | None = None
+        """Why it ends in a reset, once that is certain."""
+        # Stand-ins for the block before the first, so that a stream's start is predicted too.
+        target = f"{request.host}:{request.port}".encode()
+        asking, replying = xxh3_64_intdigest(target, 0), xxh3_64_intdigest(target, 1)
+        self.sender = Sender(id, request, context, asking if opened_here else replying)
+        self.receiver = Receiver(id, request, context, replying if opened_here else asking)
+        self._context = context
+        self._on_leaving = on_leaving
+        self._progress: object = None
+        self._progress_at = 0.0
+
+    @property
+    def is_flushed(self) -> bool:
+        """Whether the peer is gone, and the application has been handed all that it left."""
+        return not self.traits.has_peer and self.receiver.queue.is_empty
+
+    def confirm(self) -> None:
+        """Say that the target was reached, if the peer asked to hear that."""
+        self.confirmed = True
+        if self.request.confirm and self.traits.has_peer:
+            self._context.scheduler.control.confirm(self.id)
+
+    def allowance(self) -> int:
+        """How many bytes `write` may be given now."""
+        return self.sender.allowance() if self.traits.reads else 0
+
+    def write(self, data: memoryview, then: Event | None = None) -> None:
+        """Take bytes from the application. `then` is what ended the read, if it was the last."""
+        if data:
+            self.sender.write(data, close_block=then is not None)
+        if then is not None:
+            self.handle(then)
+
+    def readable(self) -> list[Bytes] | None:
+        """Bytes for the application, which `receiver.queue.consumed` must then hear about."""
+        return self.receiver.queue.readable() if self.traits.writes else None
+
+    def take_end(self) -> bool:
+        """True, once, when the application is to be given its EOF. END_DELIVERED follows."""
+        return self.traits.writes and self.receiver.queue.take_end()
+
+    def advance(self) -> None:
+        """Draw the conclusions from what has arrived and been acknowledged."""
+        queue = self.receiver.queue
+        if queue.ending and self.traits.has_peer:
+            if not self.traits.writes:
+                # If both connections have failed, each site would wait for the other to deliver.
+                queue.discard()
+            if queue.ending & RST and queue.is_self_sufficient:
+                self._handle_peer_failure(Failure(), tell_peer=True)
+        if self.sender.ended and self.sender.finished:
+            self.handle(Event.ALL_ACKNOWLEDGED)
+
+    def tick(self, now: float, unsent: int) -> None:
+        """About once a second. `unsent` is what the application's host has yet to take."""
+        if self.traits.has_peer:
+            self.sender.tick(now)
+        if (patience := self.traits.patience) is None:
+            return
+        progress = (self.state, self.sender.queue.acks_heard, self.receiver.queue.taken, unsent)
+        waits_for_link = not self._context.linked or self.sender.queue.lane is not None
+        if progress != self._progress or (self.traits.has_peer and waits_for_link):
+            self._progress, self._progress_at = progress, now
+        elif now - self._progress_at > patience:
+            self.abort()
+
+    def resume(self, index: int, partials: list[Partial]) -> None:
+        """On a new link, where the peer lacks the frames from `index` on, but for `partials`."""
+        self.sender.resume(index, partials)
+        self.receiver.resume()
+        self._context.ready[self.id] = None
+
+    def abort(self, cause: Cause = Cause.ABORTED, reason: str = "") -> None:
+        """Give up at once, whatever is still on its way."""
+        self.failure = self.failure or Failure(cause, reason)
+        self.handle(Event.GIVE_UP)
+
+    def on_peer_gone(self, failure: Failure) -> None:
+        """The peer has reset the stream, or has lost it."""
+        self._handle_peer_failure(failure, tell_peer=False)
+        self._context.ready[self.id] = None
+
+    def handle(self, event: Event, tell_peer: bool = True) -> None:
+        step = TRANSITIONS[self.state].get(event)
+        if step is None:
+            return
+        before, self.state, self.traits = self.traits, step.state, TRAITS[step.state]
+        if step.ending:
+            self.sender.end(step.ending)
+        if not self.traits.writes:
+            self.receiver.queue.stalled = True
+        if before.has_peer and not self.traits.has_peer:
+            self._leave_session(tell_peer)
+        if self.traits.over:
+            self.receiver.queue.close()
+            self._context.budget.admit(streams=-1)
+
+    def _handle_peer_failure(self, failure: Failure, tell_peer: bool) -> None:
+        # With both sides ended, a lost link can have cost only the last acknowledgement.
+        if not (self.traits.clean and failure.cause is Cause.LINK_LOST):
+            self.failure = failure
+        queue = self.receiver.queue
+        queue.keep_what_fits()
+        whole = queue.ending & FIN and queue.is_self_sufficient
+        self.handle(Event.PEER_FAILED_WHOLE if whole else Event.PEER_FAILED, tell_peer)
+
+    def _leave_session(self, tell_peer: bool) -> None:
+        if not self.traits.clean:
+            self.failure = self.failure or Failure()
+        scheduler = self._context.scheduler
+        if self.failure is not None:
+            # After a clean end, the last acknowledgement must still go. Not so here.
+            scheduler.withdraw_report(self.receiver.queue)
+            if tell_peer:
+                scheduler.control.reset(self.id, *self.failure)
+        scheduler.control.withdraw(self.id)
+        self._on_leaving(self.id)
+        self.sender.close()
+        self.receiver.leave()
