@@ -1,10 +1,20 @@
 """How --buffer-size is divided, and how a pool is shared."""
 
 import math
+from dataclasses import dataclass
 
 import pytest
 
-from sendonce.protocol.budget import FREE_STREAMS, LINK_COST, STREAM_COST, Budget, Pool, share_of
+from sendonce.protocol.budget import (
+    FREE_STREAMS,
+    LINK_COST,
+    SPARED,
+    STREAM_COST,
+    Budget,
+    Pool,
+    ReceivingPool,
+    share_of,
+)
 from sendonce.protocol.wire.limits import MIB
 
 
@@ -60,3 +70,34 @@ def test_nothing_is_admitted_into_memory_that_is_held_or_promised():
     budget.sending.used = budget.sent_open_blocks.used = 0
     budget.divide()
     assert sizes(budget) == [8.75, 8.75, 1.25, 1.25]
+
+
+@dataclass(eq=False)
+class Holder:
+    pool: ReceivingPool
+    droppable: int
+    stalled: bool = False
+    ticket: float = math.inf
+
+    def drop(self):
+        self.pool.unreserved -= self.droppable
+        self.droppable = 0
+
+
+def left_after_making_room(size, *holders):
+    pool = ReceivingPool()
+    pool.holders = dict.fromkeys(Holder(pool, *it) for it in holders)
+    pool.size, pool.unreserved = size, sum(it.droppable for it in pool.holders)
+    pool.make_room()
+    return [it.droppable for it in pool.holders]
+
+
+def test_dropping_starts_when_the_pool_is_passed_and_stops_with_an_eighth_free():
+    holders = [(size, True) for size in (9, 10, 11, 12, 13, 14, 15, 16, 17, 18, 19)]
+    assert sum(left_after_making_room(154, *holders)) == 154
+    assert sum(left_after_making_room(153, *holders)) == 154 - 19 - 18
+
+
+def test_the_moving_stream_that_was_dropped_first_is_spared_if_it_holds_little():
+    holders = [(10, True, 0), (SPARED + 1, False, 1), (SPARED, False, 2), (10, False, 3)]
+    assert left_after_making_room(1, *holders) == [0, 0, SPARED, 0]

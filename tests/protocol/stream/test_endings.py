@@ -9,11 +9,13 @@ from sendonce.protocol.stream.states import (
     TRANSITIONS,
     Event,
     State,
+    Step,
 )
 from sendonce.protocol.stream.stream import Failure
 from sendonce.protocol.wire.frame import CUT, FIN, RST
 from sendonce.protocol.wire.limits import KIB, MIB
-from sendonce.protocol.wire.request import Cause
+from sendonce.protocol.wire.messages import Opened, Reset, unpack
+from sendonce.protocol.wire.request import Cause, Request
 from tests.protocol.harness import RAW, Pair
 from tests.protocol.timed import TimedLink
 
@@ -68,6 +70,46 @@ def test_a_state_hears_of_all_that_its_own_reads_and_writes_can_find():
         for event, step in steps.items():
             assert bool(step.ending) == (event in reading)
             assert step.ending != FIN or event is Event.READ_END
+
+
+@pytest.mark.parametrize("start", [State.OPEN, State.GOT_END])
+@pytest.mark.parametrize(
+    ("events", "ending", "patience"),
+    [
+        ("READ_CUT", CUT, LONG_PATIENCE),
+        ("READ_FAILED", RST, PATIENCE),
+        ("WRITE_REFUSED", 0, LONG_PATIENCE),
+        ("WRITE_REFUSED READ_END", FIN, LONG_PATIENCE),
+        ("WRITE_REFUSED READ_CUT", CUT, LONG_PATIENCE),
+        ("WRITE_REFUSED READ_FAILED", RST, PATIENCE),
+        ("WRITE_FAILED", 0, PATIENCE),
+        ("WRITE_FAILED READ_END", RST, PATIENCE),
+        ("WRITE_FAILED READ_CUT", RST, PATIENCE),
+        ("WRITE_FAILED READ_FAILED", RST, PATIENCE),
+        ("PEER_FAILED", 0, PATIENCE),
+        ("PEER_FAILED_WHOLE", 0, LONG_PATIENCE),
+    ],
+)
+def test_only_bytes_that_may_be_whole_are_waited_for_long(start, events, ending, patience):
+    step = Step(start)
+    for event in events.split():
+        step = TRANSITIONS[step.state][Event[event]]
+    traits = TRAITS[step.state]
+    assert (step.ending, traits.patience, traits.clean) == (ending, patience, False)
+    assert traits.writes == (not traits.has_peer) == events.startswith("PEER")
+
+
+def test_a_connection_that_fails_after_its_end_has_sent_all_that_it_meant_to():
+    for event in (Event.WRITE_REFUSED, Event.WRITE_FAILED):
+        assert TRANSITIONS[State.SENT_END][event] == Step(State.LEAVING_WHOLE)
+
+
+def test_only_a_stream_that_both_sides_have_ended_closes_cleanly():
+    for state, steps in TRANSITIONS.items():
+        assert TRAITS[state].clean == (state in (State.FINISHING, State.CLOSED))
+        for step in steps.values():
+            assert (step.state is State.CLOSED) == (state is State.FINISHING)
+        assert TRAITS[state].clean or not TRAITS[state].has_peer or Event.PEER_FAILED in steps
 
 
 def test_a_clean_stream_completes_at_both_sites():
@@ -240,3 +282,75 @@ def test_a_draining_site_keeps_a_socket_until_its_bytes_have_left():
     conversation.down.stalled = False
     wait(pair, 1)
     pair.finish()
+
+
+def messages(site, kind):
+    site.prepare()
+    return [it for packet in iter(site.send, None) for it in unpack(packet) if isinstance(it, kind)]
+
+
+def open_at_both_sites(request=RAW):
+    pair = Pair()
+    conversation = pair.open(b"question", request=request)
+    conversation.up.ending = conversation.down.ending = 0
+    conversation.aborted = True
+    pair.near.flush()
+    pair.far.deliver()
+    return pair, *conversation.ends
+
+
+@pytest.mark.parametrize("confirm", [True, False])
+def test_reaching_the_target_is_confirmed_only_if_the_peer_asked(confirm):
+    pair, _, _ = open_at_both_sites(Request("target", 80, confirm=confirm))
+    assert len(messages(pair.far, Opened)) == confirm
+
+
+def test_a_reset_carries_its_cause_and_is_not_echoed():
+    pair, near, far = open_at_both_sites()
+    far.pump.abort(Cause.OVERLOADED, "no room")
+    assert messages(pair.far, Reset) == [Reset(far.stream.id, Cause.OVERLOADED, "no room")]
+    pair.near.deliver()
+    assert near.stream.failure == Failure(Cause.OVERLOADED, "no room")
+    assert messages(pair.near, Reset) == []
+
+
+def test_a_reset_in_place_of_the_last_acknowledgement_is_a_failure():
+    pair = Pair()
+    conversation = pair.open(b"question", b"answer")
+    pair.round_trip()
+    stream = conversation.ends[1].stream
+    assert stream.state is State.FINISHING
+    stream.on_peer_gone(Failure())
+    assert stream.failure == Failure()
+
+
+def test_a_stream_is_flushed_once_its_peer_is_gone_and_its_frames_are_read():
+    empty, unread = (paused_download(size, 0)[1].ends[0].stream for size in (0, 2 * MIB))
+    assert not empty.is_flushed
+    for stream in (empty, unread):
+        stream.on_peer_gone(Failure())
+    assert empty.is_flushed and not unread.is_flushed
+
+
+def test_a_reply_whose_end_came_but_not_all_of_it_fits_is_not_waited_for_long():
+    pair = Pair()
+    pool = pair.far.budget.receiving
+    conversation = pair.open(bytes(500), request=RAW)
+    pool.kept = pool.size
+    pair.near.flush()
+    pair.far.receive(decode=False)
+    stream = conversation.ends[1].stream
+    while stream.receiver.undecoded:
+        stream.receiver.decode({})
+    assert stream.receiver.queue.ending == FIN
+    stream.on_peer_gone(Failure())
+    assert stream.state is State.FLUSHING
+
+
+def test_with_its_peer_gone_a_stream_loses_patience_although_there_is_no_link():
+    pair, conversation = paused_download(400 * KIB, RST)
+    pair.cut()
+    for _ in range(3):
+        pair.near.tick()
+        pair.now += PATIENCE + 1
+    assert conversation.down.ended == RST
