@@ -2,7 +2,7 @@
 
 import time
 
-from ..protocol.codec.block import Block, Want
+from ..protocol.codec.block import NEVER, Block, Want
 from .guarded_store import GuardedStore
 from .memory import MemoryBlocks, MemoryCache
 from .store import Found, keyed_anchors
@@ -59,7 +59,7 @@ class StoredNamespace(Namespace):
             block.stored_at = known.stored_at
             if known.data == block.data:
                 return
-        block.stored_at = 0.0
+        block.stored_at = NEVER
         self._store.put_block(self._space, block)
 
     def follow(self, name: int, successor: int) -> None:

@@ -5,7 +5,7 @@ from collections import deque
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from ..protocol.codec.block import Block
+from ..protocol.codec.block import NEVER, Block
 from .stats import TierStats
 from .store import Changes
 
@@ -79,7 +79,7 @@ class WriteQueue:
                 if self._blocks.get((space, block.name)) is block:
                     del self._blocks[space, block.name]
                 if not written:
-                    block.stored_at = 0.0  # Its next use tries again.
+                    block.stored_at = NEVER  # Its next use tries again.
             if not written:
                 self._stats.dropped_writes += len(changes)
         self.size -= batch.size

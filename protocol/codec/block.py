@@ -12,6 +12,9 @@ from . import kernel
 # Tests narrow this to make names collide.
 NAME_MASK = (1 << 64) - 1
 
+NEVER: Final = float("-inf")
+"""Not 0: the monotonic clock starts there, so just after a boot 0 is a recent time."""
+
 
 def name_of(data: Bytes) -> int:
     return xxh3_64_intdigest(data) & NAME_MASK
@@ -33,7 +36,7 @@ class Block:
         self._digest: bytes | None = None
         # For the cache: when memory's index, and the store behind it, last heard of this block.
         self.indexed_at = 0
-        self.stored_at = 0.0
+        self.stored_at = NEVER
 
     @property
     def anchors(self) -> bytes:

@@ -5,6 +5,7 @@ import itertools
 import logging
 import re
 import time
+from types import SimpleNamespace
 
 import pytest
 from redis.crc import key_slot
@@ -74,6 +75,22 @@ async def test_an_outage_is_logged_once_and_mended(server, short_limits, caplog,
         assert cache.uuid == uuid
     assert await count_stored(server.url, blocks[:20]) == 20
     assert caplog.text.count("is down") == caplog.text.count("works again") == 1
+
+
+async def test_blocks_are_stored_on_a_machine_that_has_just_booted(server, monkeypatch):
+    booted = time.monotonic() - 1
+    clock = SimpleNamespace(monotonic=lambda: time.monotonic() - booted, time=time.time)
+    monkeypatch.setattr(guarded_store, "time", clock)
+    blocks = make_blocks(20)
+    async with running(server.url, queue_size=MIB // 4) as cache:
+        namespace = cache.namespace(PEER, "", "branch")
+        for block in blocks:
+            namespace.add(block)
+        assert store_stats(cache).dropped_writes
+        for block in blocks:
+            await until(lambda: not cache.queued)
+            assert namespace.get(block.name)
+    assert await count_stored(server.url, blocks) == 20
 
 
 async def test_reads_of_a_hung_redis_share_one_wait(server, short_limits):
