@@ -26,6 +26,8 @@ GAIN = 2
 READ_AHEAD_WITHOUT_CREDIT = 2 * MAX_FRAME
 # Without credit, frames that wait for a repair or for the store may pile up this far.
 MAX_UNDECODED = 8 * MAX_FRAME
+# Without credit, a reader that keeps up gets this much of a full pool. Stalled streams make way.
+LEAST_MOVING_WINDOW = 256 * KIB
 
 
 class ReceiveQueue:
@@ -221,6 +223,8 @@ class ReceiveQueue:
         if lagging:
             ahead = READ_AHEAD if promises else READ_AHEAD_WITHOUT_CREDIT
             window = min(window, ahead + GAIN * pace - max(self.kept - self._offset, 0))
+        else:
+            window = max(window, min(LEAST_MOVING_WINDOW, self._pool.size // 16))
         # Only a reader with frames still to read will cause another Ack.
         return min(max(window, 0 if self.kept else 1), MAX_WINDOW)
 

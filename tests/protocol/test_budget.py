@@ -8,6 +8,7 @@ import pytest
 from sendonce.protocol.budget import (
     FREE_STREAMS,
     LINK_COST,
+    SMALL_FRAME_ROOM,
     SPARED,
     STREAM_COST,
     Budget,
@@ -101,3 +102,16 @@ def test_dropping_starts_when_the_pool_is_passed_and_stops_with_an_eighth_free()
 def test_the_moving_stream_that_was_dropped_first_is_spared_if_it_holds_little():
     holders = [(10, True, 0), (SPARED + 1, False, 1), (SPARED, False, 2), (10, False, 3)]
     assert left_after_making_room(1, *holders) == [0, 0, SPARED, 0]
+
+
+def test_a_link_can_leave_a_budget_that_is_overdrawn():
+    budget = Budget(16 * MIB)
+    assert budget.admit(links=2)
+    budget.receiving.kept = 16 * MIB
+    assert budget.admit(links=-1)
+
+
+def test_each_stream_may_overdraw_by_its_small_frame():
+    budget = Budget(16 * MIB)
+    budget.admit(streams=5)
+    assert budget.receiving.overdraft == 5 * SMALL_FRAME_ROOM

@@ -239,3 +239,16 @@ def test_with_every_pool_full_of_paused_streams_a_new_one_still_moves():
     pair.settle(limit=30)
     assert conversation.up.ended == conversation.down.ended == FIN
     assert not pair.far.faults.repairs
+
+
+def test_a_sender_that_is_within_a_new_limit_says_so_at_once():
+    credit = SendCredit(scheduler := Scheduler(), promised=True)
+    credit.on_credit(Credit(7, MIB, MIB))
+    assert scheduler.take(0, 0, 0) == [Settled(7)]
+
+
+def test_a_first_flight_is_a_share_of_what_readers_have_left():
+    pool = Budget(256 * MIB).receiving
+    granting(pool)
+    pool.kept = 12 * MIB
+    assert granting(pool)[1].limit == (POOL - pool.kept) // 5

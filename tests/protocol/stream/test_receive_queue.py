@@ -11,13 +11,14 @@ from sendonce.protocol.stream.receive_queue import (
     ACK_BYTES,
     ACK_FRAMES,
     GAIN,
+    LEAST_MOVING_WINDOW,
     MAX_UNDECODED,
     READ_AHEAD,
     READ_AHEAD_WITHOUT_CREDIT,
     ReceiveQueue,
 )
 from sendonce.protocol.wire.frame import FIN, RST, UNCACHED
-from sendonce.protocol.wire.limits import FRAME_COST, KIB, MAX_WINDOW, MIB
+from sendonce.protocol.wire.limits import FRAME_COST, KIB, MAX_FRAMES_IN_FLIGHT, MAX_WINDOW, MIB
 from sendonce.protocol.wire.messages import Ack, Rewind
 
 STREAM = 3
@@ -268,3 +269,28 @@ class TestKeeping:
             rig.queue.consumed(size)
         counts = rig.queue.counts
         assert (counts.plain, counts.passed_through) == (110, 100 * dedup)
+
+
+def test_without_credit_a_reader_that_keeps_up_has_a_window_in_a_full_pool():
+    rig = Rig(credit=False)
+    rig.pool.unreserved = rig.pool.size
+    rig.arrive(100)
+    rig.queue.consumed(100)
+    assert rig.told() == [Ack(STREAM, 1, LEAST_MOVING_WINDOW)]
+
+
+def test_what_is_discarded_is_acknowledged_at_once():
+    rig = Rig(credit=False)
+    rig.arrive(100)
+    rig.told()
+    rig.queue.discard()
+    assert [it.frames for it in rig.told_at_once()] == [1]
+
+
+def test_the_limit_on_frames_counts_only_those_that_are_not_acknowledged():
+    rig = Rig()
+    rig.arrive(1)
+    for _ in range(MAX_FRAMES_IN_FLIGHT):
+        rig.arrive(1, verified=False)
+    with pytest.raises(ProtocolError, match="more frames than it may"):
+        rig.arrive(1)
