@@ -64,7 +64,7 @@ groups:
           summary: "The {{ $labels.tier }} cache of {{ $labels.job }} is failing."
           runbook: docs/monitoring.md#sendoncecachefailing
 
-      # Dropped frames are left out: they come from slow readers, not from the caches.
+      # Dropped frames are left out: they come from a lack of memory, not from the caches.
       - alert: SendonceManyRepairs
         expr: |
           sum by (namespace, job, peer) (rate(sendonce_repairs_total{reason!="dropped"}[5m])) > 0.5

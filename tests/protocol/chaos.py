@@ -7,6 +7,7 @@ import random
 from collections import Counter
 
 from sendonce.protocol.codec.block import Block
+from sendonce.protocol.stream.states import LONG_PATIENCE
 from sendonce.protocol.wire.frame import CUT, FIN, RST
 from sendonce.protocol.wire.hello import FEATURES
 from sendonce.protocol.wire.limits import KIB, MIB
@@ -84,9 +85,12 @@ class Chaos:
         pair.tick(0)
         pair.settle()
         for stream in pair.streams:
-            # The exception: both have failed, and each has more to say than the other's window.
-            if [end.stream.traits.reads and end.socket.dead for end in stream.ends] == [True, True]:
-                stream.ends[0].abort()
+            # The exception: both have failed, and neither end fits the other's window.
+            if len(stream.ends) == 2 and all(map(_waits_unheard, stream.ends)):
+                for end in stream.ends:
+                    for seconds in (0, LONG_PATIENCE + 1):
+                        end.pump.tick(pair.now + seconds)
+                    assert end.stream.traits.over
         pair.finish()
         for stream in pair.streams:
             self.reached["aborted" if stream.aborted else "completed"] += 1
@@ -244,3 +248,7 @@ class Chaos:
         if end := self.pick(site.ends.values()):
             end.read(self.random.choice([1, 10 * KIB, MIB, MIB]))
         site.call_back()
+
+
+def _waits_unheard(end):
+    return end.socket.dead and end.stream.traits.has_peer and not end.receiver.queue.ending
