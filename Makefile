@@ -4,7 +4,7 @@
 BIN := .venv/bin
 WORKERS ?= 3
 FOLDERS := protocol cache proxy
-BUILD_INPUTS := pyproject.toml setup.py $(wildcard protocol/codec/kernel/*.[ch])
+BUILD_INPUTS := pyproject.toml setup.py $(wildcard protocol/codec/kernel/*.[ch] protocol/codec/kernel/*/*.[ch])
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --editable
 RUNTIME := .venv/runtime.stamp
 DEV := .venv/dev.stamp

@@ -13,7 +13,7 @@ from .fill_clock import FillClock
 from .stats import TierStats
 from .store import Found, Peer, Store
 from .tasks import Tasks
-from .write_queue import WriteQueue
+from .write_queue import OnLost, WriteQueue
 
 log = logging.getLogger(__name__)
 
@@ -31,14 +31,15 @@ MAX_PEERS = 4096
 
 
 class GuardedStore:
-    def __init__(self, store: Store, uuid: UUID, queue_size: int) -> None:
+    def __init__(self, store: Store, uuid: UUID, queue_size: int, on_lost: OnLost) -> None:
         self.uuid = uuid
         self.stats = TierStats(store.kind)
-        self.writes = WriteQueue(queue_size, store.batch_size, self.stats)
+        self.writes = WriteQueue(queue_size, store.batch_size, self.stats, on_lost)
         self.breaker = Breaker(self.stats, self.writes.drop_all)
         self.refresh_before = time.monotonic() - min(REFRESH_SECONDS, store.ttl / 4)
-        """A block whose `stored_at` is earlier is due to be marked as used."""
+        """A block that was last stored earlier is due to be marked as used."""
         self._store = store
+        self._on_lost = on_lost
         self._reads = asyncio.Semaphore(MAX_READS)
         self._checked = asyncio.Event()
         self._identified = False
@@ -79,7 +80,8 @@ class GuardedStore:
         if not self.breaker.writable:
             self.stats.dropped_writes += not stored
         elif self.writes.put_block(space, block, stored=stored):
-            block.stored_at = time.monotonic()
+            return
+        self._on_lost(space, block.name)
 
     def put_successor(self, space: str, name: int, successor: int) -> None:
         if self.breaker.writable:

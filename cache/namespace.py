@@ -1,8 +1,10 @@
 """One peer's blocks: answered from memory, filled from the store, and written through to it."""
 
 import time
+from math import inf
 
-from ..protocol.codec.block import NEVER, Block, Want
+from ..protocol.codec import kernel
+from ..protocol.codec.block import Block, Want
 from .guarded_store import GuardedStore
 from .memory import MemoryBlocks, MemoryCache
 from .store import Found, keyed_anchors
@@ -32,7 +34,7 @@ class Namespace(MemoryBlocks):
 class StoredNamespace(Namespace):
     def __init__(self, memory: MemoryCache, space: str, store: GuardedStore) -> None:
         super().__init__(memory, space)
-        self._space = space
+        self._key = space
         self._store = store
 
     @property
@@ -46,26 +48,22 @@ class StoredNamespace(Namespace):
     async def room(self) -> None:
         await self._store.room()
 
-    def get(self, name: int) -> Block | None:
-        block = super().get(name)
-        if block is not None and block.stored_at < self._store.refresh_before:
-            self._mark_used(block)
-        return block
+    def space(self) -> kernel.Space:
+        if not self._store.breaker.writable:
+            return self._stored_at(-inf)
+        return self._arena, self._tag, time.monotonic(), self._store.refresh_before
 
-    def add(self, block: Block) -> None:
-        known = self.peek(block.name)
-        super().add(block)
-        if known is not None and known.stored_at >= self._store.refresh_before:
-            block.stored_at = known.stored_at
-            if known.data == block.data:
-                return
-        block.stored_at = NEVER
-        self._store.put_block(self._space, block)
-
-    def follow(self, name: int, successor: int) -> None:
-        if self.successor(name) != successor:
-            super().follow(name, successor)
-            self._store.put_successor(self._space, name, successor)
+    def record(self, news: kernel.News) -> None:
+        added, stale, followed, _ = news
+        for name, data, anchors in added:
+            self._store.put_block(self._key, Block(name, bytes(data), anchors))
+        # The store does not see hits in memory, and would take its hottest blocks for cold.
+        for block in filter(None, map(self.peek, stale)):
+            self._store.put_block(self._key, block, stored=True)
+            if (successor := self._successor(block.name)) is not None:
+                self._store.put_successor(self._key, block.name, successor)
+        for name, successor in followed:
+            self._store.put_successor(self._key, name, successor)
 
     async def fetch(self, want: Want) -> dict[int, Block]:
         blocks: dict[int, Block] = {}
@@ -73,38 +71,46 @@ class StoredNamespace(Namespace):
         for name in dict.fromkeys(want.blocks):
             if (block := self.peek(name)) is not None:
                 blocks[name] = block
-            elif (block := self._store.writes.find(self._space, name)) is not None:
+            elif (block := self._store.writes.find(self._key, name)) is not None:
                 blocks[name] = block
-                super().add(block)
+                self._add_wanted(self.space(), block)
             else:
                 missing.append(name)
         if self.layered:
-            successors = [name for name in want.successors if self.successor(name) is None]
+            successors = [name for name in want.successors if self._successor(name) is None]
             anchors = self._unknown(keyed_anchors(want.anchors))
             if missing or successors or anchors:
-                found = await self._store.read(self._space, Want(missing, successors, anchors))
+                found = await self._store.read(self._key, Want(missing, successors, anchors))
                 loaded = self._load(found)
                 self._store.stats.hits += len(loaded)
                 self._store.stats.misses += len(missing) - len(loaded)
                 blocks |= loaded
-        for block in blocks.values():
-            if block.stored_at < self._store.refresh_before:
-                self._mark_used(block)
         return blocks
 
+    def _add_wanted(self, space: kernel.Space, block: Block) -> None:
+        """It must not be pushed out by the rest of its batch."""
+        kernel.add_block(space, block.name, block.data, block.anchors)
+        self.lacks([block.name])
+
+    def _stored_at(self, when: float) -> kernel.Space:
+        return self._arena, self._tag, when, -inf
+
+    def _successor(self, name: int) -> int | None:
+        return kernel.successor(self._timeless, name)
+
     def _unknown(self, anchors: bytes) -> bytes:
-        if not self.overlap(anchors):
+        if not kernel.get_hints(self._timeless, anchors):
             return anchors
         each = (anchors[at : at + 8] for at in range(0, len(anchors), 8))
-        return b"".join([anchor for anchor in each if not self.overlap(anchor)])
+        return b"".join([anchor for anchor in each if not kernel.get_hints(self._timeless, anchor)])
 
     def _load(self, found: Found) -> dict[int, Block]:
         """What reached memory while the store was answering is newer, and stays."""
         for name, successor in found.successors.items():
-            if self.successor(name) is None:
-                super().follow(name, successor)
+            if self._successor(name) is None:
+                kernel.follow(self._timeless, name, [successor])
         for anchor, name in found.anchors:
-            self.note_anchors(anchor, name)
+            kernel.put_hints(self._timeless, anchor, name)
         blocks, now = {}, time.monotonic()
         for block, age in found.blocks:
             if (newer := self.peek(block.name)) is not None:
@@ -112,14 +118,6 @@ class StoredNamespace(Namespace):
             elif block.is_rotten():
                 self._store.stats.errors += 1
             else:
-                block.stored_at = now - age
-                super().add(block)
+                self._add_wanted(self._stored_at(now - age), block)
                 blocks[block.name] = block
         return blocks
-
-    def _mark_used(self, block: Block) -> None:
-        """The store does not see hits in memory, and would take its hottest blocks for cold."""
-        if self._store.breaker.writable:
-            self._store.put_block(self._space, block, stored=True)
-            if (successor := self.successor(block.name)) is not None:
-                self._store.put_successor(self._space, block.name, successor)

@@ -25,9 +25,10 @@ class Cache:
         """`size` bounds memory's blocks, and `queue_size` the writes that wait for the store."""
         self._memory = MemoryCache(max(size, WORKING_SIZE) if url else size)
         self._drawn = uuid4()
-        self._store = (
-            GuardedStore(store_for(url, password), self._drawn, queue_size) if url else None
-        )
+        self._store: GuardedStore | None = None
+        if url:
+            store, on_lost = store_for(url, password), self._memory.note_unstored
+            self._store = GuardedStore(store, self._drawn, queue_size, on_lost)
         self._warned_of_sharing = False
 
     async def start(self) -> None:

@@ -2,10 +2,11 @@
 
 import asyncio
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
 
-from ..protocol.codec.block import NEVER, Block
+from ..protocol.codec.block import Block
 from .stats import TierStats
 from .store import Changes
 
@@ -13,6 +14,9 @@ ENTRY_SIZE = 200
 """What a change costs in memory, beside any block's bytes."""
 MAX_ENTRIES = 512
 """In one batch. Small blocks and successors are limited by their number, not their bytes."""
+
+OnLost = Callable[[str, int], None]
+"""Hears of a block that will not reach the store: its namespace and its name."""
 
 
 @dataclass(slots=True)
@@ -28,13 +32,14 @@ class WriteQueue:
     The upper half is for frames that were already under way when it became congested.
     """
 
-    def __init__(self, limit: int, batch_size: int, stats: TierStats) -> None:
+    def __init__(self, limit: int, batch_size: int, stats: TierStats, on_lost: OnLost) -> None:
         self.size = 0
         self.waiting = asyncio.Event()
         """Set while there is a batch to write."""
         self._limit = limit
         self._batch_size = min(batch_size, limit // 4)
         self._stats = stats
+        self._on_lost = on_lost
         self._batches: deque[Batch] = deque()
         self._open: Batch | None = None
         self._blocks: dict[tuple[str, int], Block] = {}
@@ -79,7 +84,7 @@ class WriteQueue:
                 if self._blocks.get((space, block.name)) is block:
                     del self._blocks[space, block.name]
                 if not written:
-                    block.stored_at = NEVER  # Its next use tries again.
+                    self._on_lost(space, block.name)
             if not written:
                 self._stats.dropped_writes += len(changes)
         self.size -= batch.size

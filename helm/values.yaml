@@ -139,6 +139,8 @@ resources:
 bwlimit: ""
 # TCP's algorithm on the links, such as cubic, or system. Default: bbr, where the node allows it.
 congestionControl: ""
+# Worker threads for large frames. Default: one for each CPU of the pod's limit, or else of the node.
+threads: auto
 logLevel: info
 logFormat: json
 

@@ -20,7 +20,7 @@ from .transport.connection import AppConnection
 from .transport.proxy_header import proxy_header
 from .transport.tcp import TcpConnection
 from .transport.tls import TlsConnection, describe
-from .trust.allow import AllowList, allow_list_for
+from .trust.allow import AllowList, allow_list_for, literal_address
 from .trust.pem import load_authorities
 from .trust.watched import Watched
 
@@ -116,10 +116,8 @@ async def _checked_addresses(request: Request, allowed: AllowList) -> list[IPAdd
 
 
 async def _resolve(request: Request) -> list[IPAddress]:
-    try:
-        return [ip_address(request.host)]
-    except ValueError:
-        pass
+    if (address := literal_address(request.host)) is not None:
+        return [address]
     try:
         found = await asyncio.get_running_loop().getaddrinfo(
             request.host.encode("idna"), None, type=socket.SOCK_STREAM
@@ -156,6 +154,8 @@ async def _connect(address: IPAddress, port: int) -> TcpConnection:
     try:
         code = sock.connect_ex((str(address), port))
         if code == errno.EINPROGRESS:
+            if _is_connected(sock):
+                return connection
             await async_io.writable(connection)
             code = sock.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
         if code:
@@ -164,6 +164,14 @@ async def _connect(address: IPAddress, port: int) -> TcpConnection:
         connection.abort()
         raise
     return connection
+
+
+def _is_connected(sock: socket.socket) -> bool:
+    """As it is at once, if the target is on this host."""
+    try:
+        return bool(sock.getpeername())
+    except OSError:
+        return False
 
 
 def _shown(request: Request) -> str:

@@ -20,7 +20,9 @@ from .session.dialler import Dialler
 from .session.greeter import Greeter
 from .session.registry import SessionRegistry
 from .session.shared import Shared
+from .session.workers import WorkerPool
 from .settings.model import MIB, Settings
+from .settings.threads import thread_count, thread_memory
 from .stats import Stats
 from .transport.tls import TlsConnection
 from .trust.credentials import Credentials
@@ -44,8 +46,9 @@ class Site:
         self._cache = Cache(
             settings.cache, settings.cache_size, queue_size, settings.cache_password
         )
-        budget = Budget(settings.buffer_size - queue_size)
-        self._shared = Shared(settings, self._cache, budget, Targets(settings))
+        threads = thread_count(settings)
+        budget = Budget(settings.buffer_size - queue_size - thread_memory(threads))
+        self._shared = Shared(settings, self._cache, budget, Targets(settings), WorkerPool(threads))
         self._registry = SessionRegistry(self._shared)
         self._listeners = listeners.Listeners(self._registry)
         greeter = Greeter(self._shared, self._registry)
@@ -141,7 +144,7 @@ class Site:
             await asyncio.sleep(POLL_INTERVAL)
         await self._dialler.close()
         await self._link_listener.close()
-        self._shared.compressors.close()
+        self._shared.workers.close()
         await self._cache.close()
         await self._admin.close()
 

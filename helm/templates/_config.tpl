@@ -61,6 +61,9 @@ bwlimit: {{ quote . }}
 {{- with $values.congestionControl }}
 congestion-control: {{ quote . }}
 {{- end }}
+{{- if ne (toString ($values.threads | default "auto")) "auto" }}
+threads: {{ int $values.threads }}
+{{- end }}
 admin: ":{{ int $values.admin.port }}"
 drain-timeout: {{ int $values.drainSeconds }}
 log-level: {{ $values.logLevel }}

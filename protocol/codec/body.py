@@ -14,13 +14,12 @@ from ..wire.frame import (
     PACKED_RECIPE,
     UNCACHED,
     Step,
-    literal_step,
     pack_recipe,
     unpack_recipe,
 )
 from ..wire.limits import MAX_BLOCK, MAX_FRAME, MAX_RECIPE, MAX_REFERENCES
 from . import kernel
-from .compression import Compressor, decompress
+from .compression import compress, decompress
 
 # What a step, and each name in a delta, cost once parsed: far more than on the link.
 STEP_COST = 512
@@ -34,24 +33,22 @@ class Draft:
     flags: int = 0
     digest: bytes = bytes(DIGEST_SIZE)
     steps: list[Step] = field(default_factory=list)
-    literals: list[bytes] = field(default_factory=list)
+    literals: list[Bytes] = field(default_factory=list)
     literal_size: int = 0
     compressible: bool = False
 
-    def add(self, step: Step, literals: bytes = b"") -> None:
+    def add(self, step: Step, literals: Bytes = b"") -> None:
         self.steps.append(step)
         if literals:
             self.literals.append(literals)
             self.literal_size += len(literals)
 
-    def compress(self, compressor: Compressor, level: int) -> list[bytes]:
+    def compress(self, level: int) -> list[Bytes]:
         """The body, in pieces: its head, then its literals. Safe on another thread."""
         flags, recipe, literals = self.flags, pack_recipe(self.steps), self.literals
-        if packed := compressor.compress([recipe], len(recipe), level):
+        if packed := compress([recipe], len(recipe), level):
             flags, recipe = flags | PACKED_RECIPE, packed
-        if self.compressible and (
-            packed := compressor.compress(literals, self.literal_size, level)
-        ):
+        if self.compressible and (packed := compress(literals, self.literal_size, level)):
             flags, literals = flags | PACKED_LITERALS, [packed]
         return [HEADER.pack(flags, self.digest, len(recipe)) + recipe, *literals]
 
@@ -59,7 +56,10 @@ class Draft:
 class Body:
     """A body as it arrived, checked against every limit. Its literals are unpacked on demand."""
 
-    __slots__ = ("_literals", "_shares", "digest", "flags", "head_size", "memory", "names", "steps")
+    __slots__ = (
+        "_literals", "deltas", "digest", "flags", "head_size", "known_size", "literal_size",
+        "memory", "names", "starts", "steps",
+    )  # fmt: skip
 
     def __init__(self, data: Bytes) -> None:
         if len(data) < HEADER.size:
@@ -73,60 +73,34 @@ class Body:
         recipe: Bytes = view[HEADER.size : end]
         if self.flags & PACKED_RECIPE:
             recipe = decompress(recipe, MAX_RECIPE)
-        self.memory = len(data) + len(recipe)
-        """The memory that it holds."""
         self.head_size, self._literals = end, view[end:]
-        self._shares: list[int] = []
-        self.names: set[int] = set()
-        """The blocks that the recipe refers to."""
+        longest = MAX_FRAME if self.flags & UNCACHED else MAX_BLOCK
         try:
             self.steps: list[Step] = unpack_recipe(recipe)
-            self._survey()
+            self.starts, names, self.literal_size, self.known_size, self.deltas = kernel.survey(
+                self.steps, longest, self.flags & ANSWER != 0
+            )
+            self.names = set(names)
+            """The blocks that the recipe refers to."""
+            if names and self.flags & (UNCACHED | ANSWER):
+                raise ValueError("it names blocks that it cannot")
+            if len(self.names) > MAX_REFERENCES:
+                raise ValueError(f"it names more than {MAX_REFERENCES} blocks")
         except (msgspec.DecodeError, ValueError) as error:
             raise ProtocolError(f"a frame's recipe is malformed: {error}") from None
-
-    def _survey(self) -> None:
-        longest, known_size = MAX_FRAME if self.flags & UNCACHED else MAX_BLOCK, 0
-        self.memory += STEP_COST * len(self.steps)
-        for step in self.steps:
-            size = share = 0
-            if step is None:
-                if not self.flags & ANSWER:
-                    raise ValueError("a segment is left out")
-            elif not isinstance(step, int):
-                size, share = kernel.measure(step[0])
-                self.names.update(step[1])
-                self.memory += SOURCE_COST * len(step[1])
-            elif step < 0:
-                size = share = literal_step(step)
-            else:
-                self.names.add(step)
-            known_size += size
-            if size > longest or known_size > MAX_FRAME:
-                raise ValueError("it describes too many bytes")
-            self._shares.append(share)
-        if self.names and (self.flags & (UNCACHED | ANSWER) or min(self.names) < 0):
-            raise ValueError("it names blocks that it cannot")
-        if len(self.names) > MAX_REFERENCES:
-            raise ValueError(f"it names more than {MAX_REFERENCES} blocks")
-
-    @property
-    def literal_size(self) -> int:
-        return sum(self._shares)
+        parsed = STEP_COST * len(self.steps) + SOURCE_COST * len(names)
+        self.memory = len(data) + len(recipe) + parsed
+        """The memory that it holds."""
 
     @property
     def packed_size(self) -> int:
         return len(self._literals)
 
-    def literals(self) -> list[memoryview]:
-        """Each step's share of the literals."""
+    def literals(self) -> memoryview:
+        """All of them. `starts` says where each step's begin."""
         data, size = self._literals, self.literal_size
         if self.flags & PACKED_LITERALS:
             data = memoryview(decompress(data, size))
         if len(data) != size:
             raise ProtocolError(f"a frame has {len(data)} literal bytes, and needs {size}")
-        shares, at = [], 0
-        for share in self._shares:
-            shares.append(data[at : at + share])
-            at += share
-        return shares
+        return data

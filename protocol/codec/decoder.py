@@ -1,199 +1,215 @@
 """Rebuilds a stream's frames from their bodies and the cache, and learns their blocks."""
 
-from ..counts import ByteCounts, FaultCounts
+from itertools import groupby
+
+from ..buffers import Bytes
 from ..wire.frame import CLOSES, CONTINUES, UNCACHED, Step, frame_digest
-from ..wire.limits import FRAME_COST, MAX_BLOCK, MAX_FRAME
+from ..wire.limits import MAX_BLOCK, MAX_FRAME
 from . import kernel
-from .block import Block, Blocks, segment_digests
+from .block import Block, digest_of, name_of
 from .body import Body
-from .chunker import block_from
+from .chunker import MIN_STORED
+from .incoming import IncomingFrame
+from .kernel import News, Space
 
-# What a rebuilt segment costs beyond its bytes.
-PIECE_COST = 128
+# Sharing a body's bytes saves a copy, and keeps its head alive. A short one's head would be most of
+# what the frame is charged.
+SHARED_ABOVE = 32 << 10
 
-
-class IncomingFrame:
-    """One frame on its way back to plain bytes. Nothing may leave it until it is `verified`."""
-
-    __slots__ = (
-        "asked", "blocks", "body", "flags", "held", "index", "learnt", "mismatched", "pieces",
-        "repaired", "saved", "size", "verified",
-    )  # fmt: skip
-
-    def __init__(self, index: int, flags: int, body: Body | None) -> None:
-        self.index = index
-        self.flags = flags
-        self.body = body
-        self.pieces: dict[int, bytes] = {}
-        """The segments that are rebuilt so far, by their place."""
-        self.blocks: dict[int, Block] = {}
-        """The blocks that they end."""
-        self.size = 0
-        self.saved = ByteCounts()
-        self.asked: set[int] = set()
-        """Segments that were asked for again."""
-        self.repaired = self.mismatched = self.verified = False
-        self.learnt = False
-        """Whether all the frames before it are verified too, and the decoder is done with it."""
-        self.held = 0
-        """What the budget was last charged for it."""
-
-    def memory(self) -> int:
-        memory = FRAME_COST + self.size + PIECE_COST * max(len(self.pieces) - 1, 0)
-        if self.flags & CONTINUES and 0 in self.blocks:
-            memory += len(self.blocks[0].data)
-        return memory + self.body.memory if self.body else memory
-
-    def forget(self) -> None:
-        self.pieces.clear()
-        self.blocks.clear()
-        self.size, self.saved = 0, ByteCounts()
+_NewBlock = tuple[int, Bytes, bytes | None]
 
 
 class Decoder:
-    def __init__(self, blocks: Blocks, faults: FaultCounts, previous: int) -> None:
-        self._blocks = blocks
-        self._faults = faults
-        self._previous = previous
-        self._next_index = 0
+    """What a stream's frames have in common. Jobs only read it."""
+
+    __slots__ = ("_previous", "next_index", "open_block")
+
+    def __init__(self, start: int) -> None:
+        self._previous = start
+        self.next_index = 0
         """The frame that `open_block` is waiting for."""
         self.open_block: bytearray | None = bytearray()
         """The block that is still open; None if it was given up."""
 
-    def build(
-        self, frame: IncomingFrame, body: Body, found: dict[int, Block]
-    ) -> dict[int, list[int]]:
-        """IncomingFrame what `body`, the frame's own or an answer, allows.
-
-        `found` has blocks fetched for the purpose. Returns the absent blocks of each segment that
-        is still to do. Stops early if the frame outgrows MAX_FRAME.
-        """
-        absent: dict[int, list[int]] = {}
-        # A block is looked up and checked once, however often the frame uses it.
-        checked: dict[int, Block | None] = {}
-        last = len(body.steps) - 1
-        for place, (step, literals) in enumerate(zip(body.steps, body.literals(), strict=True)):
-            if step is None:
-                continue
-            if place not in frame.pieces:
-                names, sources = _names_in(step), []
-                for name in names:
-                    if name not in checked:
-                        checked[name] = self._sound(name, found)
-                    if source := checked[name]:
-                        sources.append(source)
-                if len(sources) < len(names):
-                    absent[place] = [name for name in names if not checked[name]]
-                elif not self._rebuild(frame, place, step, literals, sources, place == last):
-                    absent[place] = []
-                elif frame.size > MAX_FRAME:
-                    break
-            if block := frame.blocks.get(place):
-                checked[block.name] = block
-        return absent
-
-    def verify(self, frame: IncomingFrame, body: Body) -> bool:
-        places = range(len(body.steps))
-        digests = segment_digests(
-            map(frame.pieces.__getitem__, places), map(frame.blocks.get, places)
-        )
-        frame.verified = frame_digest(frame.index, frame.flags, digests) == body.digest
-        return frame.verified
-
-    def learn(self, frame: IncomingFrame) -> None:
+    def learn(self, frame: IncomingFrame, space: Space) -> News | None:
         """Take in the order of a verified frame's blocks, and its open end. Frames come in turn."""
+        news = None
         # One that was dropped and has come again has nothing new to teach.
-        if frame.index == self._next_index:
-            self._next_index += 1
-            self._follow_blocks(frame)
+        if frame.index == self.next_index:
+            self.next_index += 1
+            if frame.flags & UNCACHED:
+                self.open_block = None
+            elif frame.pieces:
+                if frame.flags & CLOSES or len(frame.pieces) > 1:
+                    news = self._follow_blocks(frame, space)
+                self._note_open_end(frame)
         frame.learnt = True
-        frame.blocks.clear()
+        frame.names.clear()
+        frame.digests.clear()
+        return news
 
-    def _follow_blocks(self, frame: IncomingFrame) -> None:
-        last = len(frame.pieces) - 1
-        if frame.flags & UNCACHED:
-            self.open_block = None
-            return
-        for place in range(last + 1):
-            continues = place == 0 and frame.flags & CONTINUES
-            if place == last and not frame.flags & CLOSES:
-                if not continues:
-                    self.open_block = bytearray(frame.pieces[place])
-                else:
-                    self.open_block = self._open_block_with_room(frame.pieces[place])
-                    if self.open_block is not None:
-                        self.open_block += frame.pieces[place]
-                return
-            if continues and place not in frame.blocks:
-                self._close_block(frame)
-            if block := frame.blocks.get(place):
-                self._blocks.follow(self._previous, block.name)
-                self._previous = block.name
+    def closed_by(self, frame: IncomingFrame) -> list[_NewBlock]:
+        """The open block with the frame's first segment, if that makes one to keep."""
+        start, piece = self.open_block, frame.pieces[0]
+        if start is None or not MIN_STORED <= len(start) + len(piece) <= MAX_BLOCK:
+            return []
+        frame.names[0] = name = name_of(whole := b"".join((start, piece)))
+        return [(name, whole, None)]
+
+    def _follow_blocks(self, frame: IncomingFrame, space: Space) -> News:
+        is_late = frame.flags & CONTINUES and 0 not in frame.names
+        news: News = kernel.keep(space, self.closed_by(frame)) if is_late else ([], [], [], 0)
+        if names := [frame.names[place] for place in sorted(frame.names)]:
+            news[2].extend(kernel.follow(space, self._previous, names))
+            self._previous = names[-1]
+        return news
+
+    def _note_open_end(self, frame: IncomingFrame) -> None:
+        last = frame.pieces[len(frame.pieces) - 1]
+        if frame.flags & CLOSES:
             self.open_block = bytearray()
-
-    def _sound(self, name: int, found: dict[int, Block]) -> Block | None:
-        block = self._blocks.get(name) or found.get(name)
-        return None if block is None or block.is_rotten() else block
-
-    def _rebuild(
-        self,
-        frame: IncomingFrame,
-        place: int,
-        step: Step,
-        literals: memoryview,
-        sources: list[Block],
-        is_last: bool,
-    ) -> bool:
-        continues = place == 0 and frame.flags & CONTINUES
-        if isinstance(step, tuple):
-            try:
-                piece = kernel.patch(step[0], literals, tuple([source.data for source in sources]))
-            except ValueError:
-                # Our block of that name is shorter than the peer's.
-                return False
-            frame.saved.delta += len(piece) - len(literals)
-        elif sources:
-            piece = sources[0].data
-            frame.blocks[place] = sources[0]
-            frame.saved.reference += len(piece)
+        elif len(frame.pieces) > 1 or not frame.flags & CONTINUES:
+            self.open_block = bytearray(last)
+        elif self.open_block is None or len(self.open_block) + len(last) > MAX_BLOCK:
+            self.open_block = None
         else:
-            piece = bytes(literals)
-        frame.pieces[place] = piece
-        frame.size += len(piece)
-        # Blocks are kept before the digest is checked, so that later frames can use them while
-        # this one is repaired. That is safe, since each is named for the bytes that it really has.
-        if place in frame.blocks or frame.flags & UNCACHED:
-            return True
-        if is_last and not frame.flags & CLOSES:
-            return True
-        if not continues:
-            self._keep(frame, place, piece)
-        elif frame.index == self._next_index:
-            self._close_block(frame)
-        return True
+            self.open_block += last
 
-    def _open_block_with_room(self, piece: bytes) -> bytearray | None:
-        """The open block, unless it was given up or `piece` would make it too long."""
-        open_block = self.open_block
-        return (
-            None if open_block is None or len(open_block) + len(piece) > MAX_BLOCK else open_block
+
+class DecodeJob:
+    """Rebuilds what one body allows: the frame's own, or an answer.
+
+    It changes only the frame's segments and the arena, so any thread may run it.
+    """
+
+    __slots__ = (
+        "_decoder", "_found", "_space", "absent", "body", "frame", "is_right", "news", "own",
+    )  # fmt: skip
+
+    def __init__(
+        self,
+        decoder: Decoder,
+        space: Space,
+        frame: IncomingFrame,
+        body: Body,
+        found: dict[int, Block],
+    ) -> None:
+        """`found` has blocks that were fetched for the purpose, and may have left memory since."""
+        self.frame, self.body, self.own = frame, body, frame.body
+        self.absent: dict[int, list[int]] = {}
+        """The absent blocks of each segment that is still to do."""
+        self.is_right = False
+        """Whether the frame is now whole, and matches its digest."""
+        self.news: list[News] = []
+        self._decoder = decoder
+        self._space = space
+        self._found = found
+
+    def run(self) -> None:
+        frame, own = self.frame, self.own
+        if own is None:
+            return  # An answer for a frame that no longer needs it.
+        count = len(own.steps)
+        self._build(self.body)
+        if (
+            self.body is not own
+            and len(frame.pieces) < count
+            and frame.asked <= frame.pieces.keys()
+        ):
+            self._build(own)
+        if len(frame.pieces) == count:
+            digests = map(frame.digests.__getitem__, range(count))
+            self.is_right = frame_digest(frame.index, frame.flags, digests) == own.digest
+            if not self.is_right:
+                self._remove_rotten(own.names)
+
+    def _build(self, body: Body) -> None:
+        """Stops early if the frame outgrows MAX_FRAME."""
+        frame, literals, self.absent = self.frame, body.literals(), {}
+        share = body is self.own and not body.deltas and len(literals) > SHARED_ABOVE
+        if share:
+            frame.slack = body.head_size
+        for place, end in self._runs_to_do(body):
+            restored = None
+            while place < end and frame.size <= MAX_FRAME:
+                steps = body.steps[place:end]
+                if done := self._rebuild(place, steps, literals[body.starts[place] :], share):
+                    place += done
+                    continue
+                # With none absent, our block of that name is shorter than the peer's.
+                absent = kernel.lacking(self._space, _names_in(steps[0]), True)
+                if absent and restored != place and self._found.keys() >= set(absent):
+                    restored = place
+                    for block in map(self._found.__getitem__, absent):
+                        kernel.add_block(self._space, block.name, block.data, block.anchors)
+                else:
+                    self.absent[place] = absent
+                    place += 1
+
+    def _runs_to_do(self, body: Body) -> list[tuple[int, int]]:
+        pieces, steps = self.frame.pieces, body.steps
+        if body is self.own and not pieces:
+            return [(0, len(steps))]
+        groups = groupby(range(len(steps)), lambda it: steps[it] is not None and it not in pieces)
+        runs = [list(places) for to_do, places in groups if to_do]
+        return [(places[0], places[-1] + 1) for places in runs]
+
+    def _rebuild(self, first: int, steps: list[Step], literals: memoryview, share: bool) -> int:
+        """The first of these steps, as far as they go. Returns how many."""
+        frame, space = self.frame, self._space
+        pieces, known, by_reference, by_delta, stale = kernel.rebuild(
+            space, steps, literals, MAX_FRAME - frame.size, share
         )
+        if stale:
+            self.news.append(([], stale, [], 0))
+        names = list(map(name_of, pieces))
+        # A digest that the arena remembers says nothing of bytes that have rotted since.
+        if by_reference and names != steps:
+            pairs = zip(steps, names, strict=False)
+            if rotten := [
+                it for it, name in pairs if it != name and isinstance(it, int) and it >= 0
+            ]:
+                for name in rotten:
+                    kernel.remove_block(space, name)
+                return self._rebuild(first, steps, literals, share)
+        digests = [digest or digest_of(piece) for digest, piece in zip(known, pieces, strict=True)]
+        places = range(first, first + len(pieces))
+        frame.pieces.update(zip(places, pieces, strict=True))
+        frame.digests.update(zip(places, digests, strict=True))
+        frame.size += sum(map(len, pieces))
+        frame.saved.reference += by_reference
+        frame.saved.delta += by_delta
+        if pieces and not frame.flags & UNCACHED:
+            self._keep(places, names, known)
+        return len(pieces)
 
-    def _close_block(self, frame: IncomingFrame) -> None:
-        if (open_block := self._open_block_with_room(frame.pieces[0])) is not None:
-            self._keep(frame, 0, b"".join((open_block, frame.pieces[0])))
+    def _keep(self, places: range, names: list[int], known: list[bytes | None]) -> None:
+        """Before the digest is checked, so that later frames can use the blocks during a repair.
 
-    def _keep(self, frame: IncomingFrame, place: int, data: bytes) -> None:
-        if len(data) > MAX_BLOCK or (block := block_from(data)) is None:
-            return
-        frame.blocks[place] = block
-        cached = self._blocks.peek(block.name)
-        if cached is not None and cached.data == data:
-            self._blocks.get(block.name)
-            return
-        if cached is not None and not cached.is_rotten():
-            self._faults.collisions += 1
-        self._blocks.add(block)
+        That is safe, since each is named for the bytes that it really has.
+        """
+        frame, blocks = self.frame, list[_NewBlock]()
+        assert self.own is not None
+        open_place = None if frame.flags & CLOSES else len(self.own.steps) - 1
+        for place, name, digest in zip(places, names, known, strict=True):
+            if place == open_place:
+                break
+            if not place and frame.flags & CONTINUES:
+                if frame.index == self._decoder.next_index:
+                    blocks += self._decoder.closed_by(frame)
+            elif digest is not None:
+                frame.names[place] = name
+            elif len(piece := frame.pieces[place]) >= MIN_STORED:
+                frame.names[place] = name
+                blocks.append((name, piece, frame.digests[place]))
+        if blocks:
+            self.news.append(kernel.keep(self._space, blocks))
+
+    def _remove_rotten(self, names: set[int]) -> None:
+        """Or every delta against one would need a repair."""
+        for name in names:
+            if (block := kernel.get_block(self._space, name)) and name_of(block[0]) != name:
+                kernel.remove_block(self._space, name)
 
 
 def _names_in(step: Step) -> list[int]:

@@ -17,7 +17,7 @@ _SIZES = {HEADER.size + len(_RECIPES[size]) + size: size for size in range(1, MA
 _FLAGS = (0, CONTINUES, UNCACHED)
 
 
-def short_body(index: int, flags: int, data: bytes) -> bytes:
+def short_body(index: int, flags: int, data: Bytes) -> bytes:
     recipe, digest = _RECIPES[len(data)], frame_digest(index, flags, (blake3(data).digest(),))
     return HEADER.pack(flags, digest, len(recipe)) + recipe + data
 

@@ -2,6 +2,7 @@
 
 from ..budget import Budget
 from ..codec.block import Blocks
+from ..codec.kernel import News
 from ..counts import FaultCounts
 from ..frame_size import FrameSize
 from ..scheduler import Scheduler
@@ -31,3 +32,7 @@ class Context:
         """Blocks that are cached here and have not left yet, with the frame that carries each."""
         self.ready: dict[int, None] = {}
         """Streams that may now be able to do something that they could not."""
+
+    def record(self, news: News) -> None:
+        self.faults.collisions += news[3]
+        self.blocks.record(news)

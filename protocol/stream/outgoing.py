@@ -20,12 +20,12 @@ class OutgoingBody:
         self.draft = draft
         self.memory = memory
         """What it holds of the budget."""
-        self.body: list[bytes] = []
+        self.body: list[Bytes] = []
         self.size = 0
         """Of the body; 0 until it is compressed."""
         self.at = 0
 
-    def finish(self, body: list[bytes]) -> None:
+    def finish(self, body: list[Bytes]) -> None:
         self.body, self.size, self.draft = body, sum(map(len, body)), NO_DRAFT
 
     def next_slice(self, stream: int, limit: int) -> Slice:
@@ -62,7 +62,7 @@ class HeldFrame(OutgoingBody):
     __slots__ = ("added", "after", "credit", "end", "flags", "pieces", "saved", "sent", "waiters")
 
     def __init__(
-        self, index: int, flags: int, pieces: list[bytes], memory: int, credit: int
+        self, index: int, flags: int, pieces: list[Bytes], memory: int, credit: int
     ) -> None:
         OutgoingBody.__init__(self, index, NO_DRAFT, memory)
         self.flags = flags

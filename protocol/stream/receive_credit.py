@@ -8,7 +8,7 @@ from .pace import Pace
 
 # A busy link's credit is this many round trips of its traffic, so it can grow as many times in one.
 GROWTH = 4
-CRAMPED = 128 * FRAME_COST
+CRAMPED = 512 * FRAME_COST
 
 
 class GrantedCredit:

@@ -7,7 +7,7 @@ ones are paid for by the link's credit.
 """
 
 from ..buffers import Bytes
-from ..codec.decoder import IncomingFrame
+from ..codec.incoming import IncomingFrame
 from ..counts import ByteCounts
 from ..errors import ProtocolError
 from ..wire.frame import CUT, FIN, UNCACHED
@@ -17,7 +17,7 @@ from .context import Context
 from .pace import Pace
 
 # Less than this much news waits a moment, to be acknowledged with what follows.
-ACK_BYTES = 16 * KIB
+ACK_BYTES = 128 * KIB
 ACK_FRAMES = 64
 # A reader that lags gets this much ahead of it, and GAIN round trips at its own pace.
 READ_AHEAD = 512 * KIB
@@ -120,16 +120,12 @@ class ReceiveQueue:
         frame = self.frames.get(self.delivered)
         if frame is None or not frame.learnt:
             return None
-        if not self._offset and len(frame.pieces) == 1 and frame.size:
-            return [frame.pieces[0]]
-        pieces: list[Bytes] = []
-        skip = self._offset
-        for place in range(len(frame.pieces)):
-            piece = frame.pieces[place]
-            if skip < len(piece):
-                pieces.append(memoryview(piece)[skip:] if skip else piece)
-            skip = max(0, skip - len(piece))
-        return pieces
+        pieces, skip = list(map(frame.pieces.__getitem__, range(len(frame.pieces)))), self._offset
+        while skip and skip >= len(pieces[0]):
+            skip -= len(pieces.pop(0))
+        if skip:
+            pieces[0] = memoryview(pieces[0])[skip:]
+        return pieces if frame.size else []
 
     def consumed(self, size: int) -> None:
         frame = self.frames[self.delivered]

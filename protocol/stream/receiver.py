@@ -1,13 +1,15 @@
 """Turns slices into verified frames. No byte reaches the reader before its digest is checked.
 
-The caller runs `decode` as bodies arrive, and may first fetch what it `wants`.
+For each body that arrives, the caller runs `begin_decode`, the job that it gives, and `end_decode`.
+It may first fetch the blocks that the body names.
 """
 
 from math import inf
 
 from ..codec.block import Block
 from ..codec.body import Body
-from ..codec.decoder import Decoder, IncomingFrame
+from ..codec.decoder import DecodeJob, Decoder
+from ..codec.incoming import IncomingFrame
 from ..codec.short import short_literal
 from ..errors import ProtocolError
 from ..wire.frame import ANSWER, CUT
@@ -23,15 +25,17 @@ from .repair import RepairRequests
 class Receiver:
     __slots__ = (
         "_answer", "_context", "_decoder", "_frame", "_in_order", "_open_block_held", "_repairs",
-        "_stream", "_ticket", "queue", "undecoded",
+        "_stream", "_ticket", "job", "queue", "undecoded",
     )  # fmt: skip
 
     def __init__(self, stream: int, request: Request, context: Context, start: int) -> None:
         self.queue = ReceiveQueue(stream, request.dedup, context)
         self.undecoded: list[tuple[IncomingFrame, Body]] = []
+        self.job: DecodeJob | None = None
+        """One at a time."""
         self._stream = stream
         self._context = context
-        self._decoder = Decoder(context.blocks, context.faults, start)
+        self._decoder = Decoder(start)
         self._repairs = RepairRequests(stream, context)
         # One of each can be under way when a link is cut, and both are to go on.
         self._frame, self._answer = Reassembly(), Reassembly()
@@ -63,31 +67,31 @@ class Receiver:
         self._context.budget.receiving.make_room()
         return bool(self.undecoded)
 
-    def wants(self) -> set[int]:
-        """The blocks that the next `decode` may need."""
-        body = self.undecoded[0][0].body
-        return body.names if body else set()
-
-    def decode(self, found: dict[int, Block]) -> None:
-        """Take the first of `undecoded`, given those of `wants` that could be fetched."""
+    def begin_decode(self, found: dict[int, Block]) -> DecodeJob:
+        """For the first of `undecoded`, given those of its blocks that could be fetched."""
         frame, body = self.undecoded.pop(0)
         if body.flags & ANSWER:
             self.queue.charge(-body.memory)
-        if (own := frame.body) is None:
-            return
-        absent = self._decoder.build(frame, body, found)
+        self.job = DecodeJob(self._decoder, self._context.blocks.space(), frame, body, found)
+        return self.job
+
+    def end_decode(self, job: DecodeJob) -> None:
+        self.job = None
+        for news in job.news:
+            self._context.record(news)
+        frame, body, own = job.frame, job.body, job.own
+        if own is None or self.queue.frames.get(frame.index) is not frame:
+            return  # It was whole already, or has been dropped meanwhile.
         if body is not own:
             frame.saved.compression += max(0, body.literal_size - body.packed_size)
             frame.asked -= frame.pieces.keys()
-            if len(frame.pieces) < len(own.steps) and not frame.asked:
-                absent = self._decoder.build(frame, own, found)
         if frame.size > MAX_FRAME:
             # Our blocks of those names may be longer than the peer's.
             self._repairs.ask_for_all(frame, f"has more than {MAX_FRAME} bytes")
         elif len(frame.pieces) < len(own.steps):
-            self._repairs.ask_for_absent(frame, absent, frame.index == self._in_order)
-        elif self._decoder.verify(frame, own):
-            frame.body = None
+            self._repairs.ask_for_absent(frame, job.absent, frame.index == self._in_order)
+        elif job.is_right:
+            frame.body, frame.verified = None, True
             frame.saved.deduct(own.head_size)
             self._repairs.on_verified(frame, own.names)
             if self._answer.index == frame.index:
@@ -138,7 +142,7 @@ class Receiver:
 
     def _take_short(self, piece: Slice) -> bool:
         """Take a short frame with nothing ahead of it, straight to its verified bytes."""
-        if piece.index != self._in_order or self._frame.memory:
+        if piece.index != self._in_order or self._frame.memory or self.job:
             return False
         if (data := short_literal(piece.index, piece.data)) is None:
             return False
@@ -170,7 +174,8 @@ class Receiver:
         while (frame := queue.frames.get(self._in_order)) and frame.verified:
             if queue.ending:
                 raise ProtocolError("the peer sent more frames than it may")
-            self._decoder.learn(frame)
+            if news := self._decoder.learn(frame, self._context.blocks.space()):
+                self._context.record(news)
             queue.recount(frame)
             queue.ending = frame.flags & CUT
             self._in_order += 1

@@ -2,7 +2,7 @@
 
 from ..codec.body import Draft
 from ..codec.compression import may_shrink
-from ..codec.decoder import IncomingFrame
+from ..codec.incoming import IncomingFrame
 from ..errors import ProtocolError
 from ..wire.frame import ANSWER, UNCACHED, literal_step
 from ..wire.limits import FRAME_COST, MAX_REPAIRS

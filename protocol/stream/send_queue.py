@@ -37,12 +37,12 @@ class SendQueue:
     def unsent(self) -> int:
         return self.next_index - self._cursor
 
-    def add(self, frame: HeldFrame, named: set[int]) -> None:
+    def add(self, frame: HeldFrame, named: list[int]) -> None:
         """`named` has the blocks that the peer must learn before it gets the frame."""
         self._append(frame)
         unsent = self._context.unsent
         if unsent and named:
-            frame.after = list({unsent[name] for name in named & unsent.keys()})
+            frame.after = list({unsent[name] for name in unsent.keys() & named})
         if self._paced and self.frames[self._cursor].sent:
             frame.added = []  # It is behind repeats: see `rewind`.
         for name in frame.added:

@@ -1,20 +1,15 @@
 """Makes frames of an application's bytes.
 
-The caller runs `write`, `encode`, `Draft.compress` and `compressed`, and may wait between them.
+The caller runs `write`, `begin_encode`, the job that it gives, `end_encode`, `Draft.compress` and
+`compressed`, and may wait between them.
 """
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
-from ..codec.block import Want, digest_of
-from ..codec.body import Draft
-from ..codec.chunker import Chunker, Segment
-from ..codec.compression import may_shrink
-from ..codec.encoder import Encoded, Encoder
+from ..buffers import Bytes
+from ..codec.encoder import EncodeJob, Encoder, Written
 from ..codec.short import MAX_SHORT, short_body
 from ..codec.sniff import SNIFFED_BYTES, starts_encryption
 from ..counts import ByteCounts
-from ..wire.frame import CONTINUES, PACKED_LITERALS, UNCACHED, frame_digest, literal_step
+from ..wire.frame import CONTINUES, PACKED_LITERALS, UNCACHED
 from ..wire.hello import CREDIT
 from ..wire.limits import FRAME_COST, MAX_BLOCK, MAX_FRAME, MAX_FRAMES_IN_FLIGHT
 from ..wire.messages import Partial
@@ -35,19 +30,11 @@ USUAL_COMPRESSION = 4
 IDLE_BLOCK_TIMEOUT = 10.0
 
 
-class _Uncoded(NamedTuple):
-    segments: list[Segment]
-    flags: int
-    closes: bool
-    credit: int
-    memory: int
-
-
 class Sender:
     __slots__ = (
-        "_account", "_chunker", "_context", "_dedup", "_encoder", "_may_compress",
+        "_account", "_context", "_dedup", "_encoder", "_may_compress",
         "_open_block_held", "_quiet_since", "_shrinkage", "_written", "answers", "counts",
-        "encrypted", "ended", "queue", "uncoded",
+        "encrypted", "ended", "job", "queue", "uncoded",
     )  # fmt: skip
 
     def __init__(self, stream: int, request: Request, context: Context, start: int) -> None:
@@ -56,12 +43,12 @@ class Sender:
         self.answers = RepairAnswers(context, self.queue, self._account)
         self.counts = ByteCounts()
         self.ended = self.encrypted = False
-        self.uncoded: list[_Uncoded] = []
-        """Written, and waiting for `encode`."""
+        self.uncoded: list[Written] = []
+        self.job: EncodeJob | None = None
+        """For the first of `uncoded`. One at a time."""
         self._context = context
         self._dedup, self._may_compress = request.dedup, request.compress
-        self._chunker = Chunker(context.blocks, start)
-        self._encoder = Encoder(context.blocks, context.faults, start)
+        self._encoder = Encoder(start)
         self._shrinkage = 1
         """About how many plain bytes the last frame had for each byte of its body."""
         self._written = self._open_block_held = 0
@@ -79,6 +66,7 @@ class Sender:
         return self._account.allowance(min(self._body_size() * self._shrinkage, MAX_FRAME))
 
     def write(self, data: memoryview, close_block: bool = False) -> None:
+        """It keeps `data`, which must not change."""
         size = len(data)
         if self._written < SNIFFED_BYTES and self._dedup and starts_encryption(data):
             self.encrypted, self._dedup, self._may_compress = True, False, False
@@ -87,8 +75,7 @@ class Sender:
         self.counts.plain += size
         if self.encrypted:
             self.counts.passed_through += size
-        close_block = close_block or self._context.budget.sent_open_blocks.free < MAX_BLOCK
-        if close_block or size > MAX_SHORT or not self._write_short(bytes(data)):
+        if close_block or size > MAX_SHORT or not self._write_short(data):
             self._add_uncoded(data, 0, close_block, most_cost(size))
 
     def end(self, flags: int) -> None:
@@ -103,37 +90,45 @@ class Sender:
         if self._open_block_held and self.finished and now - self._quiet_since > IDLE_BLOCK_TIMEOUT:
             self.write(memoryview(b""), close_block=True)
 
-    def wants(self) -> Iterator[Want]:
-        first = self.uncoded[0]
-        return iter(()) if first.flags & UNCACHED else self._encoder.wants(first.segments)
+    def begin_encode(self) -> EncodeJob:
+        """For the first of `uncoded`, or as much of it as makes a body of the right size."""
+        first, context = self.uncoded[0], self._context
+        if first.segments is None:
+            first.close_block |= context.budget.sent_open_blocks.free < MAX_BLOCK
+            if not first.close_block:
+                self._hold_open_block(min(self._open_block_held + len(first.data), MAX_BLOCK))
+        most = max(USUAL_COMPRESSION * self._body_size(), SMALLEST_SPLIT)
+        space, index = context.blocks.space(), self.queue.next_index
+        self.job = EncodeJob(self._encoder, space, first, index, most, self._may_compress)
+        return self.job
 
-    def encode(self) -> OutgoingBody:
-        """The first of `uncoded`, or as much of it as makes a body of the right size."""
-        first, index = self.uncoded[0], self.queue.next_index
-        if first.flags & UNCACHED:
-            encoded = _as_it_is(index, first.flags, first.segments[0].data)
-        else:
-            most = max(USUAL_COMPRESSION * self._body_size(), SMALLEST_SPLIT)
-            encoded = self._encoder.encode(index, first.flags, first.segments, first.closes, most)
-        size = sum(map(len, encoded.pieces))
-        credit, memory = min(size + FRAME_COST, first.credit), 2 * size + FRAME_COST
-        if rest := first.segments[len(encoded.pieces) :]:
-            left = (first.credit - credit, first.memory - memory)
-            self.uncoded[0] = _Uncoded(rest, first.flags, first.closes, *left)
-        else:
+    def end_encode(self, job: EncodeJob) -> HeldFrame | None:
+        """The frame, to be compressed. None if the stream was closed meanwhile."""
+        self.job, written = None, job.written
+        if job.news is not None:
+            self._context.record(job.news)
+        if not self.uncoded:
+            self._encoder.open_block = bytearray()
+            return None
+        self._hold_open_block(len(self._encoder.open_block))
+        size = sum(map(len, job.pieces))
+        credit, memory = min(size + FRAME_COST, written.credit), 2 * size + FRAME_COST
+        written.credit -= credit
+        written.memory -= memory
+        if not written.segments:
             del self.uncoded[0]
-            self._account.charge(memory - first.memory, credit - first.credit)
-        frame = HeldFrame(index, first.flags, encoded.pieces, memory, credit)
-        frame.draft, frame.saved, frame.added = encoded.draft, encoded.saved, encoded.added
-        draft = frame.draft
-        draft.compressible = self._may_compress and may_shrink(draft.literals, draft.literal_size)
-        self.queue.add(frame, encoded.named)
+            self._account.charge(-written.memory, -written.credit)
+        frame = HeldFrame(job.index, job.draft.flags, job.pieces, memory, credit)
+        frame.draft, frame.saved = job.draft, job.saved
+        if job.news is not None:
+            frame.added = [block[0] for block in job.news[0]]
+        self.queue.add(frame, job.named)
         return frame
 
     def next_answer(self) -> OutgoingBody | None:
         return self.answers.next_answer(self._may_compress)
 
-    def compressed(self, outgoing: OutgoingBody, body: list[bytes]) -> None:
+    def compressed(self, outgoing: OutgoingBody, body: list[Bytes]) -> None:
         if outgoing is self.queue.frames.get(outgoing.index):
             self._on_frame_compressed(self.queue.frames[outgoing.index], body)
         elif outgoing in self.queue.answers:
@@ -162,25 +157,21 @@ class Sender:
         self.queue.close()
         self.uncoded.clear()
         self._account.charge(-self._account.held, -self._account.spent)
-        self._chunker.open_block.clear()
-        self._hold_open_block()
+        if self.job is None:
+            self._encoder.open_block = bytearray()
+        self._hold_open_block(0)
 
     def _body_size(self) -> int:
         others = self._context.scheduler.queued - (self.queue.lane is not None)
         return self._context.frame_size.for_one_of(1 + others)
 
     def _add_uncoded(self, data: memoryview, flags: int, close_block: bool, credit: int) -> None:
-        if self._dedup:
-            segments = self._chunker.cut(data, close_block)
-        else:
-            self._chunker.open_block.clear()
-            segments, flags = [Segment(bytes(data), b"", 0, None)], flags | UNCACHED
-        self._hold_open_block()
         memory = len(data) + most_cost(len(data))
         self._account.charge(memory, credit)
-        self.uncoded.append(_Uncoded(segments, flags, not self._open_block_held, credit, memory))
+        flags |= 0 if self._dedup else UNCACHED
+        self.uncoded.append(Written(data, flags, close_block, credit, memory))
 
-    def _write_short(self, data: bytes) -> bool:
+    def _write_short(self, data: memoryview) -> bool:
         """Straight to the link, if nothing is ahead of it and it ends no block."""
         queue = self.queue
         if self.uncoded or queue.unsent or queue.answers:
@@ -189,18 +180,18 @@ class Sender:
             return False
         if not self._dedup:
             flags = UNCACHED
-            self._chunker.open_block.clear()
-        elif self._chunker.extend(data):
+            self._encoder.open_block.clear()
+        elif self._context.budget.sent_open_blocks.free >= MAX_BLOCK and self._encoder.extend(data):
             flags = CONTINUES if self._open_block_held else 0
         else:
             return False
-        self._hold_open_block()
+        self._hold_open_block(len(self._encoder.open_block))
         frame = HeldFrame(queue.next_index, flags, [data], FRAME_COST, len(data) + FRAME_COST)
         self._account.charge(frame.memory, frame.credit)
         queue.add_short(frame, short_body(frame.index, flags, data))
         return True
 
-    def _on_frame_compressed(self, frame: HeldFrame, body: list[bytes]) -> None:
+    def _on_frame_compressed(self, frame: HeldFrame, body: list[Bytes]) -> None:
         assert frame.saved is not None
         literal_size, plain = frame.draft.literal_size, sum(map(len, frame.pieces))
         frame.finish(body)
@@ -216,13 +207,6 @@ class Sender:
         if frame.flags & UNCACHED:  # Such a frame cannot be split if it shrinks less.
             self._shrinkage = min(self._shrinkage, USUAL_COMPRESSION)
 
-    def _hold_open_block(self) -> None:
-        size = len(self._chunker.open_block)
+    def _hold_open_block(self, size: int) -> None:
         self._context.budget.sent_open_blocks.used += size - self._open_block_held
         self._open_block_held = size
-
-
-def _as_it_is(index: int, flags: int, data: bytes) -> Encoded:
-    encoded = Encoded(Draft(flags, frame_digest(index, flags, [digest_of(data)])), [data])
-    encoded.draft.add(literal_step(len(data)), data)
-    return encoded

@@ -6,19 +6,15 @@ from contextlib import suppress
 from dataclasses import dataclass
 from socket import socket as TcpSocket
 
-from aiohttp import ClientWebSocketResponse, web
-
-from ...protocol.wire.limits import MAX_PACKET
 from ..trust.policy import Proof
+from .websocket import WebSocket
 
-MESSAGE_LIMIT = MAX_PACKET + 1
-"""aiohttp refuses a message that reaches its limit."""
 CLOSE_TIMEOUT = 0.5
 
 
 @dataclass(frozen=True)
 class Connection:
-    socket: web.WebSocketResponse | ClientWebSocketResponse
+    socket: WebSocket
     transport: asyncio.Transport
     tcp: TcpSocket
     identity: str
@@ -39,7 +35,7 @@ def peer_certificate(transport: asyncio.BaseTransport) -> bytes | None:
 async def hang_up(connection: Connection) -> None:
     """Let the last messages out if the peer is listening, but never wait long for it."""
     try:
-        with suppress(OSError):  # TimeoutError is one.
+        with suppress(TimeoutError):
             async with asyncio.timeout(CLOSE_TIMEOUT):
                 await connection.socket.close()
     finally:

@@ -3,8 +3,10 @@
 import asyncio
 import os
 import ssl
+from base64 import b64encode
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from types import SimpleNamespace
 
 import aiohttp
 
@@ -13,13 +15,16 @@ from ..settings.model import PeerAddress, Settings
 from ..trust.credentials import Credentials
 from ..trust.policy import Policy
 from ..trust.tls_errors import explain
-from .connection import MESSAGE_LIMIT, Connection, hang_up, peer_certificate
+from .connection import Connection, hang_up, peer_certificate
+from .framing import accept_key
+from .websocket import WebSocket
 
 CONNECT_TIMEOUT = 5.0
 DIAL_TIMEOUT = 10.0
 
 _NO_BACKEND = "the Ingress cannot reach `sendonce serve`; check that it is running and ready"
 _NO_UPGRADE = "check the URL, and that the Ingress passes WebSocket upgrades to `sendonce serve`"
+_NOT_A_WEBSOCKET = f"the answer is not a WebSocket upgrade; {_NO_UPGRADE}"
 _STATUS_ADVICE = {
     401: "the token is wrong or missing; give --token-file one that the peer accepts",
     403: "the peer or its Ingress does not admit this site; list this site's name among its peers",
@@ -37,12 +42,11 @@ async def dial(
 ) -> AsyncIterator[Connection]:
     # A session for each dial: names are resolved afresh, and no cookie or socket is kept.
     async with aiohttp.ClientSession(
-        timeout=aiohttp.ClientTimeout(total=None, sock_connect=CONNECT_TIMEOUT),
-        middlewares=[upgrade := _UpgradeOnly()],
+        timeout=aiohttp.ClientTimeout(total=None, sock_connect=CONNECT_TIMEOUT)
     ) as session:
         try:
             async with asyncio.timeout(DIAL_TIMEOUT):
-                connection = await _open(session, upgrade, peer, settings, credentials.policy)
+                connection = await _open(session, peer, settings, credentials.policy)
         except (aiohttp.ClientError, OSError, ValueError, LinkError) as error:
             # Not chained: aiohttp's errors can quote the token and the proxy's password.
             raise LinkError(f"cannot link to {peer}: {_cause(error, peer, settings)}") from None
@@ -54,53 +58,64 @@ async def dial(
             await hang_up(connection)
 
 
-class _UpgradeOnly:
-    """Client middleware that stops at any answer but 101, so no redirect is followed."""
-
-    transport: asyncio.Transport | None = None
-    certificate: bytes | None = None
-
-    async def __call__(
-        self, request: aiohttp.ClientRequest, send: aiohttp.ClientHandlerType
-    ) -> aiohttp.ClientResponse:
-        response = await send(request)
-        if response.status != 101:
-            response.close()
-            raise LinkError(_status_cause(response.status))
-        if response.connection and (transport := response.connection.transport):
-            self.transport, self.certificate = transport, peer_certificate(transport)
-        return response
-
-
 async def _open(
-    session: aiohttp.ClientSession,
-    upgrade: _UpgradeOnly,
-    peer: PeerAddress,
-    settings: Settings,
-    policy: Policy,
+    session: aiohttp.ClientSession, peer: PeerAddress, settings: Settings, policy: Policy
 ) -> Connection:
     if not (peer.tls or settings.no_tls):
         raise LinkError("it is not encrypted; use wss://, or add --no-tls")
-    socket = await session.ws_connect(
+    key = b64encode(os.urandom(16))
+    headers = {"Upgrade": "websocket", "Connection": "upgrade", "Sec-WebSocket-Version": "13"}
+    headers["Sec-WebSocket-Key"] = key.decode()
+    if policy.token:
+        headers["Authorization"] = f"Bearer {policy.token}"
+    response = await session.get(
         str(peer),
         ssl=policy.context or True,
-        headers={"Authorization": f"Bearer {policy.token}"} if policy.token else None,
+        headers=headers,
         proxy=settings.via,
-        compress=0,
-        max_msg_size=MESSAGE_LIMIT,
+        allow_redirects=False,
+        read_until_eof=False,
     )
-    if upgrade.transport is None or (tcp := upgrade.transport.get_extra_info("socket")) is None:
+    try:
+        if response.status != 101:
+            raise LinkError(_status_cause(response.status))
+        if response.headers.get("Sec-WebSocket-Accept") != accept_key(key).decode():
+            raise LinkError(_NOT_A_WEBSOCKET)
+        transport, socket = _take_over(response)
+    finally:
+        response.close()
+    try:
+        certificate = peer_certificate(transport)
+        return Connection(
+            socket=socket,
+            transport=transport,
+            tcp=transport.get_extra_info("socket"),
+            identity=policy.identify_server(certificate),
+            proof=policy.proof(certificate),
+            remote=str(peer.address),
+            dialled=True,
+            encrypted=peer.tls,
+        )
+    except BaseException:
+        transport.abort()
+        raise
+
+
+def _take_over(response: aiohttp.ClientResponse) -> tuple[asyncio.Transport, WebSocket]:
+    """The connection leaves aiohttp, with the bytes that came behind the response."""
+    protocol = response.connection.protocol if response.connection else None
+    if protocol is None or (transport := protocol.transport) is None or transport.is_closing():
         raise ConnectionResetError
-    return Connection(
-        socket=socket,
-        transport=upgrade.transport,
-        tcp=tcp,
-        identity=policy.identify_server(upgrade.certificate),
-        proof=policy.proof(upgrade.certificate),
-        remote=str(peer.address),
-        dialled=True,
-        encrypted=peer.tls,
-    )
+    socket = WebSocket(transport, is_client=True)
+
+    def feed_data(data: bytes) -> tuple[bool, bytes]:
+        socket.feed(memoryview(data))
+        return False, b""
+
+    protocol.set_parser(SimpleNamespace(feed_data=feed_data, feed_eof=lambda: None), None)
+    protocol.transport = None
+    protocol.connection_lost(None)
+    return transport, socket
 
 
 def _status_cause(status: int) -> str:
@@ -128,7 +143,7 @@ def _cause(error: Exception, peer: PeerAddress, settings: Settings) -> str:
         case TimeoutError():
             return "no answer in time; check the address, and any firewall on the way"
         case aiohttp.ClientResponseError() | aiohttp.ClientPayloadError():
-            return f"the answer is not a WebSocket upgrade; {_NO_UPGRADE}"
+            return _NOT_A_WEBSOCKET
         case ssl.SSLError():
             return explain(error, settings)
         case ValueError():

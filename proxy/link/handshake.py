@@ -1,25 +1,22 @@
-"""The steps from an accepted socket to a WebSocket. Only an admitted peer reaches aiohttp."""
+"""The steps from an accepted socket to a WebSocket."""
 
 import asyncio
-import logging
 import socket
 import ssl
 from http import HTTPStatus
 
 import h11
-from aiohttp import web
 
 from ..errors import LinkError
 from ..trust.policy import Policy, RefusedError
-from .connection import MESSAGE_LIMIT, Connection, peer_certificate
+from .connection import Connection, peer_certificate
+from .framing import accept_key
+from .websocket import WebSocket
 
 MAX_REQUEST = 16 * 1024
 
 _TLS_HANDSHAKE = b"\x16"
 _NO_UPGRADE = "it asked for no WebSocket; have the Ingress pass the Upgrade and Connection headers"
-
-# aiohttp quotes the line that it cannot parse, which may hold a token.
-_silent = logging.Logger("sendonce.http", logging.CRITICAL + 1)
 
 
 class ProbeError(Exception):
@@ -33,7 +30,6 @@ class Handshake(asyncio.Protocol):
         self._transport: asyncio.Transport | None = None
         self._request = b""
         self._request_ended = asyncio.Event()
-        self._closed = asyncio.Event()
 
     async def first_byte(self) -> bytes:
         """Wait with no buffer and no TLS state, so that silence costs only a descriptor."""
@@ -68,7 +64,7 @@ class Handshake(asyncio.Protocol):
             _answer(transport, refusal.status)
             raise
         return Connection(
-            socket=await self._upgrade(transport),
+            socket=self._upgrade(transport, headers),
             transport=transport,
             tcp=tcp,
             identity=identity,
@@ -79,7 +75,6 @@ class Handshake(asyncio.Protocol):
         )
 
     def close(self) -> None:
-        self._closed.set()
         if self._socket is not None:
             self._socket.close()
         if self._transport is not None:
@@ -122,26 +117,18 @@ class Handshake(asyncio.Protocol):
             raise RefusedError(400, "it does not speak HTTP; only `sendonce connect` belongs here")
         return dict(request.headers)
 
-    async def _upgrade(self, transport: asyncio.Transport) -> web.WebSocketResponse:
-        websocket = web.WebSocketResponse(compress=False, max_msg_size=MESSAGE_LIMIT)
-        answered = asyncio.Event()
-
-        async def respond(request: web.BaseRequest) -> web.StreamResponse:
-            try:
-                await websocket.prepare(request)
-            finally:
-                answered.set()
-            await self._closed.wait()  # aiohttp closes the WebSocket when this returns.
-            return websocket
-
-        handler = web.Server(respond, access_log=None, logger=_silent, max_field_size=MAX_REQUEST)()
-        transport.set_protocol(handler)
-        handler.connection_made(transport)
-        handler.data_received(self._request)
-        self._request = b""
-        await answered.wait()
-        if not websocket.prepared:
+    def _upgrade(self, transport: asyncio.Transport, headers: dict[bytes, bytes]) -> WebSocket:
+        key, version = headers.get(b"sec-websocket-key"), headers.get(b"sec-websocket-version")
+        if not key or version != b"13" or b"upgrade" not in headers.get(b"connection", b"").lower():
+            _answer(transport, 400)
             raise LinkError(_NO_UPGRADE)
+        transport.write(
+            b"HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: upgrade\r\n"
+            b"Sec-WebSocket-Accept: %s\r\n\r\n" % accept_key(key)
+        )
+        websocket = WebSocket(transport, is_client=False)
+        websocket.feed(memoryview(self._request.partition(b"\r\n\r\n")[2]))
+        self._request = b""
         return websocket
 
 

@@ -6,16 +6,13 @@ import time
 from contextlib import suppress
 from typing import Protocol
 
-from aiohttp import WSMsgType
-from aiohttp.base_protocol import BaseProtocol
-from aiohttp.http import StreamWriter, WebSocketError
-
+from ...protocol.buffers import Bytes
 from ...protocol.errors import ProtocolError
 from ...protocol.wire.messages import MAX_REASON, Close, pack
 from ..errors import LinkError
 from ..stats import PeerStats
 from .connection import Connection
-from .liveness import CLOSED, Liveness
+from .liveness import Liveness
 from .pacing import RateLimit, SliceSize
 
 ACK_DELAY = 0.02
@@ -28,7 +25,7 @@ class LinkUser(Protocol):
 
     stats: PeerStats
 
-    def receive(self, packet: bytes, now: float) -> None: ...
+    def receive(self, packet: Bytes, now: float) -> None: ...
     def next_packet(self, size: int, now: float) -> bytes | None: ...
     def note_write(self, waited: float) -> None:
         """How long a packet took to leave."""
@@ -44,51 +41,50 @@ class Link:
         self._loop = asyncio.get_running_loop()
         self._liveness = Liveness(self._tcp, now := time.monotonic())
         self._slice = SliceSize(now)
-        self._idle: asyncio.Future[None] | None = None
+        self._session: LinkUser | None = None
+        self._limit = RateLimit()
+        self._idle = False
+        """Whether it has nothing to send, and must be woken."""
+        self._woken = self._may_hurry = False
+        self._blocked = False
+        """Whether it waits for the socket to take more."""
+        self._leaving: tuple[int, float] | None = None
+        """The size of the packet that was written last, and when, until it has left."""
         self._timer: asyncio.TimerHandle | None = None
         self._ended: asyncio.Future[str] = self._loop.create_future()
         self._goodbye: str | None = None
 
-    async def send(self, packet: bytes) -> int:
+    def send(self, packet: bytes) -> int:
         size = self._wire_size(len(packet), self.connection.dialled)
         self.stats.link_sent += size
-        await self._socket.send_bytes(packet)
+        self._socket.send(packet)
         return size
 
     async def receive(self) -> bytes:
-        message = await self._socket.receive()
-        if message.type is WSMsgType.BINARY:
-            packet: bytes = message.data
-            self.stats.link_received += self._wire_size(len(packet), not self.connection.dialled)
-            return packet
-        if message.type is WSMsgType.TEXT:
-            raise ProtocolError("a text message came where only binary ones may")
-        if isinstance(message.data, WebSocketError):
-            raise ProtocolError(f"bad WebSocket message: {message.data}")
-        raise LinkError(CLOSED)
+        """Until `run`."""
+        packet = await self._socket.receive()
+        self.stats.link_received += self._wire_size(len(packet), not self.connection.dialled)
+        return packet
 
-    async def say_goodbye(self, reason: str) -> None:
-        with suppress(OSError, TimeoutError):
-            async with asyncio.timeout(GOODBYE_TIMEOUT):
-                await self.send(pack([Close(reason[:MAX_REASON])]))
+    def say_goodbye(self, reason: str) -> None:
+        self.send(pack([Close(reason[:MAX_REASON])]))
 
     async def run(self, session: LinkUser, limit: RateLimit) -> str:
         """Returns why the link ended."""
         self.stats, before = session.stats, self.stats
         self.stats.link_sent += before.link_sent
         self.stats.link_received += before.link_received
-        tasks = [
-            asyncio.create_task(self._read(session), name="link reader"),
-            asyncio.create_task(self._write(session, limit), name="link writer"),
-        ]
-        for task in tasks:
-            task.add_done_callback(self._task_ended)
+        self._session, self._limit = session, limit
+        self._limit_kernel_queue()
         try:
+            self._socket.on_writable = self._on_writable
+            self._socket.ended.add_done_callback(self._on_socket_ended)
+            self._socket.deliver_to(self._on_packet)
+            self._write()
             return await self._ended
         finally:
             self.end("it was given up")
-            for task in tasks:
-                task.cancel()
+            self._session = None
             if self._timer is not None:
                 self._timer.cancel()
 
@@ -108,10 +104,19 @@ class Link:
         self._loop.call_later(GOODBYE_TIMEOUT, self.end, reason)
 
     def wake(self) -> None:
-        if self._idle is not None:
-            if not self._idle.done():
-                self._idle.set_result(None)
-            self._idle = None
+        self._woken = True
+        if self._idle:
+            self._idle, self._may_hurry = False, True
+            self._loop.call_soon(self._write)
+
+    def hurry(self) -> None:
+        """After `wake`, send one packet now. The rest of this turn of the loop goes together."""
+        may, self._may_hurry = self._may_hurry and self._limit.rate is None, False
+        if may and self._session is not None and self._socket.writable and not self._ended.done():
+            try:
+                self._write_packet(self._session)
+            except Exception as error:
+                self._fail(error)
 
     def wake_later(self) -> None:
         if self._timer is None:
@@ -124,47 +129,66 @@ class Link:
             self.connection.transport.abort()
         return not self.ended and self._liveness.ping_is_due(now, timeout)
 
-    async def _read(self, session: LinkUser) -> None:
-        while True:
-            packet = await self.receive()
-            if self._ended.done():
-                return
-            self._liveness.heard = now = time.monotonic()
-            session.receive(packet, now)
-
-    async def _write(self, session: LinkUser, limit: RateLimit) -> None:
-        # Whatever waits in a buffer delays every stream, so packets are chosen as late as can be.
-        protocol = self.connection.transport.get_protocol()
-        assert isinstance(protocol, BaseProtocol)
-        self.connection.transport.set_write_buffer_limits(high=1, low=0)
-        self._limit_kernel_queue()
-        while not self._ended.done():
-            now = time.monotonic()
-            packet = session.next_packet(limit.cap(self._slice.size), now)
-            if packet is not None:
-                size = await self.send(packet)
-                if protocol.writing_paused:
-                    await StreamWriter(protocol, self._loop).drain()
-                if (delay := limit.delay_after(size, now)) > 0:
-                    await asyncio.sleep(delay)
-                waited = time.monotonic() - now
-                if self._slice.note(size, now + waited):
-                    self._limit_kernel_queue()
-                session.note_write(waited)
-            elif self._goodbye is not None:
-                await self.say_goodbye(self._goodbye)
-                self.end(self._goodbye)
-            else:
-                self._idle = self._loop.create_future()
-                await self._idle
-
-    def _task_ended(self, task: "asyncio.Task[None]") -> None:
-        error = None if task.cancelled() else task.exception()
-        if error is None or self._ended.done():
+    def _on_packet(self, packet: bytearray) -> None:
+        if self._session is None or self._ended.done():
             return
-        if isinstance(error, LinkError | OSError):
-            self.end(CLOSED)
+        self.stats.link_received += self._wire_size(len(packet), not self.connection.dialled)
+        self._liveness.heard = now = time.monotonic()
+        try:
+            self._session.receive(packet, now)
+        except Exception as error:
+            self._fail(error)
+
+    def _write(self) -> None:
+        """Packets are chosen as late as can be: each when the one before it has left."""
+        self._may_hurry = False
+        try:
+            while self._session is not None and not self._ended.done():
+                if not self._socket.writable:
+                    self._blocked = True
+                    return
+                self._woken = False
+                if (delay := self._write_packet(self._session)) is None and not self._woken:
+                    self._rest()
+                    return
+                if delay and delay > 0:
+                    self._loop.call_later(delay, self._write)
+                    return
+        except Exception as error:
+            self._fail(error)
+
+    def _write_packet(self, session: LinkUser) -> float | None:
+        """How long the next must wait, or None if there was none."""
+        now = time.monotonic()
+        if self._leaving is not None:
+            (size, since), self._leaving = self._leaving, None
+            if self._slice.note(size, now):
+                self._limit_kernel_queue()
+            session.note_write(now - since)
+        if (packet := session.next_packet(self._limit.cap(self._slice.size), now)) is None:
+            return None
+        self._leaving = (size := self.send(packet), now)
+        return self._limit.delay_after(size, now)
+
+    def _rest(self) -> None:
+        self._idle = True
+        if self._goodbye is not None:
+            self.say_goodbye(self._goodbye)
+            self.end(self._goodbye)
+
+    def _on_writable(self) -> None:
+        if self._blocked:
+            self._blocked = False
+            self._loop.call_soon(self._write)
+
+    def _on_socket_ended(self, ended: "asyncio.Future[LinkError | ProtocolError]") -> None:
+        if isinstance(why := ended.result(), ProtocolError):
+            self._fail(why)
         else:
+            self.end(str(why))
+
+    def _fail(self, error: Exception) -> None:
+        if not self._ended.done():
             self._ended.set_exception(error)
 
     def _wake_on_time(self) -> None:

@@ -1,20 +1,16 @@
-"""Compresses drafts: large ones on worker threads, at a level that follows the bottleneck."""
+"""Compresses drafts, at a level that follows the bottleneck."""
 
-import asyncio
-import os
-import threading
 import time
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from collections.abc import Callable
 
+from ...protocol.buffers import Bytes
 from ...protocol.codec.body import Draft
-from ...protocol.codec.compression import DEFAULT_LEVEL, Compressor
+from ...protocol.codec.compression import DEFAULT_LEVEL
 from ...protocol.wire.frame import ANSWER
 from ...protocol.wire.limits import KIB
 
 # Smaller drafts take less time than a thread takes to wake.
 THREAD_ABOVE = 32 * KIB
-MAX_WORKERS = 4
 LEVELS = (DEFAULT_LEVEL, 5, 7, 9)
 LEVEL_PERIOD = 0.25
 # Where deltas leave each segment few literals, more effort on them costs little.
@@ -43,34 +39,35 @@ class CompressionLevel:
         return LEVELS[self._step]
 
 
-class CompressorPool:
+class Compressors:
     def __init__(self) -> None:
         self.fixed_level: int | None = None
-        self._own = Compressor()
-        self._local = threading.local()
-        self._workers = ThreadPoolExecutor(min(os.cpu_count() or 1, MAX_WORKERS), "compress")
 
-    def compress(
-        self, draft: Draft, level: CompressionLevel
-    ) -> "list[bytes] | asyncio.Future[list[bytes]]":
-        """The body: at once if that is quick, or else as a future."""
-        sparse = draft.literal_size < SPARSE_LITERALS * len(draft.steps) and len(draft.steps) > 1
-        least = SPARSE_LEVEL if sparse else DEFAULT_LEVEL
-        if not draft.compressible or draft.literal_size <= THREAD_ABOVE:
-            return draft.compress(self._own, min(self.fixed_level or least, LEVELS[-1]))
+    def compress(self, draft: Draft) -> list[Bytes]:
+        """For a draft that `is_quick`. On any thread."""
+        return draft.compress(min(self.fixed_level or _least_level(draft), LEVELS[-1]))
+
+    def timed(self, draft: Draft, level: CompressionLevel) -> Callable[[], list[Bytes]]:
+        """The work of compressing any other, for a worker."""
+        chosen = _least_level(draft)
         # An answer is made again after a cut, and can go on only if it comes out the same.
-        usual = least if draft.flags & ANSWER else max(level.choose(time.monotonic()), least)
-        work = partial(self._work, draft, self.fixed_level or usual, level)
-        return asyncio.get_running_loop().run_in_executor(self._workers, work)
+        if not draft.flags & ANSWER:
+            chosen = max(level.choose(time.monotonic()), chosen)
+        chosen = self.fixed_level or chosen
 
-    def close(self) -> None:
-        self._workers.shutdown(wait=False, cancel_futures=True)
+        def work() -> list[Bytes]:
+            start = time.monotonic()
+            body = draft.compress(chosen)
+            level.compressing += time.monotonic() - start
+            return body
 
-    def _work(self, draft: Draft, chosen: int, level: CompressionLevel) -> list[bytes]:
-        if not hasattr(self._local, "compressor"):
-            self._local.compressor = Compressor()
-        start = time.monotonic()
-        body = draft.compress(self._local.compressor, chosen)
-        seconds = time.monotonic() - start
-        level.compressing += seconds
-        return body
+        return work
+
+
+def is_quick(draft: Draft) -> bool:
+    return not draft.compressible or draft.literal_size <= THREAD_ABOVE
+
+
+def _least_level(draft: Draft) -> int:
+    sparse = draft.literal_size < SPARSE_LITERALS * len(draft.steps) and len(draft.steps) > 1
+    return SPARSE_LEVEL if sparse else DEFAULT_LEVEL

@@ -67,19 +67,17 @@ class Greeter:
                         return await self._greet_as_dialler(link, resume_only)
                     return await self._greet_as_listener(link)
         except NoRoomError:
-            await link.say_goodbye("it has no room for more links; raise its --buffer-size")
+            link.say_goodbye("it has no room for more links; raise its --buffer-size")
             raise LinkError("there is no room for more links; raise --buffer-size") from None
         except ProtocolError as error:
-            await link.say_goodbye(str(error))
+            link.say_goodbye(str(error))
             raise LinkError(str(error)) from None
         except TimeoutError:
             raise LinkError(f"the hellos did not finish in {HELLO_TIMEOUT:g} s") from None
-        except OSError:
-            raise LinkError("the connection closed") from None
 
     async def _greet_as_listener(self, link: Link) -> Greeted:
         # This site speaks first, so that a dialler shows its secret only to the right process.
-        await link.send(self._hello(b""))
+        link.send(self._hello(b""))
         try:
             packet = await link.receive()
         except LinkError:
@@ -92,12 +90,12 @@ class Greeter:
         if old is None:
             self._registry.close_replaced(hello, identity)
             if self._shared.draining:
-                await link.say_goodbye("it is stopping, and takes no new links")
+                link.say_goodbye("it is stopping, and takes no new links")
                 return None
         session = old or self._add(link, hello, hello.secret)
         with self._registry.claiming(session):
             session.detach("the peer dialled again")
-            await _send_sync(link, session, resumed=old is not None)
+            _send_sync(link, session, resumed=old is not None)
             return session, await _receive_sync(link, hello)
 
     async def _greet_as_dialler(self, link: Link, resume_only: bool) -> Greeted:
@@ -111,13 +109,13 @@ class Greeter:
             self._room.pay(link)  # Before the peer makes a session that could not be used.
         secret = old.secret if old else os.urandom(SECRET_SIZE)
         with self._registry.claiming(old):
-            await link.send(self._hello(secret))
+            link.send(self._hello(secret))
             theirs = await _receive_sync(link, hello)
         if old and not theirs.resumed:
             old.close("the peer has lost them")
         session = old if old and theirs.resumed else self._add(link, hello, secret)
         with self._registry.claiming(session):
-            await _send_sync(link, session, resumed=session is old)
+            _send_sync(link, session, resumed=session is old)
         return session, theirs
 
     def _add(self, link: Link, hello: Hello, secret: bytes) -> PeerSession:
@@ -151,11 +149,11 @@ class Greeter:
         except ProtocolError as error:
             why = f"protocol error: {error}"
             session.fail(error)
-            await link.say_goodbye(why)
+            link.say_goodbye(why)
         except Exception:
             # No one stream is to blame, and resuming would only meet the same error again.
             session.abort(why := "an internal error")
-            await link.say_goodbye(why)
+            link.say_goodbye(why)
             raise
         finally:
             stats.links_lost += 1
@@ -187,9 +185,9 @@ def _read_hello(packet: bytes) -> Hello:
     return unpack_hello(packet)
 
 
-async def _send_sync(link: Link, session: PeerSession, resumed: bool) -> None:
+def _send_sync(link: Link, session: PeerSession, resumed: bool) -> None:
     for packet in session.core.sync(resumed, time.monotonic()):
-        await link.send(packet)
+        link.send(packet)
 
 
 async def _receive_sync(link: Link, hello: Hello) -> SyncState:

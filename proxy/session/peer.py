@@ -5,6 +5,7 @@ import logging
 import time
 from functools import partial
 
+from ...protocol.buffers import Bytes
 from ...protocol.errors import ProtocolError
 from ...protocol.resume import SyncState
 from ...protocol.session import (
@@ -23,8 +24,7 @@ from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
 from ..link.link import Link
 from ..stats import INBOUND
-from .coder import StreamCoder
-from .compressors import CompressionLevel
+from .coder import SessionCoding, StreamCoder
 from .pump import StreamPump
 from .shared import Shared
 from .stream_report import StreamReport
@@ -47,7 +47,7 @@ class PeerSession:
             self.blocks, shared.budget, self.stats.faults, hello.common_features
         )
         self.core = Session(self._context, dialled)
-        self.level = CompressionLevel()
+        self._coding = SessionCoding(self.blocks)
         self.pumps: dict[int, StreamPump] = {}
         self.link: Link | None = None
         self.linkless_since = time.monotonic()
@@ -84,7 +84,7 @@ class PeerSession:
             self._context.linked = False
             self.stats.links_up -= 1
 
-    def receive(self, packet: bytes, now: float) -> None:
+    def receive(self, packet: Bytes, now: float) -> None:
         try:
             for event in () if self.closed else self.core.receive(packet, now):
                 self._handle(event)
@@ -95,13 +95,20 @@ class PeerSession:
         self._advance_ready()
 
     def next_packet(self, size: int, now: float) -> bytes | None:
-        packet = self.core.next_packet(size, now)
+        # Streams hear that a packet was taken only now, so that it does not wait for them.
         if self._ready:
+            self._advance_ready()
+        packet = self.core.next_packet(size, now)
+        if packet is None and self._ready:
             self._advance_ready()
         return packet
 
+    def hurry(self) -> None:
+        if self.link is not None:
+            self.link.hurry()
+
     def note_write(self, waited: float) -> None:
-        self.level.link_wait += waited
+        self._coding.level.link_wait += waited
 
     def open(self, request: Request, forward: str) -> StreamPump:
         stream = self.core.open(request)
@@ -201,7 +208,7 @@ class PeerSession:
 
     def _carry(self, stream: Stream, forward: str) -> StreamPump:
         self._report.began(stream, forward)
-        make_coder = partial(StreamCoder, self.blocks, self.shared, self.level)
+        make_coder = partial(StreamCoder, self._coding, self.shared)
         pump = self.pumps[stream.id] = StreamPump(stream, forward, self, self.shared, make_coder)
         return pump
 

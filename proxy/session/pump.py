@@ -17,6 +17,7 @@ from ...protocol.stream.stream import Stream
 from ...protocol.wire.limits import KIB, MIB
 from ...protocol.wire.request import Cause
 from ..transport.connection import AppConnection, CutOffError
+from .read_buffer import ReadBuffer
 
 log = logging.getLogger(__name__)
 
@@ -36,7 +37,7 @@ class Surroundings(Protocol):
 
     budget: Budget
     draining: bool
-    scratch: memoryview
+    read_buffer: ReadBuffer
 
     def soon(self, callback: Callable[[], None]) -> None:
         """Call back once others have had their turn."""
@@ -50,6 +51,8 @@ class Owner(Protocol):
 
     def forget(self, pump: "StreamPump") -> None: ...
     def fail(self, error: ProtocolError) -> None: ...
+    def hurry(self) -> None:
+        """Send what is ready at once, if the link has nothing else to do."""
 
 
 class Coder(Protocol):
@@ -158,7 +161,7 @@ class StreamPump:
     def _read(self) -> None:
         assert self._connection is not None
         if allowance := self.stream.allowance():
-            buffer, size, then = self._site.scratch[:allowance], 0, None
+            buffer, size, then = self._site.read_buffer.view[:allowance], 0, None
             try:
                 while size < allowance:
                     size += (got := self._connection.recv_into(buffer[size:]))
@@ -169,7 +172,11 @@ class StreamPump:
                 pass
             except OSError as error:
                 then = Event.READ_CUT if isinstance(error, CutOffError) else Event.READ_FAILED
-            self.stream.write(buffer[:size], then)
+            self.stream.write(self._site.read_buffer.take(size), then)
+            self._encode()
+            self._owner.hurry()
+        else:
+            self._watch_reading(self._connection, False)
         self._follow_stream()
 
     @_guarded
@@ -220,23 +227,31 @@ class StreamPump:
         refused = isinstance(error, BrokenPipeError)
         self.stream.handle(Event.WRITE_REFUSED if refused else Event.WRITE_FAILED)
 
+    def _encode(self) -> None:
+        sender = self.stream.sender
+        if sender.uncoded or sender.answers.requests:
+            self._coder.encode()
+
     def _follow_stream(self) -> None:
         """Encode what is waiting, and treat the connection as the stream's state asks."""
         stream, queue = self.stream, self._queue
-        if stream.sender.uncoded or stream.sender.answers.requests:
-            self._coder.encode()
+        self._encode()
         stream.advance()
         if not stream.traits.has_peer or stream.traits.clean:
             self._wind_down()
         if (connection := self._connection) is None:
             return
-        if (wanted := stream.allowance() > 0) != self._reading:
-            self._reading = wanted
-            connection.on_readable(self._read if wanted else None)
+        # Whether there is still room is asked only when there is something to read.
+        if self._reading != stream.traits.reads:
+            self._watch_reading(connection, stream.allowance() > 0)
         wanted = stream.traits.writes and (queue.stalled or queue.parked or queue.dropped)
         if wanted != self._writing:
             self._writing = wanted
             connection.on_writable(self._on_writable if wanted else None)
+
+    def _watch_reading(self, connection: AppConnection, wanted: bool) -> None:
+        self._reading = wanted
+        connection.on_readable(self._read if wanted else None)
 
     def _wind_down(self) -> None:
         stream, connection = self.stream, self._connection

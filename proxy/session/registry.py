@@ -81,7 +81,7 @@ class SessionRegistry:
 
     async def open(self, request: Request, forward: str, peer: str | None) -> StreamPump:
         try:
-            pump = (await self._wait_for(peer)).open(request, forward)
+            pump = (self._choose(peer) or await self._wait_for(peer)).open(request, forward)
         except OpenError as error:
             self._shared.stats.turned_away += 1
             _failures.warning("a client of %s is reset: %s", forward, error)

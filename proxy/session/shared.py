@@ -6,12 +6,13 @@ from dataclasses import dataclass, field
 
 from ...cache.tier import Cache
 from ...protocol.budget import Budget
-from ...protocol.wire.limits import MAX_FRAME
 from ..egress import Targets
 from ..link.pacing import RateLimit
 from ..settings.model import Settings
 from ..stats import Stats
-from .compressors import CompressorPool
+from .compressors import Compressors
+from .read_buffer import ReadBuffer
+from .workers import WorkerPool
 
 # Each fetch holds a frame's blocks outside the budget.
 MAX_FETCHES = 4
@@ -24,13 +25,13 @@ class Shared:
     cache: Cache
     budget: Budget
     targets: Targets
+    workers: WorkerPool
     draining: bool = False
     stats: Stats = field(default_factory=Stats)
-    compressors: CompressorPool = field(default_factory=CompressorPool)
+    compressors: Compressors = field(default_factory=Compressors)
     limit: RateLimit = field(default_factory=RateLimit)
     fetches: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(MAX_FETCHES))
-    scratch: memoryview = field(default_factory=lambda: memoryview(bytearray(MAX_FRAME)))
-    """Every socket is read into this, so an idle stream needs no buffer."""
+    read_buffer: ReadBuffer = field(default_factory=ReadBuffer)
     _retries: dict[Callable[[], None], None] = field(default_factory=dict)
 
     def soon(self, callback: Callable[[], None]) -> None:

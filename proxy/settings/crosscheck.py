@@ -9,7 +9,8 @@ from pathlib import Path
 from ..errors import SettingsError
 from .addresses import LOOPBACK
 from .credential_modes import check_mode
-from .model import Address, Settings
+from .model import MIB, Address, Settings
+from .threads import thread_memory
 
 Problem = tuple[str, str]
 """The key to blame, and the cause with its fix."""
@@ -19,7 +20,7 @@ def crosscheck(settings: Settings, origins: Mapping[str, str], config: Path | No
     """Raise SettingsError for the first mistake. `origins` says where each key was set."""
     if settings.role == "connect" and not settings.dial:
         raise SettingsError("no peer to dial; name one, as in `sendonce connect hq.example.com`")
-    for check in (_proxies, _forwards, _listeners):
+    for check in (_proxies, _forwards, _listeners, _threads):
         for key, problem in check(settings):
             raise SettingsError(f"{origins[key]}: {problem}")
     try:
@@ -57,6 +58,14 @@ def _listeners(settings: Settings) -> Iterator[Problem]:
     for (_, first, one), (key, second, other) in combinations(listeners, 2):
         if _overlap(one, other):
             yield key, f"{first} and {second} both listen on port {one.port}; move one of them"
+
+
+def _threads(settings: Settings) -> Iterator[Problem]:
+    if (needed := 2 * thread_memory(settings.threads or 0)) > settings.buffer_size:
+        yield (
+            "threads",
+            f"so many need a --buffer-size of {needed // MIB}MiB; raise it, or give fewer",
+        )
 
 
 def _overlap(one: Address, other: Address) -> bool:

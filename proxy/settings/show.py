@@ -26,7 +26,7 @@ def _setting(option: Option, settings: Settings) -> list[str]:
         return []
     if value is None and option.key == "admin":
         return [f"# admin is 127.0.0.1:{ADMIN_PORTS[settings.role]}, if that is free"]
-    if value is None and option.key in ("compression-level", "congestion-control"):
+    if value is None and option.key in ("compression-level", "congestion-control", "threads"):
         return [f'{option.key} = "auto"']
     if value is None or (value == () and option.key != "allow"):
         return []

@@ -73,16 +73,16 @@ class TcpConnection:
         """uvloop reports a reset only once. After it the socket never blocks, so polling ends."""
         if self._always:
             return
+        callback()
         try:
-            self.socket.getpeername()
+            if self._reading or self._writing:
+                self.socket.getpeername()
         except OSError:
             self._loop.remove_reader(self.socket.fileno())
             self._loop.remove_writer(self.socket.fileno())
             self._always = (Readiness(high=True), Readiness(high=True))
             self._always[0].watch(self._reading)
             self._always[1].watch(self._writing)
-        else:
-            callback()
 
     def end(self) -> None:
         try:

@@ -16,7 +16,7 @@ class AllowList:
 
     def may_resolve(self, host: str, port: int) -> bool:
         """Whether any answer from DNS could make the target allowed."""
-        if (address := _literal(host)) is not None:
+        if (address := literal_address(host)) is not None:
             return self.permits(host, address, port)
         if (name := canonical_name(host)) is None:
             return False
@@ -27,7 +27,7 @@ class AllowList:
 
     def permits(self, host: str, address: IPAddress, port: int) -> bool:
         """Whether `address`, which `host` resolved to, may be dialled."""
-        name = canonical_name(host) if _literal(host) is None else None
+        name = canonical_name(host) if literal_address(host) is None else None
         address = _unmapped(address)
         return any(port in rule.ports and rule.permits(name, address) for rule in self._rules)
 
@@ -44,7 +44,7 @@ def admits(ranges: Sequence[Network], address: str) -> bool:
     """Whether a connection from `address` may come in. No ranges admit everyone."""
     if not ranges:
         return True
-    source = _literal(address)
+    source = literal_address(address)
     return source is not None and any(_unmapped(source) in network for network in ranges)
 
 
@@ -53,7 +53,8 @@ def _compiled(rules: tuple[str, ...]) -> AllowList:
     return AllowList(rules)
 
 
-def _literal(host: str) -> IPAddress | None:
+@lru_cache(maxsize=1024)
+def literal_address(host: str) -> IPAddress | None:
     try:
         return ip_address(host)
     except ValueError:

@@ -6,6 +6,7 @@ from contextlib import asynccontextmanager
 from uuid import UUID
 
 from sendonce.cache.tier import Cache
+from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.block import Block, Want, name_of
 
 MIB = 1 << 20
@@ -40,14 +41,42 @@ def store_stats(cache):
     return cache.stats()[-1]
 
 
+def add(namespace, block):
+    """As a frame does: one that memory has only counts as used."""
+    if (known := namespace.peek(block.name)) and known.data == block.data:
+        use(namespace, block.name)
+        return
+    kernel.add_block(namespace.space(), block.name, block.data, block.anchors)
+    namespace.record(([(block.name, block.data, block.anchors)], [], [], 0))
+
+
+def follow(namespace, previous, name):
+    namespace.record(([], [], kernel.follow(namespace.space(), previous, [name]), 0))
+
+
+def use(namespace, name):
+    """As a reference to it does. Gives its bytes, if memory has them."""
+    pieces, *_, stale = kernel.rebuild(namespace.space(), [name], memoryview(b""), MIB, False)
+    namespace.record(([], stale, [], 0))
+    return bytes(pieces[0]) if pieces else None
+
+
+def successor(namespace, name):
+    return kernel.successor(namespace.space(), name)
+
+
+def similar(namespace, anchors):
+    return list(dict.fromkeys(kernel.get_hints(namespace.space(), anchors)))
+
+
 async def put(cache, blocks, peer=PEER, identity=""):
     """As a stream would, and then waits for the queue to empty."""
     namespace, previous = cache.namespace(peer, identity, "branch"), 0
     for block in blocks:
         if namespace.congested:
             await namespace.room()
-        namespace.add(Block(block.name, block.data, block.anchors))
-        namespace.follow(previous, block.name)
+        add(namespace, block)
+        follow(namespace, previous, block.name)
         previous = block.name
     await until(lambda: not cache.queued)
     return namespace

@@ -8,7 +8,17 @@ import pytest
 
 from sendonce.protocol.codec.block import Want
 from sendonce.protocol.codec.chunker import block_from, split
-from tests.cache.support import MIB, PEER, count_found, count_stored, make_blocks, put, running
+from tests.cache.support import (
+    MIB,
+    PEER,
+    count_found,
+    count_stored,
+    make_blocks,
+    put,
+    running,
+    similar,
+    successor,
+)
 from tests.rig.site import run
 from tests.servers import Redis
 
@@ -36,8 +46,8 @@ async def test_warm_beside_a_running_site_then_show_and_forget(kind, server, tmp
         assert "2 file(s), 3.0 MiB, for 1 peer(s)" in done.stdout, done.stderr
         namespace = cache.namespace(PEER, "", "branch")
         await namespace.fetch(Want([], [blocks[0].name], blocks[9].anchors))
-        assert namespace.successor(blocks[0].name) == blocks[1].name
-        assert namespace.similar(blocks[9].anchors) == [blocks[9].name]
+        assert successor(namespace, blocks[0].name) == blocks[1].name
+        assert similar(namespace, blocks[9].anchors) == [blocks[9].name]
         assert await count_found(namespace, blocks) == len(blocks)
 
     env = {"SENDONCE_CACHE": url}

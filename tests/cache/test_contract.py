@@ -8,7 +8,18 @@ import pytest
 from sendonce.cache.choose_store import store_for
 from sendonce.cache.store import space_of
 from sendonce.protocol.codec.block import Block, Want
-from tests.cache.support import MIB, count_found, make_blocks, put, running, store_stats, until
+from tests.cache.support import (
+    MIB,
+    count_found,
+    follow,
+    make_blocks,
+    put,
+    running,
+    similar,
+    store_stats,
+    successor,
+    until,
+)
 from tests.servers import Cluster, Redis, Sentinel
 
 SERVERS = {"redis": Redis, "sentinel": Sentinel, "cluster": Cluster}
@@ -67,12 +78,12 @@ async def test_blocks_successors_and_anchors_come_back(cache, replica, peer):
         namespace = other.namespace(peer, "", "branch")
         anchors = blocks[7].anchors[8:16] + bytes(8) + blocks[3].anchors[:8]
         assert await namespace.fetch(Want([], [0, blocks[0].name, 99], anchors)) == {}
-        assert namespace.similar(anchors) == [blocks[7].name, blocks[3].name]
-        assert namespace.successor(0) == blocks[0].name
-        assert namespace.successor(blocks[0].name) == blocks[1].name
-        assert namespace.successor(99) is None
+        assert similar(namespace, anchors) == [blocks[7].name, blocks[3].name]
+        assert successor(namespace, 0) == blocks[0].name
+        assert successor(namespace, blocks[0].name) == blocks[1].name
+        assert successor(namespace, 99) is None
         assert await count_found(namespace, blocks + make_blocks(3, seed=1)) == 100
-        assert namespace.get(blocks[5].name).anchors == blocks[5].anchors
+        assert namespace.peek(blocks[5].name).anchors == blocks[5].anchors
         assert other.uuid == cache.uuid
 
 
@@ -83,7 +94,7 @@ async def test_peers_and_identities_are_kept_apart(cache, replica, peer):
         for uuid, identity in ((peer, ""), (peer, "a"), (uuid4(), "a:b {*}")):
             namespace = other.namespace(uuid, identity, "branch")
             assert not await namespace.fetch(Want([blocks[0].name], [0], blocks[0].anchors))
-            assert (namespace.successor(0), namespace.similar(blocks[0].anchors)) == (None, [])
+            assert (successor(namespace, 0), similar(namespace, blocks[0].anchors)) == (None, [])
         assert await count_found(other.namespace(peer, "a:b {*}", "branch"), blocks) == 2
 
 
@@ -91,13 +102,13 @@ async def test_later_writes_replace_earlier_ones(cache, replica, peer):
     first, second = make_blocks(2)
     await put(cache, [Block(first.name, b"rotten" * 100, b""), second], peer)
     namespace = await put(cache, [first], peer)
-    namespace.follow(first.name, 2**64 - 1)
+    follow(namespace, first.name, 2**64 - 1)
     await until(lambda: not cache.queued)
     async with replica() as other:
         namespace = other.namespace(peer, "", "branch")
         found = await namespace.fetch(Want([first.name], [first.name], b""))
         assert found[first.name].data == first.data
-        assert namespace.successor(first.name) == 2**64 - 1
+        assert successor(namespace, first.name) == 2**64 - 1
 
 
 @pytest.mark.parametrize("kind", STORES)

@@ -6,7 +6,7 @@ from pathlib import Path
 from uuid import UUID
 
 from sendonce.protocol.codec.block import Block, Want
-from tests.cache.support import PEER, put, running
+from tests.cache.support import PEER, put, running, similar, successor
 
 SITE = UUID("aaaaaaaa-bbbb-cccc-dddd-eeeeeeeeeeee")
 NAME = 0xCB281E7E401F773B
@@ -28,7 +28,7 @@ async def check_reading(url):
     async with running(url) as cache:
         namespace = cache.namespace(PEER, IDENTITY, "branch")
         await namespace.fetch(Want([], [0], BLOCK.anchors))
-        assert (namespace.successor(0), namespace.similar(BLOCK.anchors)) == (NAME, [NAME])
+        assert (successor(namespace, 0), similar(namespace, BLOCK.anchors)) == (NAME, [NAME])
         block = (await namespace.fetch(Want([NAME], [], b"")))[NAME]
         assert (cache.uuid, block.data, block.anchors) == (SITE, BLOCK.data, BLOCK.anchors)
 

@@ -61,6 +61,9 @@ def test_corrupt_blocks_at_either_site_are_replaced(tmp_path):
             wait_written(*pair.sites)
             with closing(sqlite3.connect(tmp_path / side / "blocks.sqlite", 30)) as db, db:
                 db.execute("UPDATE contents SET data = zeroblob(length(data))")
+            # Or a block that is still in memory would hide its damaged copy for another round.
+            getattr(pair, side).restart()
+            pair.settle()
             assert pair.cost(OLD) > SIZE / 2
             assert errors(getattr(pair, side))
             wait_written(*pair.sites)

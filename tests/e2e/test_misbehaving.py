@@ -8,13 +8,13 @@ from pathlib import Path
 from uuid import uuid4
 
 import pytest
-from aiohttp import WSMsgType
 from msgspec.structs import replace
 
 from sendonce.protocol.wire.hello import Hello, pack_hello, unpack_hello
 from sendonce.protocol.wire.limits import MAX_PACKET, MAX_REPAIRS
 from sendonce.protocol.wire.messages import Close, Open, Ping, Repair, Slice, Sync, pack, unpack
 from sendonce.protocol.wire.request import Request
+from sendonce.proxy.link.framing import TEXT, make_frame
 from tests.e2e.conversations import open_echo, pass_on
 from tests.protocol.forge import OFFENCES, STREAM, plain_body, whole
 from tests.proxy.trust.kit import dialling
@@ -46,8 +46,8 @@ class FakePeer:
     @asynccontextmanager
     async def dialled(self):
         async with dialling(self.pair.listen, key=(Path(self.pair.key),)) as connection:
-            self.socket = connection.socket
-            unpack_hello(await self.socket.receive_bytes(timeout=PATIENCE))
+            self.socket, self.transport = connection.socket, connection.transport
+            unpack_hello(await asyncio.wait_for(self.socket.receive(), PATIENCE))
             yield
 
     @asynccontextmanager
@@ -61,20 +61,20 @@ class FakePeer:
 
     async def send(self, *packets):
         for packet in packets:
-            await self.socket.send_bytes(packet)
+            self.socket.send(packet)
 
     async def open(self):
         await self.send(pack([Open(STREAM, Request(HOST, self.pair.origin.port))]))
 
     async def hear(self, kind):
         while True:
-            for message in unpack(await self.socket.receive_bytes(timeout=PATIENCE)):
+            for message in unpack(await asyncio.wait_for(self.socket.receive(), PATIENCE)):
                 if isinstance(message, kind):
                     return message
 
     async def expect_end(self):
-        while (await self.socket.receive(PATIENCE)).type is WSMsgType.BINARY:
-            pass
+        self.socket.deliver_to(lambda _: None)
+        await asyncio.wait_for(self.socket.ended, PATIENCE)
 
     async def expect_close(self, reason):
         assert re.search(reason, (await self.hear(Close)).reason)
@@ -115,7 +115,7 @@ async def test_a_packet_over_the_limit(pair):
 async def test_a_text_message(pair):
     peer = FakePeer(pair)
     async with peer.linked():
-        await peer.socket.send_str("hello")
+        peer.transport.write(make_frame(TEXT, b"hello", masked=True))
         await peer.expect_close("only binary")
 
 

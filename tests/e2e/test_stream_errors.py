@@ -24,10 +24,10 @@ STEPS = {
     "dialling": ("proxy.egress", "Targets", "dial"),
     "reading": ("protocol.stream.sender", "Sender", "write"),
     "fetching": ("cache.namespace", "StoredNamespace", "fetch"),
-    "encoding": ("protocol.codec.encoder", "Encoder", "encode"),
-    "compressing on a thread": ("proxy.session.compressors", "CompressorPool", "_work"),
+    "encoding": ("protocol.codec.encoder", "EncodeJob", "run"),
+    "compressing": ("protocol.codec.body", "Draft", "compress"),
     "taking a slice": ("protocol.stream.reassembly", "Reassembly", "add"),
-    "decoding": ("protocol.codec.decoder", "Decoder", "build"),
+    "decoding": ("protocol.codec.decoder", "DecodeJob", "run"),
     "writing": ("proxy.transport.tcp", "TcpConnection", "send"),
 }
 
@@ -39,7 +39,7 @@ def with_a_bug(tmp_path, module, owner, name):
 
 
 def assert_a_new_stream_is_reset(pair):
-    with pair.dial() as client, pytest.raises((ConnectionResetError, BrokenPipeError)):
+    with pytest.raises((ConnectionResetError, BrokenPipeError)), pair.dial() as client:
         in_background(client.sendall, noise(1 << 20).hex().encode())
         while client.recv(1 << 20):
             pass

@@ -7,7 +7,7 @@ from pathlib import Path
 import msgspec
 import zstandard
 
-from sendonce.protocol.codec import kernel
+from sendonce.protocol.codec.kernel import twin
 from sendonce.protocol.wire import frame
 from sendonce.protocol.wire.frame import ANSWER, CLOSES, CONTINUES, FIN, literal_step
 from sendonce.protocol.wire.hello import pack_hello
@@ -44,7 +44,7 @@ def decoder():
         return body(steps, literals, flags, b"\1" * 16, **options)
 
     names = [block.name for block in BLOCKS]
-    ops, literals, *_ = kernel.match(b"new" + CACHED[1] + b"end", (CACHED[1],), 0)
+    ops, literals, *_ = twin.match(b"new" + CACHED[1] + b"end", (CACHED[1],), 0)
     packed = frame.PACKED_RECIPE | frame.PACKED_LITERALS
     recipe = zstandard.compress(msgspec.msgpack.encode([literal_step(900)]))
     zero = body([literal_step(1)], b"\0", ANSWER)
@@ -65,7 +65,7 @@ def kernel_inputs():
     """A mode, a number, and spans with their lengths: see kernel.c."""
     old = random.Random(0).randbytes(1500)
     new = old[700:] + b"an edit" + old[:600]
-    ops = kernel.match(new, (old,), 0)[0]
+    ops = twin.match(new, (old,), 0)[0]
     return [
         mode.to_bytes(2) + bytes(2) + b"".join(len(span).to_bytes(2) + span for span in spans)
         for mode in range(8)
@@ -73,7 +73,11 @@ def kernel_inputs():
     ]
 
 
-SEEDS = {"messages": messages, "decoder": decoder, "kernel": kernel_inputs}
+def frames():
+    return [random.Random(seed).randbytes(200) for seed in range(40)]
+
+
+SEEDS = {"frames": frames, "messages": messages, "decoder": decoder, "kernel": kernel_inputs}
 
 if __name__ == "__main__":
     folder = Path(sys.argv[2])

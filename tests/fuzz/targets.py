@@ -3,9 +3,11 @@
 from contextlib import suppress
 
 from sendonce.protocol.budget import SPARED
+from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.block import Block, digest_of, name_of
 from sendonce.protocol.codec.body import Body
-from sendonce.protocol.codec.decoder import Decoder, IncomingFrame
+from sendonce.protocol.codec.decoder import DecodeJob, Decoder
+from sendonce.protocol.codec.incoming import IncomingFrame
 from sendonce.protocol.errors import ProtocolError
 from sendonce.protocol.resume import SyncReader
 from sendonce.protocol.session import StreamCrashed, StreamOpened
@@ -14,7 +16,8 @@ from sendonce.protocol.wire.frame import ANSWER, frame_digest
 from sendonce.protocol.wire.hello import FEATURES, unpack_hello
 from sendonce.protocol.wire.limits import MAX_FRAME, MIB
 from sendonce.protocol.wire.messages import Open, Slice, Sync, pack, unpack
-from tests.protocol.harness import COMPRESSOR, REQUEST, Pair
+from tests.protocol.codec.kernel_script import Script
+from tests.protocol.harness import REQUEST, Pair, decode_all, encode_next
 
 SEPARATOR = b"\xc1\xfe\xc1"
 """Between the packets, or the bodies, of one input."""
@@ -26,7 +29,7 @@ BLOCKS = [Block(name_of(data), data) for data in CACHED]
 def _site(features=FEATURES):
     site = Pair(budgets=(4 * MIB, 4 * MIB), caches=(MIB, MIB), features=features).far
     for block in BLOCKS:
-        site.blocks.add(block)
+        site.put_block(block.name, block.data)
     site.streams = []
     _receive(site, pack([Open(STREAM, REQUEST)]))
     return site
@@ -45,9 +48,7 @@ def _serve(site):
     for stream in site.streams:
         sender, receiver = stream.sender, stream.receiver
         receiver.queue.on_reader_ready()
-        while receiver.undecoded:
-            receiver.wants()
-            receiver.decode({})
+        decode_all(receiver)
         while (pieces := stream.readable()) is not None:
             data = b"".join(pieces)
             assert len(data) <= MAX_FRAME
@@ -57,8 +58,8 @@ def _serve(site):
         if stream.take_end():
             stream.handle(Event.END_DELIVERED)
             stream.handle(Event.READ_END)
-        while outgoing := sender.encode() if sender.uncoded else sender.next_answer():
-            sender.compressed(outgoing, outgoing.draft.compress(COMPRESSOR, 1))
+        while outgoing := encode_next(sender) if sender.uncoded else sender.next_answer():
+            sender.compressed(outgoing, outgoing.draft.compress(1))
         stream.advance()
     while site.send():
         pass
@@ -98,7 +99,7 @@ def _signed(data, index, site):
     if body.flags & ANSWER or not any(body.digest):
         return data
     frame = IncomingFrame(index, body.flags, body)
-    Decoder(site.blocks, site.faults, 0).build(frame, body, {})
+    DecodeJob(Decoder(0), site.blocks.space(), frame, body, {}).run()
     # Where a block is missing, an answer of one zero byte will do.
     pieces = [frame.pieces.get(place, b"\0") for place in range(len(body.steps))]
     return data[:1] + frame_digest(index, body.flags, map(digest_of, pieces)) + data[17:]
@@ -115,3 +116,8 @@ def decoder(data):
             receiver.on_slice(Slice(STREAM, index, 0, len(body), memoryview(body)))
             _serve(site)
     _close(site)
+
+
+def frames(data):
+    """The arena and the stages of a frame, through their binding."""
+    Script(kernel, data[:400]).play()

@@ -188,3 +188,8 @@ def test_stopping_pods_can_be_kept_in_the_link_s_service():
 def test_congestion_control_is_the_site_s_own_default_unless_chosen():
     assert "congestion-control" not in rendered("serve").config
     assert render("serve", {"congestionControl": "cubic"}).config["congestion-control"] == "cubic"
+
+
+def test_threads_are_the_site_s_own_default_unless_chosen():
+    assert "threads" not in rendered("serve").config
+    assert render("serve", {"threads": 3}).config["threads"] == 3

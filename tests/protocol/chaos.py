@@ -6,7 +6,6 @@ Every stream must arrive exactly, or be one that an application aborted.
 import random
 from collections import Counter
 
-from sendonce.protocol.codec.block import Block
 from sendonce.protocol.stream.states import LONG_PATIENCE
 from sendonce.protocol.wire.frame import CUT, FIN, RST
 from sendonce.protocol.wire.hello import FEATURES
@@ -191,19 +190,18 @@ class Chaos:
         pair.attach(syncs)
 
     def damage(self, site):
-        held = site.cache.blocks
         for _ in range(self.random.choice([1, 3, 30])):
-            if (key := self.pick(held)) is None:
+            if (name := self.pick(names := site.block_names())) is None:
                 return
-            old = held[key]
             harm = self.random.choice(["evicted", "rotted", "swapped"])
             self.reached[harm] += 1
             if harm == "evicted":
-                site.evict(old.name)
+                site.evict(name)
             elif harm == "rotted":
-                site.blocks.add(Block(old.name, bytes([old.data[0] ^ 1]) + old.data[1:]))
+                data = site.blocks.peek(name).data
+                site.put_block(name, bytes([data[0] ^ 1]) + data[1:])
             else:
-                site.blocks.add(Block(old.name, held[self.pick(held)].data))
+                site.put_block(name, site.blocks.peek(self.pick(names)).data)
 
     def crowd(self, site):
         """Other links come and go, which moves the bounds of the pools."""
@@ -219,7 +217,10 @@ class Chaos:
 
     def encode(self, site):
         if end := self.pick(it for it in site.ends.values() if it.sender.uncoded):
-            end.run_encoder()
+            if self.random.random() < 0.3:
+                self.reached["encoded on a worker"] += end.begin_encode()
+            else:
+                end.run_encoder()
         if end := self.pick(it for it in site.ends.values() if it.sender.answers.requests):
             end.answer()
 
@@ -240,9 +241,14 @@ class Chaos:
             site.receive(decode=False)
 
     def decode(self, site):
-        if end := self.pick(it for it in site.ends.values() if it.receiver.undecoded):
+        if end := self.pick(
+            it for it in site.ends.values() if it.receiver.undecoded or it.receiver.job
+        ):
             self.reached["delayed decode"] += len(end.receiver.undecoded) > 1
-            end.run_decoder()
+            if self.random.random() < 0.3:
+                self.reached["decoded on a worker"] += end.begin_decode()
+            else:
+                end.run_decoder()
 
     def read(self, site):
         if end := self.pick(site.ends.values()):

@@ -5,24 +5,23 @@ from contextlib import contextmanager
 
 from sendonce.cache.memory import MemoryCache
 from sendonce.protocol.budget import LINK_COST, SMALL_FRAME_ROOM, SPARED, Budget
-from sendonce.protocol.codec import block
-from sendonce.protocol.codec.compression import Compressor
+from sendonce.protocol.codec import block, kernel
 from sendonce.protocol.counts import ByteCounts, FaultCounts
 from sendonce.protocol.resume import SyncReader
 from sendonce.protocol.session import BodyArrived, Session, StreamCrashed, StreamOpened
 from sendonce.protocol.stream.context import Context
 from sendonce.protocol.wire.frame import FIN
 from sendonce.protocol.wire.hello import CREDIT, FEATURES
-from sendonce.protocol.wire.limits import MAX_FRAME, MAX_PACKET, MAX_SLICE, MIB
+from sendonce.protocol.wire.limits import MAX_PACKET, MAX_SLICE, MIB
 from sendonce.protocol.wire.request import Request
 from sendonce.proxy.session.pump import StreamPump
+from sendonce.proxy.session.read_buffer import ReadBuffer
 
 from .application import Conversation, Socket
 
 REQUEST = Request("target", 80)
 RAW = Request("target", 80, dedup=False, compress=False)
-COMPRESSOR = Compressor()
-SCRATCH = memoryview(bytearray(MAX_FRAME))
+READ_BUFFER = ReadBuffer()
 PLENTY = 1 << 40
 
 
@@ -33,6 +32,19 @@ def narrow_names(bits):
         yield
     finally:
         block.NAME_MASK = before
+
+
+def decode_all(receiver):
+    while receiver.undecoded:
+        job = receiver.begin_decode({})
+        job.run()
+        receiver.end_decode(job)
+
+
+def encode_next(sender):
+    job = sender.begin_encode()
+    job.run()
+    return sender.end_encode(job)
 
 
 class StrictPump(StreamPump):
@@ -80,23 +92,39 @@ class End:
             self.sender.write(memoryview(b""), close_block=True)
         return allowed
 
-    def run_encoder(self):
-        if not self.sender.uncoded:
+    def begin_encode(self):
+        """As a worker would: the job has run, and the stream has yet to hear of it."""
+        if self.sender.job or not self.sender.uncoded:
             return False
-        list(self.sender.wants())
-        self.site.uncompressed.append((self, self.sender.encode()))
+        job = self.sender.begin_encode()
+        list(job.wants())
+        job.run()
         return True
+
+    def run_encoder(self):
+        self.begin_encode()
+        if (job := self.sender.job) and (frame := self.sender.end_encode(job)):
+            self.site.uncompressed.append((self, frame))
+        return job is not None
 
     def answer(self):
         if outgoing := self.sender.next_answer():
             self.site.uncompressed.append((self, outgoing))
         return outgoing is not None
 
-    def run_decoder(self):
-        if not self.receiver.undecoded:
+    def begin_decode(self):
+        """As a worker would: the stream goes on, and the job runs when `run_decoder` is called."""
+        if self.receiver.job or not self.receiver.undecoded:
             return False
-        self.receiver.wants()
-        self.receiver.decode({})
+        self.receiver.begin_decode({})
+        return True
+
+    def run_decoder(self):
+        self.begin_decode()
+        if (job := self.receiver.job) is None:
+            return False
+        job.run()
+        self.receiver.end_decode(job)
         self.pump.advance()
         self.site.advance_ready()
         return True
@@ -115,7 +143,7 @@ class End:
 
 
 class Site:
-    draining, scratch = False, SCRATCH
+    draining, read_buffer = False, READ_BUFFER
 
     def __init__(self, pair, dialler, budget, cache, features):
         self.pair = pair
@@ -136,6 +164,9 @@ class Site:
 
     shortly = soon
 
+    def hurry(self):
+        pass
+
     def forget(self, pump):
         end = self.ends.pop(pump.stream.id)
         assert not end.stream.failure or end.incoming.stream.aborted, "a reset for no reason"
@@ -146,11 +177,21 @@ class Site:
         return admitted
 
     def evict(self, name):
-        del self.cache.blocks[self.blocks._prefix | name]
+        kernel.remove_block(self.blocks.space(), name)
+
+    def block_names(self):
+        return kernel.block_names(self.blocks.space())
+
+    def evict_all(self):
+        for name in self.block_names():
+            self.evict(name)
+
+    def put_block(self, name, data):
+        kernel.add_block(self.blocks.space(), name, data, kernel.scan(data, 0)[1])
 
     def compress(self, place=0):
         end, outgoing = self.uncompressed.pop(place)
-        end.sender.compressed(outgoing, outgoing.draft.compress(COMPRESSOR, 1))
+        end.sender.compressed(outgoing, outgoing.draft.compress(1))
         end.pump.advance()
 
     def send(self, size=MAX_SLICE):

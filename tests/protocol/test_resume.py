@@ -80,7 +80,7 @@ def test_a_start_that_is_not_of_this_body_is_sent_again(change):
 def test_a_repair_that_takes_longer_than_any_link_lasts_gets_through():
     pair, data = Pair(), noise(2 * MIB)
     pair.transfer(data)
-    pair.far.cache.blocks.clear()
+    pair.far.evict_all()
     pair.near.sent = 0
     link, flow = TimedLink(pair, 128 * KIB, 0.1, step=0.05), pair.open(data).up
     for _ in range(7):

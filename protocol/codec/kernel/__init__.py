@@ -3,8 +3,15 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from .twin.arena import Arena as Arena
+from .twin.arena import News as News
+from .twin.arena import Space as Space
+from .twin.encode import MEMORY as MEMORY
+from .twin.encode import Position as Position
+from .twin.encode import Segment as Segment
+
 if TYPE_CHECKING:
-    from . import _native as _chosen
+    from . import twin as _chosen
 else:
     try:
         _chosen = import_module("._native", __name__)
@@ -15,8 +22,24 @@ NAME = "python" if _chosen.__name__.endswith("twin") else "c"
 SCAN = _chosen.scan_method()
 
 scan = _chosen.scan
-match = _chosen.match
-measure = _chosen.measure
-patch = _chosen.patch
-index_put = _chosen.index_put
-index_get = _chosen.index_get
+mask = _chosen.mask
+blank = _chosen.blank
+
+new_arena = _chosen.new_arena
+arena_counts = _chosen.arena_counts
+get_block = _chosen.get_block
+add_block = _chosen.add_block
+remove_block = _chosen.remove_block
+set_stored_at = _chosen.set_stored_at
+lacking = _chosen.lacking
+block_names = _chosen.block_names
+put_hints = _chosen.put_hints
+get_hints = _chosen.get_hints
+successor = _chosen.successor
+follow = _chosen.follow
+
+cut = _chosen.cut
+encode = _chosen.encode
+survey = _chosen.survey
+rebuild = _chosen.rebuild
+keep = _chosen.keep

@@ -1,4 +1,4 @@
-/* Cutting, matching, patching and the hint index. No Python here: twin.py is the specification. */
+/* The byte-by-byte work, over plain buffers. No Python here: twin/ is the specification. */
 #ifndef SENDONCE_KERNEL_H
 #define SENDONCE_KERNEL_H
 
@@ -9,6 +9,11 @@
 
 #define SO_MIN_BLOCK (16 * 1024)
 #define SO_MAX_BLOCK (128 * 1024)
+#define SO_MIN_STORED 256
+#define SO_MAX_FRAME (1024 * 1024)
+#define SO_MAX_SEGMENTS 128
+#define SO_MAX_REFERENCES 256
+#define SO_DIGEST_SIZE 32
 #define SO_MAX_ANCHORS 128
 #define SO_MAX_SOURCES 32
 #define SO_BUCKET_SIZE 64
@@ -66,7 +71,12 @@ bool so_patch(so_span ops, so_span literals, const so_span *sources, size_t coun
 
 /* index.c: the table holds at least one bucket. */
 
+void so_index_prefetch(const uint8_t *table, size_t size, uint64_t key);
 void so_index_put(uint8_t *table, size_t size, uint64_t key, uint64_t name);
 bool so_index_get(const uint8_t *table, size_t size, uint64_t key, uint64_t *name);
+
+/* mask.c */
+
+void so_mask(uint8_t *data, size_t size, const uint8_t key[4]);
 
 #endif

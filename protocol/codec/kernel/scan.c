@@ -86,16 +86,32 @@ VECTOR static inline uint64_t triggers(const uint8_t *at, sums *before) {
     return (uint64_t)_mm_movemask_epi8(hits);
 }
 
-/* Returns where it stopped, which is within 64 bytes of the end unless it found the cut. */
+#define STRETCH 1024
+
+/* Returns where it stopped, which is within 64 bytes of the end unless it found the cut.
+
+   Triggers come at random, so a branch on each would often be mispredicted. A stretch's are listed
+   first, two for each 64 bytes whether they are there or not, and only real ones are counted. */
 VECTOR static size_t scan_vector(const uint8_t *data, size_t at, size_t size, so_scanned *out) {
     sums before = {0};
     triggers(data + at - 16, &before);
-    for (; at + 64 <= size; at += 64) {
-        uint64_t hits = 0;
-        for (int i = 0; i < 64; i += 16)
-            hits |= triggers(data + at + i, &before) << i;
-        for (; hits; hits &= hits - 1)
-            if (consider(data, at + (size_t)__builtin_ctzll(hits) + 1, out))
+    while (at + 64 <= size) {
+        uint32_t ends[STRETCH + 1];
+        size_t count = 0, stop = size - at < STRETCH ? size : at + STRETCH;
+        for (; at + 64 <= stop; at += 64) {
+            uint64_t hits = 0;
+            for (int i = 0; i < 64; i += 16)
+                hits |= triggers(data + at + i, &before) << i;
+            do {
+                for (int i = 0; i < 2; i++) {
+                    ends[count] = (uint32_t)at + (uint32_t)__builtin_ctzll(hits | 1ull << 63) + 1;
+                    count += hits != 0;
+                    hits &= hits - 1;
+                }
+            } while (hits);
+        }
+        for (size_t i = 0; i < count; i++)
+            if (consider(data, ends[i], out))
                 return at;
     }
     return at;

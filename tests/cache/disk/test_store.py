@@ -21,6 +21,7 @@ from tests.cache.support import (
     running,
     store_stats,
     until,
+    use,
 )
 
 
@@ -45,7 +46,7 @@ async def test_it_stays_within_its_size_by_evicting_cold_blocks(folder, mib):
         namespace = await put(cache, hot + cold)
         for seed in range(2, 50):
             await put(cache, last := make_blocks(2 * mib, seed))
-            assert all(namespace.get(block.name) for block in hot)
+            assert all(use(namespace, block.name) for block in hot)
             assert size_of(folder) <= mib * MIB
         assert (store_stats(cache).errors, store_stats(cache).dropped_writes) == (0, 0)
     assert size_of(folder) > 0.7 * mib * MIB

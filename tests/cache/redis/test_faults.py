@@ -16,6 +16,7 @@ from sendonce.cache.redis.store import RedisStore
 from tests.cache.support import (
     MIB,
     PEER,
+    add,
     block_key,
     count_found,
     count_stored,
@@ -24,6 +25,7 @@ from tests.cache.support import (
     running,
     store_stats,
     until,
+    use,
 )
 from tests.servers import Cluster, Sentinel
 
@@ -71,7 +73,7 @@ async def test_an_outage_is_logged_once_and_mended(server, short_limits, caplog,
 
         getattr(server, mend)()
         await until(lambda: stats.healthy)
-        assert all(namespace.get(block.name) for block in blocks[:20])
+        assert all(use(namespace, block.name) for block in blocks[:20])
         assert cache.uuid == uuid
     assert await count_stored(server.url, blocks[:20]) == 20
     assert caplog.text.count("is down") == caplog.text.count("works again") == 1
@@ -85,11 +87,11 @@ async def test_blocks_are_stored_on_a_machine_that_has_just_booted(server, monke
     async with running(server.url, queue_size=MIB // 4) as cache:
         namespace = cache.namespace(PEER, "", "branch")
         for block in blocks:
-            namespace.add(block)
+            add(namespace, block)
         assert store_stats(cache).dropped_writes
         for block in blocks:
             await until(lambda: not cache.queued)
-            assert namespace.get(block.name)
+            assert use(namespace, block.name)
     assert await count_stored(server.url, blocks) == 20
 
 
@@ -149,8 +151,8 @@ async def test_after_a_flush_the_uuid_and_blocks_in_use_return(server):
         namespace, uuid = await put(cache, blocks), cache.uuid
         server.client.flushall()
         await until(lambda: server.client.exists(UUID_KEY, "sendonce:1:peers") == 2)
-        await until(lambda: namespace.get(blocks[0].name) and cache.queued)
-        assert await count_found(namespace, blocks) == 5
+        await until(lambda: use(namespace, blocks[0].name) and cache.queued)
+        assert all(use(namespace, block.name) for block in blocks)
         assert server.client.get(UUID_KEY).decode() == str(uuid)
     assert await count_stored(server.url, blocks) == 5
 

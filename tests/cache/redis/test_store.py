@@ -10,6 +10,7 @@ from sendonce.protocol.codec.block import Want
 from tests.cache.support import (
     MIB,
     PEER,
+    add,
     block_key,
     count_found,
     count_stored,
@@ -18,6 +19,7 @@ from tests.cache.support import (
     running,
     store_stats,
     until,
+    use,
 )
 from tests.servers import Redis
 
@@ -86,7 +88,7 @@ async def test_a_peer_on_the_same_database_gets_one_warning(server, caplog):
         assert await count_found(other.namespace(one.uuid, "", "one"), blocks) == 2
 
 
-async def test_reading_old_blocks_renews_all_their_keys(server):
+async def test_using_old_blocks_renews_all_their_keys(server):
     blocks = make_blocks(2)
     async with running(server.url) as cache:
         await put(cache, blocks)
@@ -96,7 +98,9 @@ async def test_reading_old_blocks_renews_all_their_keys(server):
         server.client.expire(key, 100)
     async with running(server.url) as cache:
         names = [block.name for block in blocks]
-        await cache.namespace(PEER, "", "branch").fetch(Want(names, names, b""))
+        namespace = cache.namespace(PEER, "", "branch")
+        await namespace.fetch(Want(names, names, b""))
+        assert all(use(namespace, name) for name in names)
     stale = [key for key in keys if server.client.ttl(key) <= 100]
     assert stale == [f"sendonce:1:{PEER}:n:{0:016x}".encode()]
 
@@ -107,7 +111,7 @@ async def test_a_repeat_writes_nothing(server):
         await put(cache, blocks)
         server.client.config_resetstat()
         namespace = await put(cache, blocks)
-        assert all(namespace.get(block.name) for block in blocks)
+        assert all(use(namespace, block.name) for block in blocks)
         assert cache.queued == 0
     assert "cmdstat_setex" not in server.client.info("commandstats")
 
@@ -120,7 +124,7 @@ async def test_blocks_used_from_memory_stay_in_a_redis_that_turns_over(server):
         server.client.delete(*map(block_key, hot))
         for seed in range(1, 13):
             await put(cache, make_blocks(32, seed))
-            assert all(namespace.get(block.name) for block in hot)
+            assert all(use(namespace, block.name) for block in hot)
     assert await count_stored(server.url, hot) == 10
 
 
@@ -132,7 +136,7 @@ async def test_blocks_are_marked_only_once_replicas_have_written_enough(server):
         await put(replica, cold)
         done = store_stats(cache).operations
         await until(lambda: store_stats(cache).operations > done + 2)
-        assert all(namespace.get(block.name) for block in hot)
+        assert all(use(namespace, block.name) for block in hot)
         return cache.queued > 0
 
     async with running(server.url) as cache, running(server.url) as replica:
@@ -154,7 +158,7 @@ async def test_queued_blocks_are_found_and_a_full_queue_drops(server, caplog):
     async with running(server.url, size=128 << 10, queue_size=MIB) as cache:
         namespace = cache.namespace(PEER, "", "branch")
         for block in blocks:
-            namespace.add(block)
+            add(namespace, block)
         assert namespace.congested
         assert cache.queued <= MIB
         assert store_stats(cache).dropped_writes == 64 - 31

@@ -5,6 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sendonce.cache.memory import MemoryCache
+from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.chunker import Chunker, split
 from sendonce.protocol.wire.limits import MIN_BLOCK
 
@@ -13,21 +14,22 @@ from .test_kernel import seeds, varied
 
 def blocks_of(data, reads, cache, close_at=None):
     """Cut `data` in reads that end at these places, and teach the cache as an encoder does."""
-    chunker, blocks, seen, previous = Chunker(cache, 0), [], b"", 0
+    chunker, blocks, seen, previous = Chunker(), [], b"", 0
     for start, end in pairwise([0, *sorted(reads), len(data)]):
-        for segment in chunker.cut(memoryview(data)[start:end], close=end == close_at):
-            seen += segment.data
-            if segment.block:
-                blocks.append(segment.block.data)
-                cache.add(segment.block)
-                cache.follow(previous, previous := segment.block.name)
+        read = memoryview(data)[start:end]
+        for piece, _, _, block, name in chunker.cut(cache, previous, read, close=end == close_at):
+            seen += piece
+            if block:
+                blocks.append(bytes(block))
+                kernel.keep(cache, [(name, block, None)])
+                kernel.follow(cache, previous, [previous := name])
         assert len(seen) == end, "nothing waits for a cut point"
     assert seen == data
     return blocks
 
 
 def fresh():
-    return MemoryCache(8 << 20).namespace("peer")
+    return MemoryCache(8 << 20).namespace("peer").space()
 
 
 @given(seeds, st.lists(st.integers(0, 400_000), max_size=20))

@@ -141,18 +141,3 @@ def test_oversized_arguments_are_refused(kernel):
         (b"", (), -1),
     ):
         assert outcome(kernel.match, *arguments) is ValueError
-
-
-@given(seeds)
-def test_indexes_agree_and_keep_the_newest(seed):
-    rng = random.Random(seed)
-    ours, theirs = (memoryview(bytearray(64 * 3)) for _ in range(2))
-    keys, salt = [rng.randbytes(8) for _ in range(30)], rng.getrandbits(64)
-    for _ in range(40):
-        some, name = rng.sample(keys, 3), rng.getrandbits(64)
-        _native.index_put(ours, b"".join(some), salt, name)
-        twin.index_put(theirs, b"".join(some), salt, name)
-        assert _native.index_get(ours, b"".join(some), salt) == [name] * 3
-    assert ours == theirs
-    everything = b"".join(keys)
-    assert _native.index_get(ours, everything, salt) == twin.index_get(theirs, everything, salt)

@@ -5,7 +5,6 @@ import random
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sendonce.protocol.codec.block import Block
 from sendonce.protocol.wire.limits import KIB, MAX_BLOCK, MAX_FRAME, MIN_BLOCK
 from tests.protocol.harness import Pair, narrow_names
 
@@ -48,12 +47,12 @@ def send(pair, payload, reads, site):
 
 
 def harm(site, which, how):
-    if blocks := list(site.cache.blocks.values()):
-        old = blocks[which % len(blocks)]
+    if names := site.block_names():
+        name = names[which % len(names)]
         if HARMS[how]:
-            site.blocks.add(Block(old.name, HARMS[how](old.data)))
+            site.put_block(name, HARMS[how](site.blocks.peek(name).data))
         else:
-            site.evict(old.name)
+            site.evict(name)
 
 
 @given(data, data, reads, reads, harms, st.sampled_from([64, 3]), st.booleans())
@@ -70,7 +69,7 @@ def test_data_survives_any_reads_and_any_damage(old, new, first, second, harms, 
 def test_both_sites_learn_the_same_blocks_however_the_reads_fell(reads):
     pair = Pair()
     send(pair, NOISE, reads, pair.near)
-    near, far = ({it.name for it in site.cache.blocks.values()} for site in pair.sites)
+    near, far = (set(site.block_names()) for site in pair.sites)
     assert near == far
     assert pair.transfer(NOISE) < len(NOISE) / 500
     assert not pair.far.faults.repairs

@@ -17,7 +17,7 @@ def test_a_short_body_is_an_ordinary_body(flags):
     for size in range(1, MAX_SHORT + 1):
         data = random.Random(size).randbytes(size)
         body = short_body(7, flags, data)
-        assert (Body(body).flags, Body(body).literals()) == (flags, [data])
+        assert (Body(body).flags, Body(body).literals()) == (flags, data)
         assert short_literal(7, memoryview(body)) == data
 
 

@@ -183,7 +183,7 @@ def test_compressing_never_raises_what_a_frame_is_charged():
     pair = Pair()
     end = pair.open(noise(200)).ends[0]
     end.write()
-    before = pair.near.budget.used
+    before = pair.near.budget.sending.used
     end.run_encoder()
     pair.near.compress()
-    assert pair.near.budget.used <= before
+    assert pair.near.budget.sending.used <= before

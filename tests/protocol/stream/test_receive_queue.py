@@ -3,7 +3,7 @@
 import pytest
 
 from sendonce.protocol.budget import Budget, share_of
-from sendonce.protocol.codec.decoder import IncomingFrame
+from sendonce.protocol.codec.incoming import IncomingFrame
 from sendonce.protocol.counts import FaultCounts
 from sendonce.protocol.errors import ProtocolError
 from sendonce.protocol.stream.context import Context

@@ -22,8 +22,8 @@ def test_a_thousand_misses_cost_one_round_trip_and_mend_the_cache():
     pair.transfer(data)
     pair.open(data)
     healthy = pair.finish()
-    assert len(pair.far.cache.blocks) >= 1000
-    pair.far.cache.blocks.clear()
+    assert len(pair.far.block_names()) >= 1000
+    pair.far.evict_all()
     pair.open(data)
     assert pair.finish() <= healthy + 1
     assert pair.transfer(data) < len(data) / 1000
@@ -34,7 +34,7 @@ def test_a_block_that_is_missed_many_times_is_asked_for_once():
     uncompressed = Request("target", 80, compress=False)
     pair.transfer(noise(4 * MIB))  # So that frames are full, and no block spans two.
     pair.transfer(data, uncompressed)
-    pair.far.cache.blocks.clear()
+    pair.far.evict_all()
     assert MAX_BLOCK < pair.transfer(data, uncompressed) < 2 * MAX_BLOCK
 
 
@@ -65,7 +65,7 @@ def test_longer_blocks_under_the_same_names_are_a_mismatch_and_not_an_offence():
         pair.transfer(data)
         for number in range(2000):
             other = number.to_bytes(4) * (MAX_BLOCK // 4)
-            pair.far.blocks.add(Block(name_of(other), other, b""))
+            pair.far.put_block(name_of(other), other)
         pair.transfer(data)
     assert pair.far.faults.repairs["mismatch"]
 
@@ -77,7 +77,7 @@ def test_evictions_between_answers_cannot_take_a_frame_past_the_limit_on_repairs
     far.deliver()
     lost, *others = (Block(name_of(data), data) for data in (noise(KIB, n) for n in range(9)))
     for block in others:
-        far.blocks.add(block)
+        far.put_block(block.name, block.data)
     steps = [lost.name, *[(copy_op(9), [lost.name, block.name]) for block in others]]
     far.inbox.append(pack([whole(body(steps, flags=CLOSES))]))
     requests = []
@@ -108,7 +108,7 @@ def test_an_uncached_frame_can_be_asked_for_again():
 def test_an_answer_needs_no_memory_of_its_own_when_the_pool_is_full():
     pair, data = Pair(), noise(300 * KIB).hex().encode()
     first = pair.transfer(data)
-    pair.far.cache.blocks.clear()
+    pair.far.evict_all()
     pair.open(data)
     pair.near.flush()
     pool, before = pair.near.budget.sending, pair.near.sent

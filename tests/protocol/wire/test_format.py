@@ -64,7 +64,7 @@ def test_release_1_0_0_links_and_hears_only_what_it_knows():
     for number, (packets, data) in enumerate(zip(RELEASE_1_0_0["streams"], STREAMS, strict=True)):
         if number == FORGOTTEN_BEFORE:
             assert not site.faults.repairs
-            site.cache.blocks.clear()
+            site.evict_all()
         conversation = pair.by_id[3 + 2 * number] = Conversation(data, b"")
         conversation.aborted = data is STREAMS[-1]
         flows.append(conversation.up)

@@ -8,7 +8,7 @@ import msgspec
 import pytest
 
 from sendonce.protocol.budget import LINK_COST, SPARED
-from sendonce.protocol.codec.block import Block, name_of
+from sendonce.protocol.codec.block import Block, digest_of, name_of
 from sendonce.protocol.control import MAX_WAITING_RESETS
 from sendonce.protocol.errors import ProtocolError
 from sendonce.protocol.session import OPEN_MARGIN, StreamCrashed
@@ -50,7 +50,7 @@ from tests.protocol.forge import (
     plain_body,
     whole,
 )
-from tests.protocol.harness import COMPRESSOR, REQUEST, Pair
+from tests.protocol.harness import REQUEST, Pair, decode_all, encode_next
 
 
 class Victim:
@@ -74,8 +74,7 @@ class Victim:
         assert not [it for it in events if isinstance(it, StreamCrashed)]
 
     def decode(self):
-        while self.receiver.undecoded:
-            self.receiver.decode({})
+        decode_all(self.receiver)
 
     def heard(self):
         packets = iter(self.site.send, None)
@@ -84,8 +83,8 @@ class Victim:
     def reply(self, data, stream=None):
         sender = (stream or self.stream).sender
         sender.write(memoryview(data))
-        frame = sender.encode()
-        sender.compressed(frame, frame.draft.compress(COMPRESSOR, 1))
+        frame = encode_next(sender)
+        sender.compressed(frame, frame.draft.compress(1))
 
 
 @contextmanager
@@ -252,9 +251,10 @@ def test_any_reason_fits_in_a_packet(reason):
 @pytest.mark.parametrize("held_for_repair", [False, True])
 def test_references_cannot_expand_far_past_a_frame(held_for_repair):
     victim = Victim()
-    victim.site.blocks.add(block := Block(name_of(data := bytes(MAX_BLOCK)), data))
+    block = Block(name_of(data := bytes(MAX_BLOCK)), data)
+    victim.site.put_block(block.name, data)
     steps = [1 if held_for_repair else block.name] + [block.name] * (MAX_SEGMENTS - 1)
-    digest = frame_digest(0, 0, [block.digest] * MAX_SEGMENTS)
+    digest = frame_digest(0, 0, [digest_of(data)] * MAX_SEGMENTS)
     victim.say(whole(body(steps, flags=CLOSES, digest=digest)))
     victim.decode()
     assert victim.stream.readable() is None
@@ -302,7 +302,9 @@ def test_answers_that_wait_to_be_decoded_stay_charged():
     victim.decode()
     for _ in range(10):
         victim.say(whole(body([literal_step(MAX_BLOCK), None], bytes(MAX_BLOCK), ANSWER)))
-    victim.receiver.decode({})
+    job = victim.receiver.begin_decode({})
+    job.run()
+    victim.receiver.end_decode(job)
     assert victim.budget.used > 10 * MAX_BLOCK
 
 

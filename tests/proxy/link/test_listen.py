@@ -5,10 +5,10 @@ import ssl
 from ipaddress import ip_network
 
 import pytest
-from aiohttp import WSMsgType
 
+from sendonce.protocol.errors import ProtocolError
 from sendonce.protocol.wire.limits import MAX_PACKET
-from sendonce.proxy.errors import StartError
+from sendonce.proxy.errors import LinkError, StartError
 from sendonce.proxy.link import listen
 from sendonce.proxy.link.handshake import MAX_REQUEST
 from sendonce.proxy.link.handshake_slots import HandshakeSlots
@@ -56,7 +56,6 @@ async def test_both_ends_are_set_up_for_the_link(key):
         assert (near.dialled, far.dialled, far.remote) == (True, False, LOOPBACK)
         for end in (near, far):
             assert end.encrypted
-            assert not end.socket.compress
             assert end.transport.get_extra_info("ssl_object").version() == "TLSv1.3"
             sock = end.transport.get_extra_info("socket")
             assert sock.getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
@@ -68,21 +67,23 @@ async def test_both_ends_are_set_up_for_the_link(key):
 async def test_an_oversized_message_ends_the_link(key, sender):
     async with serving(key=key) as hub, dialling(hub.port, key=key) as near:
         await echo(near)
-        await (near, hub.admitted[0])[sender].socket.send_bytes(bytes(MAX_PACKET + 1))
-        assert (await near.socket.receive(5)).type is not WSMsgType.BINARY
+        (near, hub.admitted[0])[sender].socket.send(bytes(MAX_PACKET + 1))
+        with pytest.raises((LinkError, ProtocolError), match=("closed", "exceeds limit")[sender]):
+            await asyncio.wait_for(near.socket.receive(), 5)
 
 
 @on_uvloop
 async def test_the_last_message_arrives_and_nothing_is_left(key):
     class Brief(Hub):
         async def handle(self, connection):
-            await connection.socket.send_bytes(b"goodbye")
+            connection.socket.send(b"goodbye")
 
     tasks = asyncio.all_tasks()
     async with serving(Brief, key=key) as hub:
         async with dialling(hub.port, key=key) as near:
-            assert await near.socket.receive_bytes(timeout=5) == b"goodbye"
-            assert (await near.socket.receive(5)).type is WSMsgType.CLOSE
+            assert await asyncio.wait_for(near.socket.receive(), 5) == b"goodbye"
+            with pytest.raises(LinkError, match="closed"):
+                await asyncio.wait_for(near.socket.receive(), 5)
         await until(lambda: asyncio.all_tasks() == tasks)
 
 

@@ -71,9 +71,8 @@ class Hub:
 
     async def handle(self, connection):
         self.admitted.append(connection)
-        async for message in connection.socket:
-            if isinstance(message.data, bytes):
-                await connection.socket.send_bytes(message.data)
+        connection.socket.deliver_to(connection.socket.send)
+        await asyncio.wait([connection.socket.ended])
 
     async def identities(self, **fields):
         """Link up, and return who each end takes the other for: the client, then the server."""
@@ -108,8 +107,8 @@ async def failure(port, **fields):
 
 
 async def echo(connection, data=b"hello"):
-    await connection.socket.send_bytes(data)
-    assert await connection.socket.receive_bytes(timeout=10) == data
+    connection.socket.send(data)
+    assert await asyncio.wait_for(connection.socket.receive(), 10) == data
 
 
 async def until(condition):

@@ -1,67 +1,12 @@
-"""The kernel in plain Python: its specification, and its stand-in where C is missing."""
+"""Describes bytes as copies from other blocks plus literals, and rebuilds them from that."""
 
 import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ...wire.limits import MAX_BLOCK, MAX_SOURCES, MIN_BLOCK
-
-Bytes = bytes | bytearray | memoryview
-
-MASK = (1 << 64) - 1
-MIX = 0x9E3779B97F4A7C15
-
-# Cutting. These are part of the format.
-
-LOW = (224, 184, 23, 162, 77, 16, 99, 149, 189, 42, 178, 106, 215, 59, 97, 124)
-HIGH = (175, 128, 58, 24, 35, 131, 27, 19, 228, 100, 80, 181, 62, 179, 53, 170)
-GEAR = [(LOW[byte & 15] + HIGH[byte >> 4]) % 256 for byte in range(256)]
-TRIGGER = 137
-"""No run of one byte value has this checksum."""
-WEIGHTS = (
-    0xd2debad7703396c7, 0x922a6ce808dfe43f, 0xa45f65902c950071, 0xfdd3df6c2ef2e28d,
-    0x9c9df4321b604827, 0xd34a27760aa01e87, 0xe74673a86f6d8c99, 0xc635b41d03998b2f,
-)  # fmt: skip
-WINDOW = 64
-ANCHOR_BITS = 3
-CUT_BITS = 6
-MAX_ANCHORS = 128
-
-
-def scan_method() -> str:
-    return "portable"
-
-
-def scan(data: Bytes, start: int, vector: bool = True, /) -> tuple[int, bytes]:
-    """Look at the block that begins `data`, from byte `start` on.
-
-    Returns its length, or 0 if it does not end within `data`, and the anchors that were passed.
-    A gear checksum of the last 8 bytes picks one place in 256, cheaply. There, a fingerprint of
-    the last 64 bytes decides whether the place is an anchor, and whether it is also a cut point.
-    """
-    data = bytes(data[:MAX_BLOCK])
-    anchors: list[int] = []
-    cut = MAX_BLOCK if len(data) == MAX_BLOCK else 0
-    first, gear = max(start, WINDOW - 1), 0
-    for at in range(first - 7, len(data)):
-        gear = (2 * gear + GEAR[data[at]]) % 256
-        if gear != TRIGGER or at < first:
-            continue
-        fingerprint = _fingerprint(data[at + 1 - WINDOW : at + 1])
-        is_anchor = fingerprint >> (64 - ANCHOR_BITS) == 0
-        if is_anchor and fingerprint not in anchors and len(anchors) < MAX_ANCHORS:
-            anchors.append(fingerprint)
-        if fingerprint >> (64 - CUT_BITS) == 0 and at + 1 >= MIN_BLOCK:
-            cut = at + 1
-            break
-    return cut, struct.pack(f"<{len(anchors)}Q", *anchors)
-
-
-def _fingerprint(window: bytes) -> int:
-    words = zip(struct.unpack("<8Q", window), WEIGHTS, strict=True)
-    total: int = sum((word ^ word >> 32) * weight for word, weight in words) & MASK
-    return (total ^ total >> 32) * MIX & MASK
-
+from ....buffers import Bytes
+from ....wire.limits import MAX_BLOCK, MAX_SOURCES
+from .scan import MASK, MIX
 
 # Matching. These are tuning: any delta that patches to the target is valid.
 
@@ -247,34 +192,3 @@ def patch(ops: Bytes, literals: Bytes, sources: tuple[bytes, ...], /) -> bytes:
 def _check(sources: tuple[bytes, ...]) -> None:
     if len(sources) > MAX_SOURCES or any(len(source) > MAX_BLOCK for source in sources):
         raise ValueError("too many sources, or one larger than a block")
-
-
-# The index: a lossy map of keys to names, in buckets of four entries, the newest first.
-
-_BUCKET = struct.Struct("<8Q")
-
-
-def _buckets(table: memoryview, keys: bytes, salt: int) -> Iterator[tuple[int, int]]:
-    if len(table) < _BUCKET.size:
-        raise ValueError("the table is smaller than a bucket")
-    for key in struct.unpack_from(f"<{len(keys) // 8}Q", keys):
-        key ^= salt
-        yield key, ((key * MIX & MASK) >> 24) % (len(table) // _BUCKET.size) * _BUCKET.size
-
-
-def index_put(table: memoryview, keys: bytes, salt: int, name: int, /) -> None:
-    for key, at in _buckets(table, keys, salt):
-        entries = list(_BUCKET.unpack_from(table, at))
-        replaced = 2 * entries[::2].index(key) if key in entries[::2] else 6
-        del entries[replaced : replaced + 2]
-        _BUCKET.pack_into(table, at, key, name, *entries)
-
-
-def index_get(table: memoryview, keys: bytes, salt: int, /) -> list[int]:
-    """The name under each key that has one."""
-    names = []
-    for key, at in _buckets(table, keys, salt):
-        entries = _BUCKET.unpack_from(table, at)
-        if key and key in entries[::2]:
-            names.append(entries[2 * entries[::2].index(key) + 1])
-    return names

@@ -1,29 +1,5 @@
-/* The kernel as a Python module, on the stable ABI. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
-#include <stdlib.h>
-
-#include "kernel.h"
-
-/* Below this many bytes, handing the GIL over costs more than the work. */
-#define WORTH_THE_GIL 4096
-
-#define WITHOUT_GIL(size, statement)                                                               \
-    do {                                                                                           \
-        PyThreadState *thread = (size) >= WORTH_THE_GIL ? PyEval_SaveThread() : NULL;              \
-        statement;                                                                                 \
-        if (thread)                                                                                \
-            PyEval_RestoreThread(thread);                                                          \
-    } while (0)
-
-static so_span span_of(const Py_buffer *buffer) {
-    return (so_span){buffer->buf, (size_t)buffer->len};
-}
-
-static PyObject *refuse(const char *why) {
-    PyErr_SetString(PyExc_ValueError, why);
-    return NULL;
-}
+/* The module, and the functions that need no arena. */
+#include "binding.h"
 
 /* A tuple of bytes cannot change while the GIL is away. Returns the count, or -1 with an error. */
 static Py_ssize_t read_sources(PyObject *tuple, so_span *sources) {
@@ -42,7 +18,7 @@ static Py_ssize_t read_sources(PyObject *tuple, so_span *sources) {
     return count;
 }
 
-static PyObject *scan(PyObject *Py_UNUSED(module), PyObject *args) {
+static FUNCTION(scan) {
     Py_buffer data;
     Py_ssize_t start;
     int vector = 1;
@@ -75,7 +51,7 @@ static PyObject *match_spans(so_span target, PyObject *tuple, Py_ssize_t offset)
     return result;
 }
 
-static PyObject *match(PyObject *Py_UNUSED(module), PyObject *args) {
+static FUNCTION(match) {
     Py_buffer target;
     PyObject *sources;
     Py_ssize_t offset;
@@ -86,7 +62,7 @@ static PyObject *match(PyObject *Py_UNUSED(module), PyObject *args) {
     return result;
 }
 
-static PyObject *measure(PyObject *Py_UNUSED(module), PyObject *args) {
+static FUNCTION(measure) {
     Py_buffer ops;
     if (!PyArg_ParseTuple(args, "y*", &ops))
         return NULL;
@@ -118,7 +94,7 @@ static PyObject *patch_spans(so_span ops, so_span literals, PyObject *tuple) {
     return refuse("the delta does not fit its sources");
 }
 
-static PyObject *patch(PyObject *Py_UNUSED(module), PyObject *args) {
+static FUNCTION(patch) {
     Py_buffer ops, literals;
     PyObject *sources;
     if (!PyArg_ParseTuple(args, "y*y*O!", &ops, &literals, &PyTuple_Type, &sources))
@@ -129,41 +105,23 @@ static PyObject *patch(PyObject *Py_UNUSED(module), PyObject *args) {
     return result;
 }
 
-static PyObject *index_put(PyObject *Py_UNUSED(module), PyObject *args) {
-    Py_buffer table, keys;
-    unsigned long long salt, name;
-    if (!PyArg_ParseTuple(args, "w*y*KK", &table, &keys, &salt, &name))
+static FUNCTION(mask) {
+    Py_buffer data;
+    const char *key;
+    Py_ssize_t key_size;
+    if (!PyArg_ParseTuple(args, "w*y#", &data, &key, &key_size))
         return NULL;
-    bool usable = table.len >= SO_BUCKET_SIZE;
-    for (Py_ssize_t at = 0; usable && at + 8 <= keys.len; at += 8)
-        so_index_put(table.buf, (size_t)table.len, so_load((uint8_t *)keys.buf + at) ^ salt, name);
-    PyBuffer_Release(&table);
-    PyBuffer_Release(&keys);
-    return usable ? Py_NewRef(Py_None) : refuse("the table is smaller than a bucket");
+    if (key_size == 4)
+        so_mask(data.buf, (size_t)data.len, (const uint8_t *)key);
+    PyBuffer_Release(&data);
+    return key_size == 4 ? Py_NewRef(Py_None) : refuse("a key has four bytes");
 }
 
-static bool append(PyObject *list, uint64_t name) {
-    PyObject *item = PyLong_FromUnsignedLongLong(name);
-    bool added = item && PyList_Append(list, item) == 0;
-    Py_XDECREF(item);
-    return added;
-}
-
-static PyObject *index_get(PyObject *Py_UNUSED(module), PyObject *args) {
-    Py_buffer table, keys;
-    unsigned long long salt;
-    if (!PyArg_ParseTuple(args, "y*y*K", &table, &keys, &salt))
+static FUNCTION(blank) {
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(args, "n", &size))
         return NULL;
-    PyObject *names =
-        table.len >= SO_BUCKET_SIZE ? PyList_New(0) : refuse("the table is smaller than a bucket");
-    for (Py_ssize_t at = 0; names && at + 8 <= keys.len; at += 8) {
-        uint64_t name, key = so_load((uint8_t *)keys.buf + at) ^ salt;
-        if (so_index_get(table.buf, (size_t)table.len, key, &name) && !append(names, name))
-            Py_CLEAR(names);
-    }
-    PyBuffer_Release(&table);
-    PyBuffer_Release(&keys);
-    return names;
+    return size < 0 ? refuse("negative count") : PyByteArray_FromStringAndSize(NULL, size);
 }
 
 static PyObject *scan_method(PyObject *Py_UNUSED(module), PyObject *Py_UNUSED(args)) {
@@ -175,8 +133,8 @@ static PyMethodDef methods[] = {
     {"match", match, METH_VARARGS, NULL},
     {"measure", measure, METH_VARARGS, NULL},
     {"patch", patch, METH_VARARGS, NULL},
-    {"index_put", index_put, METH_VARARGS, NULL},
-    {"index_get", index_get, METH_VARARGS, NULL},
+    {"mask", mask, METH_VARARGS, NULL},
+    {"blank", blank, METH_VARARGS, NULL},
     {"scan_method", scan_method, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
@@ -187,4 +145,10 @@ static struct PyModuleDef definition = {
     .m_methods = methods,
 };
 
-PyMODINIT_FUNC PyInit__native(void) { return PyModuleDef_Init(&definition); }
+PyMODINIT_FUNC PyInit__native(void) {
+    PyObject *module = PyModule_Create(&definition);
+    if (module && (PyModule_AddFunctions(module, arena_methods) < 0 ||
+                   PyModule_AddFunctions(module, frame_methods) < 0))
+        Py_CLEAR(module);
+    return module;
+}

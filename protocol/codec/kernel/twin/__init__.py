@@ -1,0 +1,31 @@
+"""The kernel in plain Python: its specification, and its stand-in where C is missing."""
+
+from .arena import (
+    Arena,
+    Space,
+    add_block,
+    arena_counts,
+    block_names,
+    follow,
+    get_block,
+    get_hints,
+    lacking,
+    new_arena,
+    put_hints,
+    remove_block,
+    set_stored_at,
+    successor,
+)
+from .buffers import blank, mask
+from .cut import cut
+from .delta import match, measure, patch
+from .encode import encode
+from .rebuild import keep, rebuild, survey
+from .scan import scan, scan_method
+
+__all__ = [
+    "Arena", "Space", "add_block", "arena_counts", "blank", "block_names", "cut", "encode",
+    "follow", "get_block", "get_hints", "keep", "lacking", "mask", "match", "measure", "new_arena",
+    "patch", "put_hints", "rebuild", "remove_block", "scan", "scan_method", "set_stored_at",
+    "successor", "survey",
+]  # fmt: skip

@@ -1,0 +1,53 @@
+"""Which blocks and hints from a store would help to encode a frame."""
+
+from collections.abc import Iterator
+
+from . import kernel
+from .block import Want
+from .kernel import Position, Segment, Space
+
+SAMPLED_ANCHORS = 6
+# A store knows only half the anchors, so the successors of what they find fill the gaps.
+FETCH_DEPTH = 8
+# For one frame. More could push each other out of a small memory.
+MAX_FETCHED = 128
+
+
+def wants(space: Space, position: Position, segments: list[Segment]) -> Iterator[Want]:
+    """The caller fetches each batch before it asks for the next."""
+    _, aligned, _, recent_literals = position
+    names = [name for _, _, _, block, name in segments if block]
+    if absent := kernel.lacking(space, names, True):
+        yield Want(absent, [], b"")
+    new = set(kernel.lacking(space, absent, False))
+    leads = [] if aligned is None else [aligned]
+    before: list[int] = []
+    anchors = []
+    for _, its_anchors, _, block, name in segments:
+        if block and name not in new:
+            leads = [name]
+        else:
+            before += leads
+            leads = []
+            anchors.append(its_anchors)
+    unknown = [name for name in before if kernel.successor(space, name) is None]
+    if recent_literals > kernel.MEMORY // 2 and any(anchors):
+        yield Want([], unknown, b"".join([some[: 8 * SAMPLED_ANCHORS] for some in anchors]))
+        unknown, anchors = [], anchors if kernel.get_hints(space, b"".join(anchors)) else []
+    if unknown or any(anchors):
+        yield Want([], unknown, b"".join(anchors))
+    yield from _neighbours(space, before, anchors)
+
+
+def _neighbours(space: Space, before: list[int], anchors: list[bytes]) -> Iterator[Want]:
+    """The blocks that share these anchors, and those that came after them and after `before`."""
+    similar = kernel.get_hints(space, b"".join(anchors))
+    seen, room = set[int](), MAX_FETCHED
+    for _ in range(min(len(anchors) + 1, FETCH_DEPTH)):
+        after = [it for name in before if (it := kernel.successor(space, name)) is not None]
+        before = [name for name in dict.fromkeys(after + similar) if name not in seen]
+        seen.update(before)
+        if absent := kernel.lacking(space, before, True)[:room]:
+            room -= len(absent)
+            yield Want(absent, absent, b"")
+        similar = []

@@ -1,0 +1,37 @@
+"""The arena, and the stages of a frame that work on it: in C, in the twin, and on many threads."""
+
+import random
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from sendonce.protocol.codec import kernel
+from sendonce.protocol.codec.kernel import _native, twin
+from sendonce.protocol.wire.limits import KIB, MIB
+
+from .kernel_script import Script
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_the_kernel_does_what_its_twin_does(seed):
+    choices = random.Random(seed).randbytes(500)
+    ours, theirs = (Script(it, choices, 100 * KIB).play() for it in (_native, twin))
+    for number, (said, specified) in enumerate(zip(ours, theirs, strict=True)):
+        assert said == specified, f"call {number}"
+
+
+def share_an_arena(seed, threads=4):
+    """Each thread's blocks push the others' out, while they are being compared and copied."""
+    chance = random.Random(seed)
+    scripts = [Script(kernel, chance.randbytes(1500)) for _ in range(threads)]
+    sender, receiver = ((kernel.new_arena(MIB), 7, 0.0, 0.0) for _ in range(2))
+    for script in scripts:
+        script.sender, script.receiver = sender, receiver
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(Script.play, scripts))
+    return kernel.arena_counts(receiver[0])
+
+
+def test_frames_come_out_right_while_other_threads_evict_their_blocks():
+    _, hits, _, evictions = share_an_arena(1)
+    assert hits > 100 and evictions > 100
