@@ -20,6 +20,7 @@ def suites(chart=None):
         "speed": [speed.from_memory],
         "redis": [speed.from_redis],
         "latency": [speed.latency],
+        "threads": [speed.threads],
         "wan": [speed.wan],
         "loss": [loss.downloads],
         "readers": [readers.paused, readers.slow],
@@ -27,6 +28,7 @@ def suites(chart=None):
         "bounds": [
             memory.stalled_streams,
             memory.cache_turnover,
+            memory.mixed_blocks,
             memory.quiet_streams,
             links.round_trip_under_load,
             links.frozen_link,

@@ -51,9 +51,10 @@ def describe():
     )
 
 
-def cpu_seconds(process):
-    """User and system time so far, in all its threads."""
-    fields = Path(f"/proc/{process.pid}/stat").read_text().rpartition(")")[2].split()
+def cpu_seconds(process, loop_only=False):
+    """User and system time so far: in all its threads, or in the one that runs the event loop."""
+    folder = f"/proc/{process.pid}" + f"/task/{process.pid}" * loop_only
+    fields = Path(folder, "stat").read_text().rpartition(")")[2].split()
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 

@@ -88,6 +88,24 @@ def cache_turnover(report):
         report.row(f"{total:,} MiB", *sizes.peaks(pair))
 
 
+def mixed_blocks(report):
+    sizes, files = Sizes(cache=64, buffer=16), 12_000
+    report.table(
+        "Small files, then a disk image",
+        f"{files:,} files of 5 kB fill the cache. Every other one stays in use while large blocks"
+        f" replace the rest, with {sizes}.",
+        f"Passed | {PEAK_COLUMNS}",
+    )
+    with Pair(both=sizes.flags, link=False) as pair:
+        for seed in range(files):
+            pair.upload(noise(5000, seed))
+        for turn in range(2):
+            for seed in range(0, files, 2):
+                pair.upload(noise(5000, seed))
+            pair.upload(noise(28 * MIB, files + turn))
+        report.row(f"{files:,} files and 56 MiB", *sizes.peaks(pair))
+
+
 def quiet_streams(report):
     need_open_files(MOST_STREAMS + 500)
     report.table(

@@ -1,6 +1,8 @@
 """Speed as a ratio to a baseline that runs in turn with sendonce, on the same bytes."""
 
+import time
 from collections import defaultdict
+from functools import partial
 from statistics import median
 from typing import NamedTuple
 
@@ -37,7 +39,7 @@ def from_memory(report):
         " binary and database workloads, one after another."
     )
     with Pair(both=["--cache-size", "384MiB"], link=False) as pair:
-        cases = _throughput(pair, targets=(0.65, 0.9, 1.25, 2.0))
+        cases = _throughput(pair, targets=(0.9, 1.3, 1.5, 3.0))
     _tabulate(report, "Throughput from memory", method, cases)
 
 
@@ -54,28 +56,57 @@ def from_redis(report):
 
 
 def latency(report):
+    report.table(
+        "Round trips",
+        f"The median of {ROUND_TRIPS:,} echoes on loopback, in turn with the baseline.",
+        "Case | sendonce, µs | Baseline, µs | Baseline ÷ sendonce | Target"
+        " | `connect` CPU, µs | `serve` CPU, µs",
+    )
+
+    def compare(case, target, theirs, ours):
+        before = _cpu(pair)
+        trips = [(theirs(), ours()) for _ in range(ROUND_TRIPS)]
+        report.row(
+            case,
+            f"{median(ours for _, ours in trips) * 1e6:.0f}",
+            f"{median(theirs for theirs, _ in trips) * 1e6:.0f}",
+            at_least(median(theirs / ours for theirs, ours in trips), target, "{:.2f}"),
+            *(f"{seconds / ROUND_TRIPS * 1e6:.0f}" for seconds in _cpu_since(before, pair)),
+        )
+
     with (
         Pair(echo, link=False) as pair,
         tunnel(pair) as plain,
         dial(plain) as tunnelled,
         pair.dial() as proxied,
     ):
-        before = _cpu(pair)
-        trips = [(round_trip(tunnelled), round_trip(proxied)) for _ in range(ROUND_TRIPS)]
-        cpu = _cpu_since(before, pair)
+        for size, target in ((100, 0.55), (4096, 0.45), (65536, 0.45)):
+            ways = (partial(round_trip, sock, size) for sock in (tunnelled, proxied))
+            compare(f"{size:,} bytes, against the tunnel", target, *ways)
+        ways = (partial(_short_connection, port) for port in (pair.origin.port, pair.port))
+        compare("A new connection and 100 bytes, against no proxy", 0.3, *ways)
+
+
+def threads(report):
     report.table(
-        "Round trips",
-        f"The median of {ROUND_TRIPS:,} echoes on loopback, in turn with a socat TLS tunnel.",
-        "Case | sendonce, µs | Tunnel, µs | Tunnel ÷ sendonce | Target"
-        " | `connect` CPU, µs | `serve` CPU, µs",
+        "Work off the event loop",
+        "A site's CPU time against that of its event loop, over new and changed compressible data."
+        " It is the most that more cores could give.",
+        "Site | All threads ÷ the loop | Target",
     )
-    report.row(
-        "100 bytes",
-        f"{median(ours for _, ours in trips) * 1e6:.0f}",
-        f"{median(theirs for theirs, _ in trips) * 1e6:.0f}",
-        at_least(median(theirs / ours for theirs, ours in trips), 0.4, "{:.2f}"),
-        *(f"{seconds / ROUND_TRIPS * 1e6:.0f}" for seconds in cpu),
-    )
+    old, new = _both_versions()
+    with Pair(link=False) as pair:
+
+        def times():
+            return [(cpu_seconds(it), cpu_seconds(it, loop_only=True)) for it in sites.values()]
+
+        sites = {("Sender", 3.0): pair.near, ("Receiver", 1.6): pair.far}
+        before = times()
+        for turn in range(4):
+            pair.upload(renamed(old, turn))
+            pair.upload(renamed(new, turn))
+        for (name, target), start, end in zip(sites, before, times(), strict=True):
+            report.row(name, at_least((end[0] - start[0]) / (end[1] - start[1]), target, "{:.1f}"))
 
 
 def wan(report):
@@ -86,8 +117,8 @@ def wan(report):
         for case, target, data in (
             ("new, incompressible", 0.95, noise(32 * MIB)),
             ("new, compressible", 4, old),
-            ("changed", 11, new),
-            ("repeat", 15, new),
+            ("changed", 14, new),
+            ("repeat", 19, new),
         ):
             theirs = pair.origin.upload(bare.port, data)
             cases[f"100 Mbit/s, 80 ms: {case}", target].append((_upload(pair, data), theirs))
@@ -96,7 +127,7 @@ def wan(report):
         Pair(both=["--cache-size", "128MiB"], **path) as pair,
         Relay(pair.origin.port, **path) as bare,
     ):
-        runs = cases["1 Gbit/s, 100 ms: new, incompressible", 0.8]
+        runs = cases["1 Gbit/s, 100 ms: new, incompressible", 0.95]
         for seed in range(MEASURED_ROUNDS):
             data = noise(200 * MIB, seed)
             theirs = pair.origin.upload(bare.port, data)
@@ -111,11 +142,10 @@ def wan(report):
 def _throughput(pair, targets):
     """For each case and its target, the rounds: our upload, and the baseline's seconds."""
     need("zstd")
-    versions = [corpus.load(name) for name in ("source", "binary", "database")]
-    cases = defaultdict(list)
+    versions, cases = _both_versions(), defaultdict(list)
     with tunnel(pair) as plain:
         for turn in range(WARM_UP_ROUNDS + MEASURED_ROUNDS):
-            old, new = (renamed(b"".join(side), turn) for side in zip(*versions, strict=True))
+            old, new = (renamed(version, turn) for version in versions)
             transfers = {
                 "New, incompressible, against the tunnel": noise(64 * MIB, turn),
                 "New, compressible, against `zstd -3` alone": old,
@@ -128,6 +158,18 @@ def _throughput(pair, targets):
                     theirs = zstd_seconds(data) if data is old else pair.origin.upload(plain, data)
                     cases[case, target].append((ours, theirs))
     return cases
+
+
+def _both_versions():
+    versions = [corpus.load(name) for name in ("source", "binary", "database")]
+    return [b"".join(side) for side in zip(*versions, strict=True)]
+
+
+def _short_connection(port):
+    start = time.perf_counter()
+    with dial(port) as sock:
+        round_trip(sock)
+    return time.perf_counter() - start
 
 
 def _cpu(pair):

@@ -18,8 +18,8 @@ def at_once(work, items):
     return [future.result() for future in futures], time.perf_counter() - start
 
 
-def round_trip(sock):
-    """Seconds for 100 new bytes to come back from an echoing origin."""
-    message, start = random.randbytes(100), time.perf_counter()
+def round_trip(sock, size=100):
+    """Seconds for so many new bytes to come back from an echoing origin."""
+    message, start = random.randbytes(size), time.perf_counter()
     ping(sock, message)
     return time.perf_counter() - start
