@@ -1,26 +1,25 @@
 """Loads files into a store, cut into the blocks that they would make as streams."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import BinaryIO
 
 from ..protocol.codec.block import Block
 from ..protocol.codec.chunker import block_from, split
+from ..protocol.codec.deflate.stored_file import READ_SIZE, FileUnpacker
 from .errors import StoreError
 from .store import Changes, Store
 from .write_queue import MAX_ENTRIES
 
-READ_SIZE = 1 << 20
 
+class _Stream:
+    def __init__(self) -> None:
+        self.previous: Block | None = None
+        self._rest = b""
 
-def blocks_of(file: BinaryIO) -> Iterator[Block]:
-    rest = b""
-    while data := file.read(READ_SIZE):
-        rest += data
-        blocks, used = split(rest)
-        yield from blocks
-        rest = rest[used:]
-    if (last := block_from(rest)) is not None:
-        yield last
+    def blocks_in(self, data: bytes, is_end: bool) -> list[Block]:
+        blocks, used = split(data := self._rest + data)
+        self._rest = data[used:]
+        return [*blocks, last] if is_end and (last := block_from(self._rest)) else blocks
 
 
 class Warmer:
@@ -31,12 +30,26 @@ class Warmer:
         self._spaces = spaces
         self._changes = Changes()
         self._size = 0
+        self.stored = 0
+        """Bytes of blocks, for each namespace."""
+
+    async def load(self, file: BinaryIO, on_read: Callable[[int], None]) -> None:
+        """The file's own blocks, and those of the plain bytes inside any deflate data."""
+        unpacker, streams, is_end = FileUnpacker(), [_Stream() for _ in range(3)], False
+        while not is_end:
+            is_end = not (data := file.read(READ_SIZE))
+            for stream, part in zip(streams, (data, *unpacker.feed(data)), strict=True):
+                for block in stream.blocks_in(part, is_end):
+                    await self.add(block, stream.previous)
+                    stream.previous = block
+            on_read(len(data))
 
     async def add(self, block: Block, previous: Block | None) -> None:
         self._changes.blocks[block.name] = block
         if previous is not None:
             self._changes.successors[previous.name] = block.name
         self._size += len(block.data)
+        self.stored += len(block.data)
         if self._size >= self._store.batch_size or len(self._changes) >= MAX_ENTRIES:
             await self.flush()
 

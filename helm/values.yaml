@@ -141,6 +141,8 @@ bwlimit: ""
 congestionControl: ""
 # Worker threads for large frames. Default: one for each CPU of the pod's limit, or else of the node.
 threads: auto
+# Deduplicate inside gzip and zip: auto (when that saves time), always or never.
+unpack: auto
 logLevel: info
 logFormat: json
 

@@ -12,6 +12,7 @@ class ByteCounts:
     reference: int = 0
     delta: int = 0
     compression: int = 0
+    unpacking: int = 0
     passed_through: int = 0
     """Plain bytes that bypassed the cache because they were plainly encrypted."""
 
@@ -19,9 +20,12 @@ class ByteCounts:
         self.reference += other.reference
         self.delta += other.delta
         self.compression += other.compression
+        self.unpacking += other.unpacking
 
     def deduct(self, size: int) -> None:
         """Take back savings for bytes that had to cross after all."""
+        unpacking = min(size, self.unpacking)
+        self.unpacking, size = self.unpacking - unpacking, size - unpacking
         reference = min(size, self.reference)
         delta = min(size - reference, self.delta)
         self.reference -= reference

@@ -1,5 +1,6 @@
 """How large a frame's body should be. It is delivered whole, so a slow link needs small ones."""
 
+from .link_speed import LinkSpeed
 from .wire.limits import KIB, MAX_FRAME
 
 FRAME_SECONDS = 0.5
@@ -13,9 +14,10 @@ FULL = 0.8
 class FrameSize:
     """Starts small, grows with what the link is seen to take, and shrinks only while it is full."""
 
-    __slots__ = ("_capacity", "_last", "_sent", "_since", "_waited", "_was_waiting")
+    __slots__ = ("_capacity", "_last", "_sent", "_since", "_speed", "_waited", "_was_waiting")
 
-    def __init__(self) -> None:
+    def __init__(self, speed: LinkSpeed) -> None:
+        self._speed = speed
         self._capacity = FIRST_SIZE
         self._sent = 0
         self._since = self._last = self._waited = 0.0
@@ -30,6 +32,7 @@ class FrameSize:
         if (elapsed := now - self._since) >= FRAME_SECONDS:
             if self._waited > FULL * elapsed:
                 self._capacity = int(self._sent * FRAME_SECONDS / elapsed)
+                self._speed.note_full(self._sent / elapsed)
             self._since, self._sent, self._waited = now, 0, 0.0
         self._sent += size
         self._last, self._was_waiting = now, more_waiting

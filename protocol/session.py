@@ -124,6 +124,7 @@ class Session:
     def next_packet(self, size: int, now: float) -> bytes | None:
         """Up to about `size` bytes for the link, or None if there is nothing to say."""
         scheduler, context = self._scheduler, self.context
+        context.unpack.link.clock = now
         # It goes first, since the acknowledgements behind it may count on a lower limit.
         credit = context.granted.news(now, self.round_trip)
         messages: list[Message] = []
@@ -148,7 +149,7 @@ class Session:
                 if (stream := self._stream(message.stream)) is None:
                     continue
                 try:
-                    self._on_stream_message(stream, message)
+                    self._on_stream_message(stream, message, now)
                 except ProtocolError:
                     raise
                 except Exception as error:
@@ -187,7 +188,7 @@ class Session:
     def attach(self, theirs: SyncState) -> None:
         """Carry on over a new link, from where the peer says that it is."""
         self._scheduler.clear()
-        self.context.frame_size = FrameSize()
+        self.context.frame_size = FrameSize(self.context.unpack.link)
         control, positions = self._scheduler.control, dict(theirs.positions)
         if theirs.credit is not None:
             self.context.credit.on_credit(theirs.credit)
@@ -245,12 +246,13 @@ class Session:
         self._scheduler.control.reset(message.stream, Cause.OVERLOADED, reason)
         return None
 
-    def _on_stream_message(self, stream: Stream, message: _StreamMessage) -> None:
+    def _on_stream_message(self, stream: Stream, message: _StreamMessage, now: float) -> None:
         if isinstance(message, Slice):
             if not stream.receiver.on_slice(message):
                 return
         elif isinstance(message, Ack):
             stream.sender.on_ack(message.frames, message.window)
+            self.context.unpack.link.note_ack(now)
         elif isinstance(message, Repair):
             stream.sender.answers.on_repair(message.index, message.segments)
         elif isinstance(message, Rewind):

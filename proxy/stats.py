@@ -43,6 +43,8 @@ class PeerStats:
     congestion_controls: Counter[str | None] = field(default_factory=Counter)
     """How many links use each, as their sockets say."""
     faults: FaultCounts = field(default_factory=FaultCounts)
+    deflate: Counter[str] = field(default_factory=Counter)
+    """Bytes of deflate data sent, by what became of them."""
     forwards: dict[str, ForwardStats] = field(default_factory=dict)
 
     def forward(self, name: str) -> ForwardStats:

@@ -64,6 +64,9 @@ congestion-control: {{ quote . }}
 {{- if ne (toString ($values.threads | default "auto")) "auto" }}
 threads: {{ int $values.threads }}
 {{- end }}
+{{- if ne ($values.unpack | default "auto") "auto" }}
+unpack: {{ $values.unpack }}
+{{- end }}
 admin: ":{{ int $values.admin.port }}"
 drain-timeout: {{ int $values.drainSeconds }}
 log-level: {{ $values.logLevel }}

@@ -1,5 +1,7 @@
 """A frame's body in both directions: drafted and compressed, or parsed and checked."""
 
+import struct
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import msgspec
@@ -9,21 +11,25 @@ from ..errors import ProtocolError
 from ..wire.frame import (
     ANSWER,
     DIGEST_SIZE,
+    HAS_UNPACKING,
     HEADER,
     PACKED_LITERALS,
     PACKED_RECIPE,
     UNCACHED,
+    UNPACKING_LENGTH,
     Step,
     pack_recipe,
     unpack_recipe,
 )
-from ..wire.limits import MAX_BLOCK, MAX_FRAME, MAX_RECIPE, MAX_REFERENCES
+from ..wire.limits import MAX_BLOCK, MAX_FRAME, MAX_LAYOUT, MAX_RECIPE, MAX_REFERENCES
+from ..wire.unpacking import Layout, unpack_layout, unpack_unpacking
 from . import kernel
 from .compression import compress, decompress
 
 # What a step, and each name in a delta, cost once parsed: far more than on the link.
 STEP_COST = 512
 SOURCE_COST = 128
+SIZE_COST = 40
 
 
 @dataclass(slots=True)
@@ -36,6 +42,7 @@ class Draft:
     literals: list[Bytes] = field(default_factory=list)
     literal_size: int = 0
     compressible: bool = False
+    unpacking: bytes = b""
 
     def add(self, step: Step, literals: Bytes = b"") -> None:
         self.steps.append(step)
@@ -50,24 +57,28 @@ class Draft:
             flags, recipe = flags | PACKED_RECIPE, packed
         if self.compressible and (packed := compress(literals, self.literal_size, level)):
             flags, literals = flags | PACKED_LITERALS, [packed]
-        return [HEADER.pack(flags, self.digest, len(recipe)) + recipe, *literals]
+        if not self.unpacking:
+            return [HEADER.pack(flags, self.digest, len(recipe)) + recipe, *literals]
+        head = HEADER.pack(flags, self.digest, len(recipe) | HAS_UNPACKING) + recipe
+        return [head + UNPACKING_LENGTH.pack(len(self.unpacking)) + self.unpacking, *literals]
 
 
 class Body:
     """A body as it arrived, checked against every limit. Its literals are unpacked on demand."""
 
     __slots__ = (
-        "_literals", "deltas", "digest", "flags", "head_size", "known_size", "literal_size",
-        "memory", "names", "starts", "steps",
+        "_literals", "deltas", "digest", "flags", "head_size", "inner_description", "inner_plain",
+        "known_size", "layout", "literal_size", "memory", "names", "starts", "steps",
     )  # fmt: skip
 
-    def __init__(self, data: Bytes) -> None:
+    def __init__(self, data: Bytes, may_unpack: bool = False) -> None:
         if len(data) < HEADER.size:
             raise ProtocolError("a frame is shorter than its header")
         self.flags: int
         self.digest: bytes
         self.flags, self.digest, recipe_size = HEADER.unpack_from(data)
-        view, end = memoryview(data), HEADER.size + recipe_size
+        unpacks = may_unpack and recipe_size >= HAS_UNPACKING
+        view, end = memoryview(data), HEADER.size + recipe_size - unpacks * HAS_UNPACKING
         if end > len(data):
             raise ProtocolError("a frame's recipe runs past its end")
         recipe: Bytes = view[HEADER.size : end]
@@ -91,6 +102,41 @@ class Body:
         parsed = STEP_COST * len(self.steps) + SOURCE_COST * len(names)
         self.memory = len(data) + len(recipe) + parsed
         """The memory that it holds."""
+        self.layout: Layout | None = None
+        self.inner_plain: Sequence[Body] = ()
+        """With these, the frame's literals are made from them and their description."""
+        self.inner_description: Sequence[Body] = ()
+        if unpacks:
+            try:
+                self._read_unpacking()
+            except (msgspec.DecodeError, ValueError, RecursionError, struct.error) as error:
+                raise ProtocolError(f"a frame's unpacking is malformed: {error}") from None
+
+    def _read_unpacking(self) -> None:
+        end = UNPACKING_LENGTH.size + UNPACKING_LENGTH.unpack_from(self._literals)[0]
+        if end > len(self._literals) or self.flags & (UNCACHED | ANSWER):
+            raise ValueError("it runs past the end, or its body can have none")
+        unpacking = unpack_unpacking(self._literals[UNPACKING_LENGTH.size : end])
+        self.head_size, self._literals = self.head_size + end, self._literals[end:]
+        packed = unpacking.layout
+        self.layout = layout = unpack_layout(
+            packed := decompress(packed, MAX_LAYOUT) if unpacking.is_packed else packed
+        )
+        self.memory += len(packed) + SIZE_COST * (len(layout.holes) + len(layout.spans))
+        if len(layout.holes) % 2:
+            raise ValueError("a hole has no size")
+        if not unpacking.plain:
+            return
+        size = sum(layout.spans) + sum(layout.holes[1::2])
+        if self.names or self._literals or layout.model is None or size != self.literal_size:
+            raise ValueError("its inner bodies do not fit the frame")
+        self.inner_plain = list(map(Body, unpacking.plain))
+        self.inner_description = list(map(Body, unpacking.description))
+        for body in (*self.inner_plain, *self.inner_description):
+            if body.flags & ANSWER:
+                raise ValueError("an inner body is an answer")
+            self.names |= body.names
+            self.memory += body.memory
 
     @property
     def packed_size(self) -> int:

@@ -4,12 +4,12 @@ from itertools import groupby
 
 from ..buffers import Bytes
 from ..wire.frame import CLOSES, CONTINUES, UNCACHED, Step, frame_digest
-from ..wire.limits import MAX_BLOCK, MAX_FRAME
+from ..wire.limits import KIB, MAX_BLOCK, MAX_FRAME, WINDOW
 from . import kernel
 from .block import Block, digest_of, name_of
 from .body import Body
 from .chunker import MIN_STORED
-from .incoming import IncomingFrame
+from .incoming import IncomingFrame, Unpacked, inner_starts
 from .kernel import News, Space
 
 # Sharing a body's bytes saves a copy, and keeps its head alive. A short one's head would be most of
@@ -22,14 +22,25 @@ _NewBlock = tuple[int, Bytes, bytes | None]
 class Decoder:
     """What a stream's frames have in common. Jobs only read it."""
 
-    __slots__ = ("_previous", "next_index", "open_block")
+    __slots__ = ("next_index", "open_block", "previous", "unpacked")
 
     def __init__(self, start: int) -> None:
-        self._previous = start
+        self.previous = start
         self.next_index = 0
         """The frame that `open_block` is waiting for."""
         self.open_block: bytearray | None = bytearray()
         """The block that is still open; None if it was given up."""
+        self.unpacked = Unpacked(None, *inner_starts(start))
+
+    @property
+    def memory(self) -> int:
+        return len(self.open_block or b"") + (WINDOW + 2 * KIB) * (self.unpacked.member is not None)
+
+    def give_up(self) -> None:
+        """Free all that it holds."""
+        self.open_block = None
+        if self.unpacked.member is not None:
+            self.unpacked = self.unpacked._replace(member=None, is_lost=True)
 
     def learn(self, frame: IncomingFrame, space: Space) -> News | None:
         """Take in the order of a verified frame's blocks, and its open end. Frames come in turn."""
@@ -37,6 +48,10 @@ class Decoder:
         # One that was dropped and has come again has nothing new to teach.
         if frame.index == self.next_index:
             self.next_index += 1
+            if frame.unpacked is not None:
+                self.unpacked, frame.unpacked = frame.unpacked, None
+            elif frame.size and self.unpacked.member is not None:
+                self.unpacked = self.unpacked._replace(member=None)
             if frame.flags & UNCACHED:
                 self.open_block = None
             elif frame.pieces:
@@ -60,8 +75,8 @@ class Decoder:
         is_late = frame.flags & CONTINUES and 0 not in frame.names
         news: News = kernel.keep(space, self.closed_by(frame)) if is_late else ([], [], [], 0)
         if names := [frame.names[place] for place in sorted(frame.names)]:
-            news[2].extend(kernel.follow(space, self._previous, names))
-            self._previous = names[-1]
+            news[2].extend(kernel.follow(space, self.previous, names))
+            self.previous = names[-1]
         return news
 
     def _note_open_end(self, frame: IncomingFrame) -> None:
@@ -84,6 +99,7 @@ class DecodeJob:
 
     __slots__ = (
         "_decoder", "_found", "_space", "absent", "body", "frame", "is_right", "news", "own",
+        "waits",
     )  # fmt: skip
 
     def __init__(
@@ -100,6 +116,8 @@ class DecodeJob:
         """The absent blocks of each segment that is still to do."""
         self.is_right = False
         """Whether the frame is now whole, and matches its digest."""
+        self.waits = False
+        """Whether it must run again, once the frames before it are verified."""
         self.news: list[News] = []
         self._decoder = decoder
         self._space = space
@@ -125,8 +143,9 @@ class DecodeJob:
 
     def _build(self, body: Body) -> None:
         """Stops early if the frame outgrows MAX_FRAME."""
-        frame, literals, self.absent = self.frame, body.literals(), {}
-        share = body is self.own and not body.deltas and len(literals) > SHARED_ABOVE
+        frame, literals, self.absent = self.frame, self._literals_of(body), {}
+        share = body is self.own and not (body.deltas or body.inner_plain)
+        share = share and len(literals) > SHARED_ABOVE
         if share:
             frame.slack = body.head_size
         for place, end in self._runs_to_do(body):
@@ -145,6 +164,9 @@ class DecodeJob:
                 else:
                     self.absent[place] = absent
                     place += 1
+
+    def _literals_of(self, body: Body) -> memoryview:
+        return body.literals()
 
     def _runs_to_do(self, body: Body) -> list[tuple[int, int]]:
         pieces, steps = self.frame.pieces, body.steps

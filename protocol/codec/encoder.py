@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Final, Literal
 
 from ..buffers import Bytes
 from ..counts import ByteCounts
@@ -12,6 +13,11 @@ from .body import Draft
 from .chunker import Chunker
 from .compression import may_shrink
 from .kernel import News, Position, Segment, Space
+
+HEAVY: Final = "heavy"
+Pause = Iterator[Want] | Literal["heavy"]
+"""What a job's caller does before it goes on: fetch these, or move it to a worker with room."""
+Steps = Iterator[Pause]
 
 
 @dataclass(slots=True)
@@ -25,6 +31,8 @@ class Written:
     memory: int
     segments: list[Segment] | None = None
     """Once they are cut: those that no frame has taken yet."""
+    may_hold_start: bool = False
+    """Of deflate data."""
 
 
 class Encoder(Chunker):
@@ -41,8 +49,8 @@ class EncodeJob:
     """Makes one frame. It touches only its encoder and the arena, so any thread may run it."""
 
     __slots__ = (
-        "_compress", "_encoder", "_most_literals", "_space", "draft", "index", "named", "news",
-        "pieces", "saved", "written",
+        "_compress", "_encoder", "_most_literals", "_space", "added", "draft", "heavy_seconds",
+        "index", "named", "news", "pieces", "saved", "withheld", "written",
     )  # fmt: skip
 
     def __init__(
@@ -62,14 +70,19 @@ class EncodeJob:
         self.saved = ByteCounts()
         self.named: list[int] = []
         """Blocks that the peer needs in order to rebuild the frame."""
-        self.news: News | None = None
+        self.news: list[News] = []
+        self.added: list[int] = []
+        """Blocks of the news that has been passed on."""
+        self.withheld: tuple[int, ...] = ()
+        """Blocks that the peer will not yet have, although they are cached here."""
+        self.heavy_seconds = 0.0
+        """The CPU time of its steps after HEAVY, as its caller has counted it."""
         self._encoder = encoder
         self._space = space
         self._most_literals = most_literals
         self._compress = compress
 
     def cut(self) -> list[Segment]:
-        """The first half of `run`, for a caller that fetches `wants` in between."""
         written, encoder = self.written, self._encoder
         if written.segments is None:
             if written.flags & UNCACHED:
@@ -83,14 +96,11 @@ class EncodeJob:
                 written.flags |= continues | (0 if encoder.open_block else CLOSES)
         return written.segments
 
-    def wants(self) -> Iterator[Want]:
-        segments = self.cut()
-        return (
-            prefetch.wants(self._space, self._encoder.position, segments) if segments else iter(())
-        )
-
-    def run(self) -> None:
+    def steps(self, asks_store: bool) -> Steps:
+        """Running through these makes the frame."""
         segments, written, draft = self.cut(), self.written, self.draft
+        if asks_store and segments:
+            yield prefetch.wants(self._space, self._encoder.position, segments)
         draft.flags = written.flags
         if written.flags & UNCACHED:
             self.pieces, digests = [written.data], [digest_of(written.data)]
@@ -100,13 +110,19 @@ class EncodeJob:
         draft.digest = frame_digest(self.index, draft.flags, digests)
         draft.compressible = self._compress and may_shrink(draft.literals, draft.literal_size)
 
+    def conclude(self) -> None:
+        """Once it has run, on the caller's own thread."""
+
     def _encode(self, segments: list[Segment]) -> list[bytes]:
         """Returns the digests of those that it took."""
         written, draft, saved, encoder = self.written, self.draft, self.saved, self._encoder
         (
             encoder.position, draft.steps, draft.literals, draft.literal_size,
-            saved.reference, saved.delta, self.named, self.news,
-        ) = kernel.encode(self._space, encoder.position, segments, self._most_literals)  # fmt: skip
+            saved.reference, saved.delta, self.named, news,
+        ) = kernel.encode(
+            self._space, encoder.position, segments, self._most_literals, self.withheld
+        )  # fmt: skip
+        self.news.append(news)
         taken, written.segments = segments[: len(draft.steps)], segments[len(draft.steps) :]
         self.pieces = [segment[0] for segment in taken]
         if written.segments:

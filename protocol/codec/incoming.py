@@ -1,12 +1,31 @@
 """One frame on its way back to plain bytes."""
 
+from typing import NamedTuple
+
 from ..buffers import Bytes
 from ..counts import ByteCounts
 from ..wire.limits import FRAME_COST
+from ..wire.unpacking import Member
 from .body import Body
 
 # What a rebuilt segment costs beyond its bytes.
 PIECE_COST = 256
+
+
+class Unpacked(NamedTuple):
+    """What a stream's frames so far have left, for the deflate data in the next."""
+
+    member: Member | None
+    last_plain: int
+    """The last block of each inner stream."""
+    last_description: int
+    is_lost: bool = False
+    """Whether the sender counts on a member that is not here."""
+
+
+def inner_starts(start: int) -> tuple[int, int]:
+    """Stand-ins for the blocks before the inner streams' first, from that of their stream."""
+    return start ^ 1, start ^ 2
 
 
 class IncomingFrame:
@@ -14,7 +33,7 @@ class IncomingFrame:
 
     __slots__ = (
         "asked", "body", "digests", "flags", "held", "index", "learnt", "mismatched", "names",
-        "pieces", "repaired", "saved", "size", "slack", "verified",
+        "pieces", "repaired", "saved", "size", "slack", "unpacked", "verified",
     )  # fmt: skip
 
     def __init__(self, index: int, flags: int, body: Body | None) -> None:
@@ -35,6 +54,7 @@ class IncomingFrame:
         self.repaired = self.mismatched = self.verified = False
         self.learnt = False
         """Whether all the frames before it are verified too, and the decoder is done with it."""
+        self.unpacked: Unpacked | None = None
         self.held = 0
         """What the budget was last charged for it."""
 

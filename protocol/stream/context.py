@@ -2,6 +2,7 @@
 
 from ..budget import Budget
 from ..codec.block import Blocks
+from ..codec.deflate.policy import UnpackPolicy
 from ..codec.kernel import News
 from ..counts import FaultCounts
 from ..frame_size import FrameSize
@@ -14,7 +15,12 @@ from .send_credit import SendCredit
 
 class Context:
     def __init__(
-        self, blocks: Blocks, budget: Budget, faults: FaultCounts, features: frozenset[str]
+        self,
+        blocks: Blocks,
+        budget: Budget,
+        faults: FaultCounts,
+        features: frozenset[str],
+        unpack: UnpackPolicy | None = None,
     ) -> None:
         self.blocks = blocks
         self.budget = budget
@@ -23,7 +29,8 @@ class Context:
         """Those that both sites have."""
         self.linked = False
         self.scheduler = Scheduler()
-        self.frame_size = FrameSize()
+        self.unpack = unpack or UnpackPolicy()
+        self.frame_size = FrameSize(self.unpack.link)
         self.credit = SendCredit(self.scheduler, CREDIT in features)
         """What the peer has promised to hold."""
         self.granted = GrantedCredit(budget.receiving, self.scheduler, CREDIT in features)

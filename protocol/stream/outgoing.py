@@ -59,7 +59,9 @@ class OutgoingBody:
 class HeldFrame(OutgoingBody):
     """A frame, which its sender keeps until the peer has acknowledged it."""
 
-    __slots__ = ("added", "after", "credit", "end", "flags", "pieces", "saved", "sent", "waiters")
+    __slots__ = (
+        "added", "after", "credit", "end", "flags", "pieces", "saved", "sent", "sent_at", "waiters",
+    )  # fmt: skip
 
     def __init__(
         self, index: int, flags: int, pieces: list[Bytes], memory: int, credit: int
@@ -70,7 +72,7 @@ class HeldFrame(OutgoingBody):
         self.credit = credit
         self.end = 0
         """The credit that the stream has ever spent, up to and with this frame."""
-        self.sent = False
+        self.sent, self.sent_at = False, 0.0
         self.saved: ByteCounts | None = None
         self.added: list[int] = []
         """The blocks that it carries, for as long as other streams should wait for it."""

@@ -9,10 +9,12 @@ from math import inf
 from ..codec.block import Block
 from ..codec.body import Body
 from ..codec.decoder import DecodeJob, Decoder
+from ..codec.deflate.repacker import RepackingJob
 from ..codec.incoming import IncomingFrame
 from ..codec.short import short_literal
 from ..errors import ProtocolError
 from ..wire.frame import ANSWER, CUT
+from ..wire.hello import UNPACK
 from ..wire.limits import MAX_FRAME
 from ..wire.messages import Partial, Slice
 from ..wire.request import Request
@@ -63,7 +65,7 @@ class Receiver:
         data = reassembly.add(piece)
         queue.charge(reassembly.memory - before)
         if data is not None:
-            self._on_body(piece.index, Body(data))
+            self._on_body(piece.index, Body(data, UNPACK in self._context.features))
         self._context.budget.receiving.make_room()
         return bool(self.undecoded)
 
@@ -72,7 +74,8 @@ class Receiver:
         frame, body = self.undecoded.pop(0)
         if body.flags & ANSWER:
             self.queue.charge(-body.memory)
-        self.job = DecodeJob(self._decoder, self._context.blocks.space(), frame, body, found)
+        make = RepackingJob if frame.body and frame.body.layout else DecodeJob
+        self.job = make(self._decoder, self._context.blocks.space(), frame, body, found)
         return self.job
 
     def end_decode(self, job: DecodeJob) -> None:
@@ -85,7 +88,9 @@ class Receiver:
         if body is not own:
             frame.saved.compression += max(0, body.literal_size - body.packed_size)
             frame.asked -= frame.pieces.keys()
-        if frame.size > MAX_FRAME:
+        if job.waits:
+            pass  # `_pass_on_verified` brings it back.
+        elif frame.size > MAX_FRAME:
             # Our blocks of those names may be longer than the peer's.
             self._repairs.ask_for_all(frame, f"has more than {MAX_FRAME} bytes")
         elif len(frame.pieces) < len(own.steps):
@@ -116,7 +121,7 @@ class Receiver:
         self._forget()
         self.queue.leave()
         del self._context.budget.receiving.holders[self]
-        self._decoder.open_block = None
+        self._decoder.give_up()
         self._hold_open_block()
 
     # What the budget sees, when it must drop frames.
@@ -163,7 +168,8 @@ class Receiver:
             self.queue.charge(body.memory)
         elif frame is None:
             frame = IncomingFrame(index, body.flags, body)
-            frame.saved.compression = max(0, body.literal_size - body.packed_size)
+            if not body.inner_plain:
+                frame.saved.compression = max(0, body.literal_size - body.packed_size)
             self.queue.add(frame)
         else:
             return
@@ -199,8 +205,8 @@ class Receiver:
 
     def _hold_open_block(self) -> None:
         pool = self._context.budget.received_open_blocks
-        if len(self._decoder.open_block or b"") - self._open_block_held > pool.free:
-            self._decoder.open_block = None
-        size = len(self._decoder.open_block or b"")
+        if self._decoder.memory - self._open_block_held > pool.free:
+            self._decoder.give_up()
+        size = self._decoder.memory
         pool.used += size - self._open_block_held
         self._open_block_held = size

@@ -68,7 +68,7 @@ class SendQueue:
         if not outgoing.at:
             if isinstance(outgoing, HeldFrame):
                 self._cursor += 1
-                outgoing.sent = True
+                outgoing.sent, outgoing.sent_at = True, self._context.unpack.link.clock
                 self._free_waiters(outgoing)
             else:
                 self._release_answer(outgoing)
@@ -84,6 +84,7 @@ class SendQueue:
         for index in range(self._first_held, count):
             frame = self.frames[index]
             self._acked_to = frame.end
+            self._context.unpack.link.note_body(frame.size, frame.sent_at)
             self._release(frame)
             if frame.saved:
                 counts.add_savings(frame.saved)

@@ -1,17 +1,18 @@
 """Makes frames of an application's bytes.
 
-The caller runs `write`, `begin_encode`, the job that it gives, `end_encode`, `Draft.compress` and
+The caller runs `write`, `begin_encode`, its job's steps, `end_encode`, `Draft.compress` and
 `compressed`, and may wait between them.
 """
 
 from ..buffers import Bytes
 from ..codec.encoder import EncodeJob, Encoder, Written
 from ..codec.short import MAX_SHORT, short_body
-from ..codec.sniff import SNIFFED_BYTES, starts_encryption
+from ..codec.sniff import SNIFFED_BYTES, looks_packed, starts_encryption
 from ..counts import ByteCounts
+from ..frame_size import FIRST_SIZE
 from ..wire.frame import CONTINUES, PACKED_LITERALS, UNCACHED
 from ..wire.hello import CREDIT
-from ..wire.limits import FRAME_COST, MAX_BLOCK, MAX_FRAME, MAX_FRAMES_IN_FLIGHT
+from ..wire.limits import FRAME_COST, KIB, MAX_BLOCK, MAX_FRAME, MAX_FRAMES_IN_FLIGHT
 from ..wire.messages import Partial
 from ..wire.request import Request
 from .context import Context
@@ -19,6 +20,7 @@ from .outgoing import HeldFrame, OutgoingBody
 from .repair import RepairAnswers
 from .send_credit import SMALLEST_SPLIT, SendAccount, most_cost
 from .send_queue import SendQueue
+from .unpacking import StreamUnpacking
 
 # Frames read ahead of the link: enough to keep the cache and the compressors busy, and no more,
 # so that the rest gathers in the socket and makes full frames.
@@ -28,13 +30,15 @@ MAX_HELD_FRAMES = MAX_FRAMES_IN_FLIGHT - READ_AHEAD * (1 + MAX_FRAME // SMALLEST
 # A frame may have this many times the literals that its body should hold: zstd usually sees to it.
 USUAL_COMPRESSION = 4
 IDLE_BLOCK_TIMEOUT = 10.0
+UNPACKER_ROOM = 44 * KIB
+"""The most that an unpacker holds between frames."""
 
 
 class Sender:
     __slots__ = (
         "_account", "_context", "_dedup", "_encoder", "_may_compress",
-        "_open_block_held", "_quiet_since", "_shrinkage", "_written", "answers", "counts",
-        "encrypted", "ended", "job", "queue", "uncoded",
+        "_open_block_held", "_quiet_since", "_shrinkage", "_unpacking", "_written", "answers",
+        "counts", "encrypted", "ended", "job", "queue", "uncoded",
     )  # fmt: skip
 
     def __init__(self, stream: int, request: Request, context: Context, start: int) -> None:
@@ -49,6 +53,7 @@ class Sender:
         self._context = context
         self._dedup, self._may_compress = request.dedup, request.compress
         self._encoder = Encoder(start)
+        self._unpacking = StreamUnpacking(context, start)
         self._shrinkage = 1
         """About how many plain bytes the last frame had for each byte of its body."""
         self._written = self._open_block_held = 0
@@ -68,8 +73,11 @@ class Sender:
     def write(self, data: memoryview, close_block: bool = False) -> None:
         """It keeps `data`, which must not change."""
         size = len(data)
-        if self._written < SNIFFED_BYTES and self._dedup and starts_encryption(data):
-            self.encrypted, self._dedup, self._may_compress = True, False, False
+        if self._written < SNIFFED_BYTES and self._dedup:
+            if starts_encryption(data):
+                self.encrypted, self._dedup, self._may_compress = True, False, False
+            else:
+                self._unpacking.looks_packed |= looks_packed(data)
         self._written += size
         self._quiet_since = None
         self.counts.plain += size
@@ -87,7 +95,11 @@ class Sender:
         """Close a block that has long been open, to free its memory at both sites."""
         if self._quiet_since is None:
             self._quiet_since = now
-        if self._open_block_held and self.finished and now - self._quiet_since > IDLE_BLOCK_TIMEOUT:
+        if (
+            self.finished
+            and self._encoder.open_block
+            and now - self._quiet_since > IDLE_BLOCK_TIMEOUT
+        ):
             self.write(memoryview(b""), close_block=True)
 
     def begin_encode(self) -> EncodeJob:
@@ -96,22 +108,34 @@ class Sender:
         if first.segments is None:
             first.close_block |= context.budget.sent_open_blocks.free < MAX_BLOCK
             if not first.close_block:
-                self._hold_open_block(min(self._open_block_held + len(first.data), MAX_BLOCK))
+                self._hold_open_block(self._open_block_held + min(len(first.data), MAX_BLOCK))
         most = max(USUAL_COMPRESSION * self._body_size(), SMALLEST_SPLIT)
         space, index = context.blocks.space(), self.queue.next_index
-        self.job = EncodeJob(self._encoder, space, first, index, most, self._may_compress)
+        holds_up = len(self.uncoded) > 1 or bool(first.segments) or len(first.data) >= FIRST_SIZE
+        has_room = context.budget.sent_open_blocks.free >= UNPACKER_ROOM
+        make = EncodeJob if first.flags & UNCACHED else self._unpacking.job_type(holds_up, has_room)
+        self.job = make(self._encoder, space, first, index, most, self._may_compress)
+        self._unpacking.prepare(self.job, holds_up)
+        self._hold_open_block(self._open_block_held + UNPACKER_ROOM * (make is not EncodeJob))
         return self.job
+
+    def record_news(self, job: EncodeJob) -> None:
+        """At any of its pauses, so that a long job does not flood the store at its end."""
+        for news in job.news:
+            self._context.record(news)
+            job.added += [block[0] for block in news[0]]
+        job.news.clear()
 
     def end_encode(self, job: EncodeJob) -> HeldFrame | None:
         """The frame, to be compressed. None if the stream was closed meanwhile."""
         self.job, written = None, job.written
-        if job.news is not None:
-            self._context.record(job.news)
+        self.record_news(job)
         if not self.uncoded:
             self._encoder.open_block = bytearray()
             return None
-        self._hold_open_block(len(self._encoder.open_block))
-        size = sum(map(len, job.pieces))
+        self._hold_between_frames()
+        job.conclude()
+        self._unpacking.note_sent(size := sum(map(len, job.pieces)))
         credit, memory = min(size + FRAME_COST, written.credit), 2 * size + FRAME_COST
         written.credit -= credit
         written.memory -= memory
@@ -120,8 +144,7 @@ class Sender:
             self._account.charge(-written.memory, -written.credit)
         frame = HeldFrame(job.index, job.draft.flags, job.pieces, memory, credit)
         frame.draft, frame.saved = job.draft, job.saved
-        if job.news is not None:
-            frame.added = [block[0] for block in job.news[0]]
+        frame.added = job.added
         self.queue.add(frame, job.named)
         return frame
 
@@ -159,6 +182,7 @@ class Sender:
         self._account.charge(-self._account.held, -self._account.spent)
         if self.job is None:
             self._encoder.open_block = bytearray()
+        self._unpacking.close()
         self._hold_open_block(0)
 
     def _body_size(self) -> int:
@@ -174,7 +198,7 @@ class Sender:
     def _write_short(self, data: memoryview) -> bool:
         """Straight to the link, if nothing is ahead of it and it ends no block."""
         queue = self.queue
-        if self.uncoded or queue.unsent or queue.answers:
+        if self.uncoded or queue.unsent or queue.answers or self._unpacking.needs_every_frame:
             return False
         if not self._context.scheduler.control.takes_short_frames:
             return False
@@ -182,10 +206,10 @@ class Sender:
             flags = UNCACHED
             self._encoder.open_block.clear()
         elif self._context.budget.sent_open_blocks.free >= MAX_BLOCK and self._encoder.extend(data):
-            flags = CONTINUES if self._open_block_held else 0
+            flags = CONTINUES if len(self._encoder.open_block) > len(data) else 0
         else:
             return False
-        self._hold_open_block(len(self._encoder.open_block))
+        self._hold_between_frames()
         frame = HeldFrame(queue.next_index, flags, [data], FRAME_COST, len(data) + FRAME_COST)
         self._account.charge(frame.memory, frame.credit)
         queue.add_short(frame, short_body(frame.index, flags, data))
@@ -206,6 +230,9 @@ class Sender:
         self._shrinkage = max(round(plain / frame.size), 1)
         if frame.flags & UNCACHED:  # Such a frame cannot be split if it shrinks less.
             self._shrinkage = min(self._shrinkage, USUAL_COMPRESSION)
+
+    def _hold_between_frames(self) -> None:
+        self._hold_open_block(len(self._encoder.open_block) + self._unpacking.memory)
 
     def _hold_open_block(self, size: int) -> None:
         self._context.budget.sent_open_blocks.used += size - self._open_block_held

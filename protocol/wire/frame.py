@@ -26,6 +26,10 @@ ANSWER = 0x20
 PACKED_RECIPE = 0x40
 PACKED_LITERALS = 0x80
 
+HAS_UNPACKING = 1 << 31
+"""In the length of the recipe. An `Unpacking` follows that, after a length of its own."""
+UNPACKING_LENGTH = struct.Struct("<I")
+
 DIGEST_SIZE = 16
 HEADER = struct.Struct(f"<B{DIGEST_SIZE}sI")
 _DIGEST_HEADER = struct.Struct("<QB")

@@ -14,7 +14,9 @@ CREDIT = "credit"
 """A receiver reserves memory for what it lets its peer send."""
 LONG_SYNC = "long-sync"
 """A Sync may take several packets, and may name the bodies that a cut link left unfinished."""
-FEATURES = (CREDIT, LONG_SYNC)
+UNPACK = "unpack"
+"""A body may describe the deflate data in its frame."""
+FEATURES = (CREDIT, LONG_SYNC, UNPACK)
 
 Id = Annotated[bytes, Meta(min_length=16, max_length=16)]
 Word = Annotated[str, Meta(max_length=255)]

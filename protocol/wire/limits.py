@@ -18,6 +18,16 @@ MAX_REFERENCES = 256
 MAX_RECIPE = 1 * MIB
 MAX_BODY = MAX_FRAME + 64 * KIB
 
+WINDOW = 32 * KIB
+"""How far back a match in deflate data can reach."""
+MAX_PLAIN = 4 * MIB
+"""What one frame's deflate data may inflate to."""
+MAX_DESCRIPTION = 2 * MIB
+MAX_INNER_BODIES = 5
+MAX_RUNS = 4096
+MAX_HOLES = 2048
+MAX_LAYOUT = 1 * MIB
+
 MAX_SLICE = 256 * KIB
 MAX_PACKET = 320 * KIB
 """One WebSocket message."""

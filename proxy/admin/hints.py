@@ -18,6 +18,12 @@ _HOW_TO_GROW = {
     "redis": "Raise Redis's maxmemory on both sites.",
     "disk": "Raise size= in the --cache URL on both sites.",
 }
+_WHY_NOT_UNPACKED = {
+    "fast_link": "the link is faster than unpacking. To save bytes rather than time, give the "
+    "sending site --unpack always.",
+    "off": "one of the sites has --unpack never, is version 1.0.0, or lacks its C kernel.",
+    "too_large": "it grows too much when inflated, or the site was short of --buffer-size.",
+}
 
 
 def explain(report: Report, settings: Settings) -> list[Hint]:
@@ -26,15 +32,17 @@ def explain(report: Report, settings: Settings) -> list[Hint]:
     if traffic.plain < ENOUGH_TO_JUDGE or report.ratio is None:
         return hints
     hints += _bypassed(report, settings)
+    hints += _not_unpacked(report)
+    cached = traffic.reference + traffic.delta + traffic.unpacking
     poor = report.ratio < POOR_RATIO
-    if poor or traffic.reference + traffic.delta < POOR_CACHE_SHARE * traffic.plain:
+    if poor or cached < POOR_CACHE_SHARE * traffic.plain:
         hints += _too_small(report)
     if poor and not hints:
         hints.append(
             Hint(
                 "new_data",
                 "Little has repeated so far. Savings start when data crosses a second time. "
-                "If it has, check that it is not encrypted or compressed afresh each time.",
+                "If it has, check that it is not encrypted or compressed by zstd or xz.",
             )
         )
     return hints
@@ -66,6 +74,15 @@ def _bypassed(report: Report, settings: Settings) -> Iterator[Hint]:
                 f"{traffic.passed_through / traffic.plain:.0%} of the traffic on {forward.name} "
                 "is encrypted, so it never repeats. Give sendonce the plain bytes, and use a "
                 "tls:// target if the server needs TLS.",
+            )
+
+
+def _not_unpacked(report: Report) -> Iterator[Hint]:
+    for outcome, why in _WHY_NOT_UNPACKED.items():
+        if (share := report.deflate.get(outcome, 0) / report.traffic.plain) > 1 / 4:
+            yield Hint(
+                f"unpack_{outcome}",
+                f"{share:.0%} of the traffic is gzip or zip, and was not unpacked: {why}",
             )
 
 

@@ -9,6 +9,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Summa
 from prometheus_client.registry import Collector
 
 from ...protocol.codec import kernel
+from ...protocol.codec.deflate.policy import DEFLATE_OUTCOMES
 from ...protocol.counts import REPAIR_REASONS
 from ..ingress import socks
 from ..ingress.http import proxy
@@ -16,7 +17,7 @@ from ..settings.model import Settings
 from ..stats import INBOUND, OUTCOMES, ForwardStats, Observed, PeerStats
 from .survey import VERSION, totals
 
-MEANS = ("reference", "delta", "compression")
+MEANS = ("reference", "delta", "compression", "unpacking")
 
 Rows = Iterable[tuple[Sequence[str], float]]
 """Label values, and the sample that goes with them."""
@@ -107,6 +108,16 @@ def _link_metrics(peers: dict[str, PeerStats]) -> Iterator[Metric]:
             ([name, reason], peer.faults.repairs[reason])
             for name, peer in peers.items()
             for reason in REPAIR_REASONS
+        ),
+    )
+    yield _counter(
+        "deflate_bytes",
+        "Bytes of gzip, zip or zlib data sent, by what became of them.",
+        ["peer", "outcome"],
+        (
+            ([name, outcome], peer.deflate[outcome])
+            for name, peer in peers.items()
+            for outcome in DEFLATE_OUTCOMES
         ),
     )
     for family, name, field, meaning in (

@@ -6,7 +6,7 @@ import { NOTHING, count, duration, percent, rate, ratio, size } from "./units.js
 
 const POLL_MS = 1000;
 const TIMEOUT_MS = 5000;
-const MEANS = ["reference", "delta", "compression"];
+const MEANS = ["reference", "delta", "compression", "unpacking"];
 
 const byId = (id) => document.getElementById(id);
 const sum = (numbers) => numbers.reduce((total, number) => total + number, 0);

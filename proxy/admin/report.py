@@ -11,6 +11,8 @@ class Traffic(Struct):
     delta: int
     compression: int
     passed_through: int
+    unpacking: int = 0
+    """Version 1.0.0 does not say."""
 
 
 class ForwardReport(Struct):
@@ -79,3 +81,5 @@ class Report(Struct):
     cache: list[TierReport]
     certificate_expiries: dict[str, float]
     hints: list[Hint]
+    deflate: dict[str, int] = {}
+    """Bytes of deflate data that this site sent, by what became of them."""

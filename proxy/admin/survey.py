@@ -7,6 +7,7 @@ from importlib.metadata import version
 
 from ...cache.stats import TierStats
 from ...protocol.codec import kernel
+from ...protocol.codec.deflate.policy import DEFLATE_OUTCOMES
 from ..settings.model import Forward
 from ..stats import OUTCOMES, ForwardStats, Observed, PeerStats, Stats
 from .hints import explain
@@ -39,6 +40,9 @@ def survey(site: Observed) -> Report:
         cache=[_tier(tier) for tier in site.cache_stats()],
         certificate_expiries=site.certificate_expiries(),
         hints=[],
+        deflate={
+            it: sum(peer.deflate[it] for peer in stats.peers.values()) for it in DEFLATE_OUTCOMES
+        },
     )
     report.hints = explain(report, settings)
     return report
@@ -66,6 +70,7 @@ def _traffic(forwards: Iterable[ForwardStats]) -> Traffic:
         reference=sum(counts.reference for counts in all_counts),
         delta=sum(counts.delta for counts in all_counts),
         compression=sum(counts.compression for counts in all_counts),
+        unpacking=sum(counts.unpacking for counts in all_counts),
         passed_through=sum(counts.passed_through for counts in all_counts),
     )
 

@@ -55,6 +55,7 @@ def _savings(report: Report) -> Iterator[Text]:
         f"Saved {rounded_size(traffic.reference)} by references, "
         f"{rounded_size(traffic.delta)} by deltas, "
         f"{rounded_size(traffic.compression)} by compression"
+        + (f", {rounded_size(traffic.unpacking)} by unpacking" if traffic.unpacking else "")
     )
 
 
@@ -109,7 +110,7 @@ def _text(text: str, style: str = "") -> Text:
 
 
 def _saved(traffic: Traffic) -> int:
-    return traffic.reference + traffic.delta + traffic.compression
+    return traffic.reference + traffic.delta + traffic.compression + traffic.unpacking
 
 
 def _ratio(ratio: float | None) -> str:

@@ -62,9 +62,9 @@ def warm(paths: tuple[Path, ...], peers: tuple[str, ...], **where: str | None) -
         from ...cache.warm import Warmer
 
         spaces = await _spaces_to_warm(store, peers)
-        count, size, skipped = await _load(Warmer(store, spaces), paths)
+        count, size, skipped = await _load(warmer := Warmer(store, spaces), paths)
         click.echo(f"Loaded {count:,} file(s), {rounded_size(size)}, for {len(spaces)} peer(s).")
-        if 0 < checkup.capacity < size * len(spaces):
+        if 0 < checkup.capacity < warmer.stored * len(spaces):
             capacity = rounded_size(checkup.capacity)
             click.echo(f"The cache holds {capacity}, so it kept only the last of that.", err=True)
         if skipped:
@@ -223,8 +223,6 @@ async def _load(warmer: Warmer, paths: tuple[Path, ...]) -> tuple[int, int, int]
     from rich.console import Console
     from rich.progress import BarColumn, DownloadColumn, Progress, TransferSpeedColumn
 
-    from ...cache.warm import blocks_of
-
     count = size = skipped = total = 0
     console = Console(stderr=True)
 
@@ -241,15 +239,15 @@ async def _load(warmer: Warmer, paths: tuple[Path, ...]) -> tuple[int, int, int]
         *columns, console=console, transient=True, disable=not console.is_terminal
     ) as bar:
         task = bar.add_task("warm", total=total or None)
+
+        def note_read(more: int) -> None:
+            nonlocal size
+            bar.update(task, completed=(size := size + more))
+
         for path in _files(paths, skip):
             try:
                 with path.open("rb") as file:
-                    previous = None
-                    for block in blocks_of(file):
-                        await warmer.add(block, previous)
-                        previous = block
-                        size += len(block.data)
-                        bar.update(task, completed=size)
+                    await warmer.load(file, note_read)
                 count += 1
             except OSError as error:
                 skip(OSError(error.errno, error.strerror, str(path)))

@@ -18,7 +18,7 @@ from ..logs import printable
 from .files import Item
 from .transfer import Figures, Result
 
-_COLOURS = {"reference": "green", "delta": "cyan", "compression": "magenta"}
+_COLOURS = {"reference": "green", "delta": "cyan", "compression": "magenta", "unpacking": "blue"}
 _LINK_COLOUR = "yellow"
 _ASCII_LINES = box.Box(str(box.HORIZONTALS).replace("─", "-"), ascii=True)
 _BAR_WIDTH = 20
@@ -97,13 +97,19 @@ class Report:
         number("Size")
         number("On the\nlink", style=_LINK_COLOUR)
         number("Ratio", style="bold")
-        for means, colour in _COLOURS.items():
-            number(f"Saved by\n{means}", style=colour)
+        for means in self._means:
+            number(f"Saved by\n{means}", style=_COLOURS[means])
         if self._has_bars:
             table.add_column(no_wrap=True)
         for result in results:
             table.add_row(*self._cells(result.label, result.figures))
         return table
+
+    @property
+    def _means(self) -> list[str]:
+        """Unpacking has a column only if it did something, since the table is wide already."""
+        unpacked = any(result.figures.unpacking for result in self.results)
+        return [means for means in _COLOURS if means != "unpacking" or unpacked]
 
     @property
     def _has_bars(self) -> bool:
@@ -114,7 +120,7 @@ class Report:
         )
 
     def _cells(self, label: str, figures: Figures) -> list[Text]:
-        shares = [_share(getattr(figures, means), figures.plain) for means in _COLOURS]
+        shares = [_share(getattr(figures, means), figures.plain) for means in self._means]
         words = [printable(label), decimal(figures.plain), decimal(figures.link), _ratio(figures)]
         cells = [Text(word) for word in (*words, *shares)]
         return [*cells, _bar(figures)] if self._has_bars else cells

@@ -120,7 +120,8 @@ def _start(stack: ExitStack, cache_size: int) -> Sites:
 
     def start(admin: int, *arguments: str) -> Site:
         common = ["--key", str(key), "--cache-size", str(cache_size), "--log-level", "warning"]
-        site = Site([*arguments, *common], admin, folder, group)
+        # The link is loopback, on which `auto` would find unpacking not worth its time.
+        site = Site([*arguments, *common, "--unpack", "always"], admin, folder, group)
         stack.callback(site.stop)
         site.wait_ready()
         return site

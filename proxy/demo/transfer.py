@@ -25,6 +25,7 @@ class Figures:
     reference: int = 0
     delta: int = 0
     compression: int = 0
+    unpacking: int = 0
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
@@ -123,6 +124,7 @@ def _figures(samples: list[Sample]) -> Figures:
         reference=_total(samples, "sendonce_saved_bytes_total", by="reference"),
         delta=_total(samples, "sendonce_saved_bytes_total", by="delta"),
         compression=_total(samples, "sendonce_saved_bytes_total", by="compression"),
+        unpacking=_total(samples, "sendonce_saved_bytes_total", by="unpacking"),
     )
 
 

@@ -9,7 +9,7 @@ from hmac import compare_digest
 
 from ...protocol.errors import ProtocolError
 from ...protocol.resume import SyncReader, SyncState
-from ...protocol.wire.hello import FEATURES, Hello, pack_hello, unpack_hello
+from ...protocol.wire.hello import Hello, pack_hello, unpack_hello
 from ...protocol.wire.messages import Close, unpack
 from ..errors import LinkError
 from ..link import congestion
@@ -169,8 +169,9 @@ class Greeter:
 
     def _hello(self, secret: bytes) -> bytes:
         uuid, name = self._shared.cache.uuid, self._shared.settings.name
+        features = tuple(sorted(self._shared.features))
         return pack_hello(
-            Hello(uuid, name, self._process, self._seat.id, secret, features=FEATURES)
+            Hello(uuid, name, self._process, self._seat.id, secret, features=features)
         )
 
 

@@ -6,6 +6,7 @@ import time
 from functools import partial
 
 from ...protocol.buffers import Bytes
+from ...protocol.codec.deflate.policy import NEVER, UnpackPolicy
 from ...protocol.errors import ProtocolError
 from ...protocol.resume import SyncState
 from ...protocol.session import (
@@ -19,12 +20,13 @@ from ...protocol.session import (
 )
 from ...protocol.stream.context import Context
 from ...protocol.stream.stream import Stream
-from ...protocol.wire.hello import Hello
+from ...protocol.wire.hello import UNPACK, Hello
 from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
 from ..link.link import Link
 from ..stats import INBOUND
-from .coder import SessionCoding, StreamCoder
+from .coding.coder import StreamCoder
+from .coding.direction import SessionCoding
 from .pump import StreamPump
 from .shared import Shared
 from .stream_report import StreamReport
@@ -43,9 +45,10 @@ class PeerSession:
         self.name = identity or hello.name
         self.stats = shared.stats.peer(self.name)
         self.blocks = shared.cache.namespace(hello.uuid, identity, self.name)
-        self._context = Context(
-            self.blocks, shared.budget, self.stats.faults, hello.common_features
-        )
+        features = hello.common_features & shared.features
+        unpack = UnpackPolicy(shared.settings.unpack if UNPACK in features else NEVER)
+        unpack.counts = self.stats.deflate
+        self._context = Context(self.blocks, shared.budget, self.stats.faults, features, unpack)
         self.core = Session(self._context, dialled)
         self._coding = SessionCoding(self.blocks)
         self.pumps: dict[int, StreamPump] = {}

@@ -6,16 +6,21 @@ from dataclasses import dataclass, field
 
 from ...cache.tier import Cache
 from ...protocol.budget import Budget
+from ...protocol.codec import kernel
+from ...protocol.codec.deflate.policy import NEVER
+from ...protocol.wire.hello import FEATURES, UNPACK
 from ..egress import Targets
 from ..link.pacing import RateLimit
 from ..settings.model import Settings
 from ..stats import Stats
 from .compressors import Compressors
 from .read_buffer import ReadBuffer
-from .workers import WorkerPool
+from .workers import Turns, WorkerPool
 
 # Each fetch holds a frame's blocks outside the budget.
 MAX_FETCHES = 4
+# And so does each frame that is being unpacked or made again, with its plain bytes.
+MAX_UNPACKING = 2
 RETRY_DELAY = 0.02
 
 
@@ -31,8 +36,15 @@ class Shared:
     compressors: Compressors = field(default_factory=Compressors)
     limit: RateLimit = field(default_factory=RateLimit)
     fetches: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(MAX_FETCHES))
+    unpacking: Turns = field(default_factory=lambda: Turns(MAX_UNPACKING))
     read_buffer: ReadBuffer = field(default_factory=ReadBuffer)
     _retries: dict[Callable[[], None], None] = field(default_factory=dict)
+
+    @property
+    def features(self) -> frozenset[str]:
+        """Those that this site offers. The kernel's Python twin is far too slow to unpack."""
+        unpacks = self.settings.unpack != NEVER and kernel.NAME == "c"
+        return frozenset(it for it in FEATURES if it != UNPACK or unpacks)
 
     def soon(self, callback: Callable[[], None]) -> None:
         asyncio.get_running_loop().call_soon(callback)

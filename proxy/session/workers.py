@@ -82,23 +82,23 @@ class WorkerPool:
 
 
 class Turns:
-    """Lets streams have a worker one at a time, in the order in which they asked."""
+    """Lets streams use something a few at a time, in the order in which they asked."""
 
-    __slots__ = ("_waiting", "taken")
+    __slots__ = ("_waiting", "free")
 
-    def __init__(self) -> None:
-        self.taken = False
+    def __init__(self, places: int = 1) -> None:
+        self.free = places
         self._waiting: deque[Callable[[], bool]] = deque()
 
     def ask(self, start: Callable[[], bool]) -> None:
         """`start` says whether it has taken its turn. If so, it must later call `give_up`."""
         self._waiting.append(start)
-        if not self.taken:
+        if self.free:
+            self.free -= 1
             self.give_up()
 
     def give_up(self) -> None:
-        self.taken = True
         while self._waiting:
             if self._waiting.popleft()():
                 return
-        self.taken = False
+        self.free += 1

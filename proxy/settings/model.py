@@ -107,6 +107,7 @@ class Settings:
     bwlimit: float | None = None
     """Bytes a second."""
     compression_level: int | None = None
+    unpack: str = "auto"
     threads: int | None = None
     """None follows the bottleneck."""
 

@@ -198,6 +198,9 @@ SECTIONS: dict[str, tuple[Option, ...]] = {
                "Most that this site sends on its links a second, such as 20Mbit or 2.5MB."),
         Option("compression-level", _count(19, auto=True),
                "The zstd level, 1 to 19. Default: auto, which follows the bottleneck."),
+        Option("unpack", _choice("auto", "always", "never"),
+               "Deduplicate inside gzip and zip: when that saves time, whenever it saves bytes, or "
+               "not at all.", restart=True),
         Option("threads", _count(64, auto=True),
                "Worker threads for large frames. Default: auto, one for each CPU that the process "
                "may use.", restart=True),

@@ -7,7 +7,19 @@ import time
 import traceback
 from pathlib import Path
 
-from . import caches, corpus, links, loss, machine, memory, readers, savings, scale, speed
+from . import (
+    caches,
+    corpus,
+    links,
+    loss,
+    machine,
+    memory,
+    readers,
+    savings,
+    scale,
+    speed,
+    unpacking,
+)
 from .report import Report
 
 CHART = Path(__file__).parents[2] / "docs" / "savings.svg"
@@ -17,6 +29,7 @@ def suites(chart=None):
     """Each suite's parts. One that fails does not stop the others."""
     return {
         "savings": [functools.partial(savings.from_memory, chart=chart), savings.from_redis],
+        "unpacking": [unpacking.savings, unpacking.times],
         "speed": [speed.from_memory],
         "redis": [speed.from_redis],
         "latency": [speed.latency],

@@ -24,7 +24,7 @@ STEPS = {
     "dialling": ("proxy.egress", "Targets", "dial"),
     "reading": ("protocol.stream.sender", "Sender", "write"),
     "fetching": ("cache.namespace", "StoredNamespace", "fetch"),
-    "encoding": ("protocol.codec.encoder", "EncodeJob", "run"),
+    "encoding": ("protocol.codec.encoder", "EncodeJob", "cut"),
     "compressing": ("protocol.codec.body", "Draft", "compress"),
     "taking a slice": ("protocol.stream.reassembly", "Reassembly", "add"),
     "decoding": ("protocol.codec.decoder", "DecodeJob", "run"),

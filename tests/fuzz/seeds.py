@@ -2,6 +2,7 @@
 
 import random
 import sys
+import zlib
 from pathlib import Path
 
 import msgspec
@@ -12,7 +13,9 @@ from sendonce.protocol.wire import frame
 from sendonce.protocol.wire.frame import ANSWER, CLOSES, CONTINUES, FIN, literal_step
 from sendonce.protocol.wire.hello import pack_hello
 from sendonce.protocol.wire.messages import Ack, Repair, Rewind, Slice, Sync, pack
+from tests.packed import FORMS, chunked, deflated, prose, revised
 from tests.protocol.forge import OFFENCES, body, copy_op, plain_body, whole
+from tests.protocol.harness import Pair
 from tests.protocol.record_wire import FEATURE_MESSAGES, HELLO, MESSAGES
 
 from .targets import BLOCKS, CACHED, SEPARATOR, STREAM
@@ -57,6 +60,7 @@ def decoder():
         [body(names[:1]), zero],
         [signed(names[2:] * 9)],
         [plain_body(b"plain")],
+        list(_unpacked_bodies()),
     ]
     return [SEPARATOR.join(bodies) for bodies in conversations]
 
@@ -73,11 +77,40 @@ def kernel_inputs():
     ]
 
 
+def deflate():
+    kinds = [(size, level, how) for size in (90, 3000) for level in (0, 1, 9) for how in (0, 3, 4)]
+    return [
+        bytes([number, 40]) + deflated(prose(size), level, -15, how, [(50, zlib.Z_SYNC_FLUSH)])
+        for number, (size, level, how) in enumerate(kinds)
+    ]
+
+
+def unpacking():
+    return [form(prose(2000)) + b"\x09\xc8\x40" for form in FORMS.values()]
+
+
+def _unpacked_bodies():
+    """A frame that is learnt, and one that is made again from that."""
+    pair = Pair(unpack="always")
+    for data in (deflated(prose(3000)), chunked(deflated(revised(prose(3000))), 400)):
+        sender = pair.open(data).ends[0].sender
+        pair.near.prepare()
+        yield b"".join(sender.queue.frames[0].body)
+        pair.finish()
+
+
 def frames():
     return [random.Random(seed).randbytes(200) for seed in range(40)]
 
 
-SEEDS = {"frames": frames, "messages": messages, "decoder": decoder, "kernel": kernel_inputs}
+SEEDS = {
+    "deflate": deflate,
+    "unpacking": unpacking,
+    "frames": frames,
+    "messages": messages,
+    "decoder": decoder,
+    "kernel": kernel_inputs,
+}
 
 if __name__ == "__main__":
     folder = Path(sys.argv[2])

@@ -7,6 +7,9 @@ from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.block import Block, digest_of, name_of
 from sendonce.protocol.codec.body import Body
 from sendonce.protocol.codec.decoder import DecodeJob, Decoder
+from sendonce.protocol.codec.deflate.finder import slid
+from sendonce.protocol.codec.deflate.models import KNOWN, TOKENS
+from sendonce.protocol.codec.deflate.policy import ALWAYS
 from sendonce.protocol.codec.incoming import IncomingFrame
 from sendonce.protocol.errors import ProtocolError
 from sendonce.protocol.resume import SyncReader
@@ -16,6 +19,7 @@ from sendonce.protocol.wire.frame import ANSWER, frame_digest
 from sendonce.protocol.wire.hello import FEATURES, unpack_hello
 from sendonce.protocol.wire.limits import MAX_FRAME, MIB
 from sendonce.protocol.wire.messages import Open, Slice, Sync, pack, unpack
+from sendonce.protocol.wire.unpacking import START
 from tests.protocol.codec.kernel_script import Script
 from tests.protocol.harness import REQUEST, Pair, decode_all, encode_next
 
@@ -95,8 +99,8 @@ def messages(data):
 
 def _signed(data, index, site):
     """With the right digest, which a fuzzer would never find. Unless it is left at zero."""
-    body = Body(data)
-    if body.flags & ANSWER or not any(body.digest):
+    body = Body(data, may_unpack=True)
+    if body.flags & ANSWER or body.layout or not any(body.digest):
         return data
     frame = IncomingFrame(index, body.flags, body)
     DecodeJob(Decoder(0), site.blocks.space(), frame, body, {}).run()
@@ -121,3 +125,36 @@ def decoder(data):
 def frames(data):
     """The arena and the stages of a frame, through their binding."""
     Script(kernel, data[:400]).play()
+
+
+def deflate(data):
+    """A model, a place to split, and bytes that are tried as deflate data and as a description."""
+    choice, cut, data = data[0] if data else 0, int.from_bytes(data[1:2]), data[2:]
+    model, member = [TOKENS, *KNOWN][choice % (len(KNOWN) + 1)], START
+    kernel.find_signature(data, cut)
+    for part in (data[:cut], data[cut:]):
+        with suppress(ValueError):
+            kernel.redeflate(model, *member, CACHED[1], part, choice)
+        status, place, plain, used = kernel.inflate(*member, part, 1 << 16)
+        told = kernel.describe(model, *member, part[:used], plain)
+        if told is not None and status in (kernel.NEEDS_MORE, kernel.ENDED):
+            assert kernel.redeflate(model, *member, plain, told, used)[0] == part[:used]
+            damaged = bytearray(told)
+            damaged[cut % len(told)] ^= choice
+            with suppress(ValueError):
+                kernel.redeflate(model, *member, plain, damaged, used)
+        if place is None:
+            return
+        member = place, slid(member[1], plain)
+
+
+def unpacking(data):
+    """An application's bytes: twice, the second time behind an edit, in reads that they choose."""
+    pair = Pair(budgets=(16 * MIB, 16 * MIB), caches=(MIB, MIB), unpack=ALWAYS)
+    for version in (data, data[:1] + data):
+        end = pair.open(version).ends[0]
+        for size in data[-3:]:
+            end.write(size)
+            end.run_encoder()
+        pair.finish()
+    assert not pair.far.faults.repairs

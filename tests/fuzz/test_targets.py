@@ -2,6 +2,7 @@
 
 import pytest
 
+from sendonce.protocol.codec import kernel
 from sendonce.protocol.stream.receive_queue import ReceiveQueue
 
 from . import seeds, targets
@@ -19,3 +20,15 @@ def test_the_seeds_get_as_far_as_delivering_bytes(target, monkeypatch):
     for seed in seeds.SEEDS[target]():
         getattr(targets, target)(seed)
     assert len(delivered) >= 8 and sum(delivered) > 2000
+
+
+@pytest.mark.parametrize(
+    ("target", "function"),
+    [("frames", "rebuild"), ("deflate", "redeflate"), ("unpacking", "inflate")],
+)
+def test_the_seeds_reach_the_kernel(target, function, monkeypatch):
+    calls, real = [], getattr(kernel, function)
+    monkeypatch.setattr(kernel, function, lambda *it: calls.append(real(*it)) or calls[-1])
+    for seed in seeds.SEEDS[target]():
+        getattr(targets, target)(seed)
+    assert len(calls) > 10

@@ -193,3 +193,8 @@ def test_congestion_control_is_the_site_s_own_default_unless_chosen():
 def test_threads_are_the_site_s_own_default_unless_chosen():
     assert "threads" not in rendered("serve").config
     assert render("serve", {"threads": 3}).config["threads"] == 3
+
+
+def test_unpack_is_the_site_s_own_default_unless_chosen():
+    assert "unpack" not in rendered("serve").config
+    assert render("serve", {"unpack": "always"}).config["unpack"] == "always"

@@ -6,11 +6,13 @@ Every stream must arrive exactly, or be one that an application aborted.
 import random
 from collections import Counter
 
+from sendonce.protocol.codec.deflate.policy import ALWAYS, AUTO
 from sendonce.protocol.stream.states import LONG_PATIENCE
 from sendonce.protocol.wire.frame import CUT, FIN, RST
 from sendonce.protocol.wire.hello import FEATURES
 from sendonce.protocol.wire.limits import KIB, MIB
 from sendonce.protocol.wire.request import Request
+from tests.packed import FORMS
 
 from .harness import Pair, narrow_names
 
@@ -31,7 +33,9 @@ class Chaos:
             caches=[chance.choice([64 * KIB, MIB, 64 * MIB, 64 * MIB]) for _ in range(2)],
             features=chance.choice([FEATURES, FEATURES, ()]),
             socket_size=chance.choice([4, 32, 256]) * KIB,
+            unpack=chance.choice([ALWAYS, ALWAYS, AUTO]),
         )
+        self.packed_share = chance.choice([0, 0.5, 1])
         self.files = [
             chance.randbytes(self.scale),
             chance.randbytes(self.scale).translate(_LETTERS),
@@ -99,7 +103,7 @@ class Chaos:
         for site in pair.sites:
             self.reached.update(site.faults.repairs)
             self.reached["collision"] += site.faults.collisions
-            for means in ("reference", "delta", "compression", "passed_through"):
+            for means in ("reference", "delta", "compression", "unpacking", "passed_through"):
                 self.reached[means.replace("_", " ")] += getattr(site.received, means)
 
     def check_nothing_is_lost(self, flow):
@@ -123,7 +127,9 @@ class Chaos:
             at = chance.randrange(len(data) + 1)
             data[at : at + chance.choice([0, 5, 900])] = chance.randbytes(chance.choice([0, 5, 99]))
         self.files.append(bytes(data))
-        return self.files[-1] * chance.choice([1, 1, 1, 2])
+        is_packed = chance.random() < self.packed_share
+        pack = chance.choice(list(FORMS.values())) if is_packed else bytes
+        return pack(self.files[-1]) * chance.choice([1, 1, 1, 2])
 
     def pick(self, items):
         items = list(items)

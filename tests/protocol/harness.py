@@ -6,12 +6,13 @@ from contextlib import contextmanager
 from sendonce.cache.memory import MemoryCache
 from sendonce.protocol.budget import LINK_COST, SMALL_FRAME_ROOM, SPARED, Budget
 from sendonce.protocol.codec import block, kernel
+from sendonce.protocol.codec.deflate.policy import AUTO, NEVER, UnpackPolicy
 from sendonce.protocol.counts import ByteCounts, FaultCounts
 from sendonce.protocol.resume import SyncReader
 from sendonce.protocol.session import BodyArrived, Session, StreamCrashed, StreamOpened
 from sendonce.protocol.stream.context import Context
 from sendonce.protocol.wire.frame import FIN
-from sendonce.protocol.wire.hello import CREDIT, FEATURES
+from sendonce.protocol.wire.hello import CREDIT, FEATURES, UNPACK
 from sendonce.protocol.wire.limits import MAX_PACKET, MAX_SLICE, MIB
 from sendonce.protocol.wire.request import Request
 from sendonce.proxy.session.pump import StreamPump
@@ -41,9 +42,14 @@ def decode_all(receiver):
         receiver.end_decode(job)
 
 
+def run_steps(job):
+    """As if there were a store, with nothing in it."""
+    for pause in job.steps(asks_store=True):
+        list(pause)
+
+
 def encode_next(sender):
-    job = sender.begin_encode()
-    job.run()
+    run_steps(job := sender.begin_encode())
     return sender.end_encode(job)
 
 
@@ -96,9 +102,7 @@ class End:
         """As a worker would: the job has run, and the stream has yet to hear of it."""
         if self.sender.job or not self.sender.uncoded:
             return False
-        job = self.sender.begin_encode()
-        list(job.wants())
-        job.run()
+        run_steps(self.sender.begin_encode())
         return True
 
     def run_encoder(self):
@@ -152,7 +156,9 @@ class Site:
         self.blocks = self.cache.namespace("peer")
         self.budget = budget if isinstance(budget, Budget) else Budget(budget)
         self.faults, self.received = FaultCounts(), ByteCounts()
-        self.context = Context(self.blocks, self.budget, self.faults, frozenset(features))
+        self.unpack = UnpackPolicy(pair.unpack if UNPACK in features else NEVER)
+        features = frozenset(features)
+        self.context = Context(self.blocks, self.budget, self.faults, features, self.unpack)
         self.session = Session(self.context, dialler)
         self.ends, self.sockets, self.uncompressed, self.inbox = {}, [], [], deque()
         self.callbacks = []
@@ -280,7 +286,9 @@ class Pair:
         caches=(256 * MIB, 256 * MIB),
         features=FEATURES,
         socket_size=256 << 10,
+        unpack=AUTO,
     ):
+        self.unpack = unpack
         self.now, self.socket_size = 1.0, socket_size
         self.has_credit = CREDIT in features
         self.near = Site(self, True, budgets[0], caches[0], features)

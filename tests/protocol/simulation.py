@@ -16,7 +16,7 @@ PATHS = (
     "out of order", "delayed decode", "cut", "lost packet", "lost open", "resumed inside a body",
     "evicted", "rotted", "swapped", "collision", "missing", "mismatch", "dropped", "reference",
     "delta", "compression", "passed through", "crowded", "slow reader", "paused reader",
-    "timed cut", "encoded on a worker", "decoded on a worker",
+    "timed cut", "unpacking", "encoded on a worker", "decoded on a worker",
     *(state.name for state, traits in TRAITS.items() if not traits.over),
 )  # fmt: skip
 

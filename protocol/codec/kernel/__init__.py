@@ -6,6 +6,15 @@ from typing import TYPE_CHECKING
 from .twin.arena import Arena as Arena
 from .twin.arena import News as News
 from .twin.arena import Space as Space
+from .twin.deflate.codes import BAD as BAD
+from .twin.deflate.codes import ENDED as ENDED
+from .twin.deflate.codes import FULL as FULL
+from .twin.deflate.codes import NEEDS_MORE as NEEDS_MORE
+from .twin.deflate.matcher import CHROMIUM as CHROMIUM
+from .twin.deflate.matcher import GO as GO
+from .twin.deflate.matcher import LIBDEFLATE as LIBDEFLATE
+from .twin.deflate.matcher import NO_MATCHES as NO_MATCHES
+from .twin.deflate.matcher import ZLIB as ZLIB
 from .twin.encode import MEMORY as MEMORY
 from .twin.encode import Position as Position
 from .twin.encode import Segment as Segment
@@ -43,3 +52,8 @@ encode = _chosen.encode
 survey = _chosen.survey
 rebuild = _chosen.rebuild
 keep = _chosen.keep
+
+find_signature = _chosen.find_signature
+inflate = _chosen.inflate
+describe = _chosen.describe
+redeflate = _chosen.redeflate

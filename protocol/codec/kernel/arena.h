@@ -128,6 +128,7 @@ typedef struct {
     so_outcome *outcomes; /* and as many bytes of scratch as they hold: all from the caller */
     uint8_t *scratch;
     size_t count;
+    so_names withheld; /* from the caller: blocks that must not be named */
     so_names named, stale;
 } so_encoded;
 

@@ -40,18 +40,22 @@ static void lose_alignment(so_position *position) {
     position->is_aligned = position->has_offset = false;
 }
 
+static const so_record *find_source(const so_blocks *blocks, const so_names *withheld, uint64_t name) {
+    return contains(withheld->names, withheld->count, name) ? NULL : so_find(blocks, name);
+}
+
 static void add_source(sources *found, const so_record *record) {
     found->names[found->count] = record->name;
     found->data[found->count++] = so_data_of(record);
 }
 
 static void find_expected(const so_blocks *blocks, const so_position *position, size_t size,
-                          sources *found) {
+                          const so_names *withheld, sources *found) {
     uint64_t name = position->aligned;
     bool more = position->is_aligned && (position->has_offset || so_successor(blocks, name, &name));
     found->offset = position->has_offset ? position->offset : 0;
     for (size_t covered = 0; more && covered < found->offset + size && found->count < MAX_EXPECTED;) {
-        const so_record *record = so_find(blocks, name);
+        const so_record *record = find_source(blocks, withheld, name);
         if (!record)
             return;
         add_source(found, record);
@@ -61,7 +65,8 @@ static void find_expected(const so_blocks *blocks, const so_position *position, 
 }
 
 static void find_similar(const so_blocks *blocks, const so_position *position,
-                         const so_scanned *scanned, sources *found) {
+                         const so_scanned *scanned, const so_names *withheld, sources *found) {
+    so_prefetch_hints(blocks, (so_span){scanned->anchors, 8 * scanned->anchor_count});
     uint64_t names[MAX_SIMILAR], name;
     size_t count = 0, overlap = 0;
     for (size_t i = 0; i < scanned->anchor_count; i++) {
@@ -74,7 +79,7 @@ static void find_similar(const so_blocks *blocks, const so_position *position,
     if (is_new(position) && overlap <= scanned->anchor_count / 2)
         return;
     for (size_t i = 0; i < count; i++) {
-        const so_record *record = so_find(blocks, names[i]);
+        const so_record *record = find_source(blocks, withheld, names[i]);
         if (record && !contains(found->names, found->count, names[i]))
             add_source(found, record);
     }
@@ -122,8 +127,8 @@ static bool describe_unknown(const so_blocks *blocks, so_position *position, so_
     sources found;
     found.count = 0;
     so_read_lock(blocks->arena);
-    find_expected(blocks, position, segment->data.size, &found);
-    find_similar(blocks, position, &segment->scanned, &found);
+    find_expected(blocks, position, segment->data.size, &out->withheld, &found);
+    find_similar(blocks, position, &segment->scanned, &out->withheld, &found);
     size_t room = out->named.count < MAX_NAMED ? MAX_NAMED - out->named.count : 0;
     found.count = found.count < room ? found.count : room;
     bool done = describe(position, segment->data, &found, step, out);
@@ -179,7 +184,7 @@ static bool encode_segment(const so_blocks *blocks, so_position *position, so_se
     step->name_count = step->literals.size = 0;
     if (segment->block.size) {
         so_read_lock(blocks->arena);
-        const so_record *record = so_find(blocks, segment->name);
+        const so_record *record = find_source(blocks, &out->withheld, segment->name);
         known = so_holds(record, segment->block);
         outcome->collided = record && !known;
         so_unlock(blocks->arena);

@@ -74,8 +74,9 @@ class Script:
             tail = block[self.number() * len(block) >> 8 :]
             segments[0] = (tail, self.kernel.scan(tail, 0)[1], digest_of(tail), *segments[0][3:])
         most = self.pick([MAX_FRAME, MAX_FRAME, 20 * KIB, 1])
+        withheld = self.pick([(), (self.name(self.sender),)])
         self.position, steps, literals, *_ = self.call(
-            "encode", self.sender, self.position, segments, most
+            "encode", self.sender, self.position, segments, most, withheld
         )
         self.call("survey", steps, MAX_BLOCK, False)
         literals, share = memoryview(b"".join(literals)), bool(self.number() % 2)

@@ -174,6 +174,16 @@ static int read_position(PyObject *tuple, void *address) {
     return 1;
 }
 
+static int read_withheld(PyObject *tuple, void *address) {
+    so_names *names = address;
+    if (!PyTuple_Check(tuple) || PyTuple_Size(tuple) > SO_MAX_SEGMENTS)
+        return refuse("the withheld names are a tuple, of one frame's at most") != NULL;
+    for (names->count = 0; names->count < (size_t)PyTuple_Size(tuple); names->count++)
+        if (!read_name(PyTuple_GetItem(tuple, (Py_ssize_t)names->count), names->names + names->count))
+            return 0;
+    return 1;
+}
+
 static PyObject *step_object(const so_step *step) {
     if (step->kind == SO_REFERENCE)
         return PyLong_FromUnsignedLongLong(step->names[0]);
@@ -216,8 +226,9 @@ static FUNCTION(encode) {
     PyObject *list;
     Py_ssize_t most_literals;
     work w;
-    if (!PyArg_ParseTuple(args, "O&O&O!n", read_blocks, &blocks, read_position, &position,
-                          &PyList_Type, &list, &most_literals))
+    so_encoded out;
+    if (!PyArg_ParseTuple(args, "O&O&O!nO&", read_blocks, &blocks, read_position, &position,
+                          &PyList_Type, &list, &most_literals, read_withheld, &out.withheld))
         return NULL;
     bool done = begin(&w, list, 0);
     for (size_t place = 0; done && place < w.count; place++)
@@ -226,7 +237,6 @@ static FUNCTION(encode) {
         return finish(&w, NULL);
     uint8_t *scratch = malloc(w.size + 1);
     uint64_t previous = position.previous;
-    so_encoded out;
     out.steps = w.steps, out.outcomes = w.outcomes, out.scratch = scratch;
     size_t most = most_literals < 0 ? 0 : (size_t)most_literals;
     WITHOUT_GIL(w.size, done = scratch && so_encode(&blocks, &position, w.segments, w.count, most, &out));

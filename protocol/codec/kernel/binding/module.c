@@ -148,7 +148,8 @@ static struct PyModuleDef definition = {
 PyMODINIT_FUNC PyInit__native(void) {
     PyObject *module = PyModule_Create(&definition);
     if (module && (PyModule_AddFunctions(module, arena_methods) < 0 ||
-                   PyModule_AddFunctions(module, frame_methods) < 0))
+                   PyModule_AddFunctions(module, frame_methods) < 0 ||
+                   PyModule_AddFunctions(module, deflate_methods) < 0))
         Py_CLEAR(module);
     return module;
 }

@@ -18,14 +18,17 @@ from .arena import (
 )
 from .buffers import blank, mask
 from .cut import cut
+from .deflate.describe import describe
+from .deflate.inflate import find_signature, inflate
+from .deflate.redeflate import redeflate
 from .delta import match, measure, patch
 from .encode import encode
 from .rebuild import keep, rebuild, survey
 from .scan import scan, scan_method
 
 __all__ = [
-    "Arena", "Space", "add_block", "arena_counts", "blank", "block_names", "cut", "encode",
-    "follow", "get_block", "get_hints", "keep", "lacking", "mask", "match", "measure", "new_arena",
-    "patch", "put_hints", "rebuild", "remove_block", "scan", "scan_method", "set_stored_at",
-    "successor", "survey",
+    "Arena", "Space", "add_block", "arena_counts", "blank", "block_names", "cut", "describe",
+    "encode", "find_signature", "follow", "get_block", "get_hints", "inflate", "keep", "lacking",
+    "mask", "match", "measure", "new_arena", "patch", "put_hints", "rebuild", "redeflate",
+    "remove_block", "scan", "scan_method", "set_stored_at", "successor", "survey",
 ]  # fmt: skip

@@ -3,7 +3,7 @@
 from ....buffers import Bytes
 from ....wire.frame import Step, literal_step
 from ....wire.limits import MAX_BLOCK, MAX_REFERENCES, MAX_SEGMENTS
-from .arena import News, Space, add_with_digest, find, follow, get_hints, successor, use
+from .arena import News, Record, Space, add_with_digest, find, follow, get_hints, successor, use
 from .delta import match
 from .scan import scan
 
@@ -34,12 +34,20 @@ references and deltas saved, and the blocks that the peer needs in order to rebu
 
 
 def encode(
-    space: Space, position: Position, segments: list[Segment], most_literals: int, /
+    space: Space,
+    position: Position,
+    segments: list[Segment],
+    most_literals: int,
+    withheld: tuple[int, ...],
+    /,
 ) -> Encoded:
-    """Takes segments until they have `most_literals`, and keeps the blocks that they end."""
-    if len(segments) > MAX_SEGMENTS:
+    """Takes segments until they have `most_literals`, and keeps the blocks that they end.
+
+    It does as if the arena lacked the `withheld` blocks.
+    """
+    if max(len(segments), len(withheld)) > MAX_SEGMENTS:
         raise ValueError("too many segments")
-    frame = _Frame(space, position)
+    frame = _Frame(space, position, withheld)
     with space[0].lock:
         for segment in segments:
             if frame.literal_size < most_literals:
@@ -53,8 +61,8 @@ def encode(
 
 
 class _Frame:
-    def __init__(self, space: Space, position: Position) -> None:
-        self.space = space
+    def __init__(self, space: Space, position: Position, withheld: tuple[int, ...]) -> None:
+        self.space, self.withheld = space, withheld
         self.previous, self.aligned, self.offset, self.recent_literals = position
         self.steps: list[Step] = []
         self.literals: list[Bytes] = []
@@ -69,7 +77,7 @@ class _Frame:
         return self.recent_literals > MEMORY // 2
 
     def add(self, data: Bytes, anchors: bytes, digest: bytes, block: Bytes, name: int) -> None:
-        record = find(self.space, name) if block else None
+        record = self._find(name) if block else None
         # The byte-for-byte check, without which no reference is sent.
         known = record is not None and record.data == block
         self.collisions += record is not None and not known
@@ -96,6 +104,9 @@ class _Frame:
         self.followed += follow(self.space, self.previous, [name])
         self.previous = name
 
+    def _find(self, name: int | None) -> Record | None:
+        return None if name in self.withheld else find(self.space, name)
+
     def _need(self, name: int) -> None:
         self.named[name] = None
         use(self.space, name, self.stale)
@@ -112,14 +123,14 @@ class _Frame:
         if name is not None and self.offset is None:
             name = successor(space, name)
         wanted = offset + size
-        while wanted > 0 and len(sources) < MAX_EXPECTED and (record := find(space, name)):
+        while wanted > 0 and len(sources) < MAX_EXPECTED and (record := self._find(name)):
             sources.append((record.name, record.data))
             wanted -= len(record.data)
             name = successor(space, record.name)
         hints = get_hints(space, anchors)
         if not self.is_new or len(hints) > len(anchors) // 8 // 2:
             for name in list(dict.fromkeys(hints))[:MAX_SIMILAR]:
-                if (record := find(space, name)) and name not in dict(sources):
+                if (record := self._find(name)) and name not in dict(sources):
                     sources.append((name, record.data))
         return sources[: max(0, MAX_NAMED - len(self.named))], offset
 

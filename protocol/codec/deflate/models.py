@@ -1,0 +1,72 @@
+"""The compressors that people use, and how to tell which one made some data."""
+
+from ...wire.limits import KIB, MAX_DESCRIPTION, WINDOW
+from ...wire.unpacking import Model
+from .. import kernel
+from ..kernel import CHROMIUM, GO, LIBDEFLATE, NO_MATCHES, ZLIB
+from .finder import Run, first_part
+
+TOKENS: Model = (NO_MATCHES, 0, 0, 0, 0, 3, 0, 258)
+"""For an unknown compressor. It lists every match, and that list is deduplicated instead."""
+
+SAMPLE_SIZE, SAMPLE_PLAIN = 16 * KIB, 128 * KIB
+# Less tells too little about its compressor.
+LEAST_SAMPLE = 4 * KIB
+# About what a block's header takes, if it has to be given.
+HEADER_SIZE = 150
+
+
+def _zlib(family: int) -> dict[int, Model]:
+    fast = {1: (4, 8, 4), 2: (8, 16, 5), 3: (32, 32, 6)}
+    lazy = {
+        4: (16, 4, 4, 16), 5: (32, 16, 8, 32), 6: (128, 16, 8, 128),
+        7: (256, 32, 8, 128), 8: (1024, 128, 32, 258), 9: (4096, 258, 32, 258),
+    }  # fmt: skip
+    return {
+        level: (family, chain, 0, 0, nice, 3, WINDOW, insert)
+        for level, (chain, nice, insert) in fast.items()
+    } | {level: (family, *search, 3, 4096, 258) for level, search in lazy.items()}
+
+
+_ZLIB, _NODE = _zlib(ZLIB), _zlib(CHROMIUM)
+_GO: dict[int, Model] = {
+    level: (GO, chain, lazy, 258, nice, 4, 4096, 258)
+    for level, chain, lazy, nice in (
+        (4, 16, 4, 16),
+        (5, 32, 16, 32),
+        (6, 128, 16, 128),
+        (9, 4096, 258, 258),
+    )
+}
+_LIBDEFLATE: list[Model] = [(LIBDEFLATE, 35, 65, 0, 65, least, 8192, 258) for least in (3, 4)]
+
+_COMMON = _ZLIB[6], _GO[6], _ZLIB[9], _NODE[9], _NODE[6]
+KNOWN: list[Model] = list(
+    dict.fromkeys((*_COMMON, *_ZLIB.values(), *_LIBDEFLATE, *_GO.values(), _NODE[1]))
+)
+"""The most common first."""
+
+
+def choose_model(run: Run, likely: Model | None) -> Model:
+    """The first that is nearly always right, trying `likely` first. With None, the best."""
+    _, (member, data, plain), _ = first_part(run.member, run.data[:SAMPLE_SIZE], SAMPLE_PLAIN)
+    best, least = TOKENS, HEADER_SIZE + len(data) // 4
+    for model in dict.fromkeys([likely, *KNOWN]):
+        if model is None or model == TOKENS:
+            continue
+        description = kernel.describe(model, *member, data, plain)
+        if description is not None and len(description) < least:
+            best, least = model, len(description)
+            if likely is not None and least <= HEADER_SIZE:
+                break
+    return best
+
+
+def describe_runs(model: Model, runs: list[Run]) -> bytes | None:
+    out = bytearray()
+    for member, data, plain in runs:
+        description = kernel.describe(model, *member, data, plain)
+        if description is None or len(out) + len(description) > MAX_DESCRIPTION:
+            return None
+        out += description
+    return bytes(out)

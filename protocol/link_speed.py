@@ -1,0 +1,35 @@
+"""How fast a link is, as far as its traffic has shown."""
+
+SAMPLE_SECONDS = 0.03
+
+
+class LinkSpeed:
+    __slots__ = ("_acknowledged", "_last_sent_at", "_since", "clock", "rate", "was_full")
+
+    def __init__(self) -> None:
+        self.rate = 0.0
+        """Bytes a second: what it took when it was last full, or any more that it has since."""
+        self.was_full = False
+        self.clock = 0.0
+        """When the latest packet was made."""
+        self._acknowledged = 0
+        self._last_sent_at = 0.0
+        self._since: tuple[float, float] | None = None
+        """When the sample began, and when the last body before it had left."""
+
+    def note_full(self, rate: float) -> None:
+        self.rate, self.was_full = rate, True
+
+    def note_body(self, size: int, sent_at: float) -> None:
+        """One that is now acknowledged."""
+        self._acknowledged += size
+        self._last_sent_at = max(self._last_sent_at, sent_at)
+
+    def note_ack(self, now: float) -> None:
+        """Buffers take bodies in bursts, and a busy peer answers in bursts. Seldom do both."""
+        if self._since is not None:
+            seconds = max(now - self._since[0], self._last_sent_at - self._since[1])
+            if seconds < SAMPLE_SECONDS:
+                return
+            self.rate = max(self.rate, self._acknowledged / seconds)
+        self._since, self._acknowledged = (now, self._last_sent_at), 0

@@ -1,0 +1,50 @@
+"""Decides, frame by frame, whether a stream's deflate data is looked into."""
+
+from ..codec.deflate.unpacker import Unpacker, UnpackingJob
+from ..codec.encoder import EncodeJob
+from .context import Context
+
+
+class StreamUnpacking:
+    """It holds an unpacker only while that is allowed, since most streams never need one."""
+
+    __slots__ = ("_context", "_start", "_too_slow", "_unpacker", "looks_packed")
+
+    def __init__(self, context: Context, start: int) -> None:
+        self.looks_packed = False
+        self._context = context
+        self._start = start
+        self._unpacker: Unpacker | None = None
+        self._too_slow = False
+
+    @property
+    def memory(self) -> int:
+        return self._unpacker.memory if self._unpacker else 0
+
+    @property
+    def needs_every_frame(self) -> bool:
+        """Inside a member, even a short one: the receiver would lose its place."""
+        return self._unpacker is not None and self._unpacker.peer_follows
+
+    def job_type(self, holds_up: bool, has_room: bool) -> type[EncodeJob]:
+        policy, unpacker = self._context.unpack, self._unpacker
+        self._too_slow |= unpacker is not None and not policy.allows(unpacker.learning, holds_up)
+        if self._too_slow or policy.refusal or not has_room:
+            self._unpacker = None
+            return EncodeJob
+        return UnpackingJob
+
+    def prepare(self, job: EncodeJob, holds_up: bool) -> None:
+        if isinstance(job, UnpackingJob):
+            self._unpacker = self._unpacker or Unpacker(self._start)
+            job.prepare(self._unpacker, self._context.unpack, holds_up)
+
+    def note_sent(self, size: int) -> None:
+        policy = self._context.unpack
+        if self.looks_packed and self._unpacker is None:
+            policy.counts[policy.refusal or ("fast_link" if self._too_slow else "too_large")] += (
+                size
+            )
+
+    def close(self) -> None:
+        self._unpacker = None

@@ -1,0 +1,85 @@
+"""Compressed test data, in the forms that it takes on a network."""
+
+import gzip
+import io
+import random
+import tarfile
+import zipfile
+import zlib
+
+
+def prose(size, seed=0):
+    """Shrinks about three times, and never repeats itself at length."""
+    chance = random.Random(seed)
+    words = [chance.randbytes(chance.randint(1, 4)).hex().encode() for _ in range(300)]
+    return b" ".join(chance.choices(words, k=size // 5))[:size]
+
+
+def revised(data):
+    """With an early edit, so that nearly all of its compressed form changes, and a later one."""
+    middle = len(data) // 2
+    return data[:100] + b"an early edit" + data[100:middle] + data[middle + 40 :]
+
+
+def deflated(data, level=6, wbits=31, strategy=0, flushes=(), memory=8):
+    """`flushes` are (offset, mode)."""
+    compressor, out, at = zlib.compressobj(level, zlib.DEFLATED, wbits, memory, strategy), b"", 0
+    for end, mode in sorted(flushes):
+        out += compressor.compress(data[at:end]) + compressor.flush(mode)
+        at = end
+    return out + compressor.compress(data[at:]) + compressor.flush()
+
+
+def parts(data, size):
+    return [data[at : at + size] for at in range(0, len(data), size)]
+
+
+def named_gzip(data):
+    with gzip.GzipFile("a name.tar", "wb", 9, out := io.BytesIO(), mtime=0) as file:
+        file.write(data)
+    return out.getvalue()
+
+
+def many_members(data):
+    return b"".join(map(deflated, parts(data, 50_000)))
+
+
+class _Unseekable(io.BytesIO):
+    def seek(self, *_):
+        raise OSError
+
+
+def zipped(data, descriptors=False):
+    with zipfile.ZipFile(out := _Unseekable() if descriptors else io.BytesIO(), "w") as archive:
+        for number, part in enumerate(parts(data, 30_000)):
+            method = zipfile.ZIP_STORED if number == 3 else zipfile.ZIP_DEFLATED
+            archive.writestr(zipfile.ZipInfo(f"file-{number}"), part, method)
+    return out.getvalue()
+
+
+def tar_of(files):
+    with tarfile.open(fileobj=(out := io.BytesIO()), mode="w") as tar:
+        for name, data in files.items():
+            (entry := tarfile.TarInfo(name)).size = len(data)
+            tar.addfile(entry, io.BytesIO(data))
+    return out.getvalue()
+
+
+def chunked(body, size=8000):
+    head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nContent-Encoding: gzip\r\n\r\n"
+    chunks = (b"%x\r\n%b\r\n" % (len(it), it) for it in (body[:3], *parts(body[3:], size), b""))
+    return head + b"".join(chunks)
+
+
+FORMS = {
+    "gzip": named_gzip,
+    "members": many_members,
+    "zlib": lambda data: deflated(data, wbits=15),
+    "zip": zipped,
+    "zip with descriptors": lambda data: zipped(data, descriptors=True),
+    "tar": lambda data: tar_of({"notes": bytes(700), "a.gz": deflated(data), "b": b"end"}),
+    "chunked": lambda data: chunked(deflated(data)),
+    "flushed": lambda data: deflated(
+        data, flushes=[(at, zlib.Z_SYNC_FLUSH) for at in range(0, len(data), 20_000)]
+    ),
+}

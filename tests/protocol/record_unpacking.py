@@ -1,0 +1,54 @@
+"""Made wire-1-unpack.json, which is never made again. It needs go, node and libdeflate-gzip."""
+
+import json
+import sys
+import zlib
+from base64 import b64encode
+
+from sendonce.protocol.codec import kernel
+from sendonce.protocol.codec.deflate.finder import Run
+from sendonce.protocol.codec.deflate.models import choose_model
+from sendonce.protocol.wire.unpacking import START
+from tests.compressors import COMPRESSORS
+from tests.packed import chunked, deflated, prose, revised, zipped
+
+from .harness import Pair
+
+PLAIN = prose(40_000)
+
+
+def text(data):
+    return b64encode(data).decode()
+
+
+def record_models():
+    makers = {name: COMPRESSORS[name] for name in ("go", "node", "libdeflate")}
+    makers |= {f"zlib {it}": lambda data, level=it: deflated(data, level) for it in (1, 6)}
+    makers["unknown"] = lambda data: deflated(data[:9000], strategy=zlib.Z_RLE)
+    for name, make in makers.items():
+        plain = zlib.decompress(data := make(PLAIN)[10:-8], -15)
+        model = choose_model(Run(START, memoryview(data), plain), None)
+        told = kernel.describe(model, *START, data, plain)
+        yield name, {"model": model, "data": text(data), "description": text(told)}
+
+
+def record_streams(sent):
+    """A layout alone; then rebuilt frames with holes, and with gaps."""
+    pair = Pair(unpack="always")
+    for data in sent:
+        pair.open(data)
+        packets = []
+        while pair.near.flush():
+            packets += pair.far.inbox
+            pair.far.deliver()
+            pair.far.flush()
+            pair.near.deliver()
+        pair.finish()
+        yield list(map(text, packets))
+
+
+if __name__ == "__main__":
+    new = revised(PLAIN)
+    sent = [deflated(PLAIN), chunked(deflated(new), 3000), zipped(new)]
+    recording = {"models": dict(record_models()), "sent": list(map(text, sent))}
+    json.dump(recording | {"streams": list(record_streams(sent))}, sys.stdout, indent=1)
