@@ -9,6 +9,8 @@ import logging
 import socket
 from contextlib import suppress
 
+from .tcp_options import TcpOptions
+
 log = logging.getLogger(__name__)
 
 PREFERRED = "bbr"
@@ -32,7 +34,7 @@ class CongestionControl:
         with suppress(OSError), socket.socket() as sock:
             self.apply(sock)
 
-    def apply(self, tcp: socket.socket) -> None:
+    def apply(self, tcp: TcpOptions | socket.socket) -> None:
         """Once it is connected: a route's `congctl` overrides what was set before that."""
         if self._name == SYSTEM:
             return
@@ -53,7 +55,7 @@ class CongestionControl:
             log.log(self._level, line, self._name, why)
 
 
-def in_use(tcp: socket.socket) -> str | None:
+def in_use(tcp: TcpOptions) -> str | None:
     if _OPTION is not None:
         with suppress(OSError):
             name = tcp.getsockopt(socket.IPPROTO_TCP, _OPTION, NAME_SIZE)

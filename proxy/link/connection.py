@@ -4,9 +4,9 @@ import asyncio
 import ssl
 from contextlib import suppress
 from dataclasses import dataclass
-from socket import socket as TcpSocket
 
 from ..trust.policy import Proof
+from .tcp_options import TcpOptions
 from .websocket import WebSocket
 
 CLOSE_TIMEOUT = 0.5
@@ -16,7 +16,7 @@ CLOSE_TIMEOUT = 0.5
 class Connection:
     socket: WebSocket
     transport: asyncio.Transport
-    tcp: TcpSocket
+    tcp: TcpOptions
     identity: str
     """The name that the peer's own credential proves; empty for a shared key or token."""
     proof: Proof

@@ -17,6 +17,7 @@ from ..trust.policy import Policy
 from ..trust.tls_errors import explain
 from .connection import Connection, hang_up, peer_certificate
 from .framing import accept_key
+from .tcp_options import TcpOptions
 from .websocket import WebSocket
 
 CONNECT_TIMEOUT = 5.0
@@ -89,7 +90,7 @@ async def _open(
         return Connection(
             socket=socket,
             transport=transport,
-            tcp=transport.get_extra_info("socket"),
+            tcp=TcpOptions(transport),
             identity=policy.identify_server(certificate),
             proof=policy.proof(certificate),
             remote=str(peer.address),

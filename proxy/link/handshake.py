@@ -11,6 +11,7 @@ from ..errors import LinkError
 from ..trust.policy import Policy, RefusedError
 from .connection import Connection, peer_certificate
 from .framing import accept_key
+from .tcp_options import TcpOptions
 from .websocket import WebSocket
 
 MAX_REQUEST = 16 * 1024
@@ -50,7 +51,7 @@ class Handshake(asyncio.Protocol):
 
     async def complete(self, first_byte: bytes, policy: Policy) -> Connection:
         transport = await self._secure(first_byte, policy.context)
-        certificate, tcp = peer_certificate(transport), transport.get_extra_info("socket")
+        certificate, tcp = peer_certificate(transport), TcpOptions(transport)
         try:
             headers = await self._read_request(transport)
             token = _bearer_token(headers)

@@ -37,7 +37,7 @@ class Link:
         self.stats = PeerStats()
         """Counts the hellos, until it is known whose link this is."""
         self._socket = connection.socket
-        self._tcp = connection.transport.get_extra_info("socket")
+        self._tcp = connection.tcp
         self._loop = asyncio.get_running_loop()
         self._liveness = Liveness(self._tcp, now := time.monotonic())
         self._slice = SliceSize(now)

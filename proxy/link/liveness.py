@@ -3,6 +3,8 @@
 import socket
 import struct
 
+from .tcp_options import TcpOptions
+
 MAX_PING_INTERVAL = 3.0
 # A link that has spoken within this time is not worth a question to the kernel.
 SURELY_ALIVE = 1.0
@@ -14,7 +16,7 @@ _ESTABLISHED = 1
 
 
 class Liveness:
-    def __init__(self, tcp: socket.socket, now: float) -> None:
+    def __init__(self, tcp: TcpOptions, now: float) -> None:
         self.heard = now
         """When the last whole packet arrived."""
         self._pinged = now
