@@ -254,7 +254,7 @@ class Session:
             stream.sender.on_ack(message.frames, message.window)
             self.context.unpack.link.note_ack(now)
         elif isinstance(message, Repair):
-            stream.sender.answers.on_repair(message.index, message.segments)
+            stream.sender.on_repair(message.index, message.segments)
         elif isinstance(message, Rewind):
             stream.sender.rewind(message.index)
         elif isinstance(message, Opened):

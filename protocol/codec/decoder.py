@@ -50,7 +50,7 @@ class Decoder:
             self.next_index += 1
             if frame.unpacked is not None:
                 self.unpacked, frame.unpacked = frame.unpacked, None
-            elif frame.size and self.unpacked.member is not None:
+            elif self.unpacked.member is not None:
                 self.unpacked = self.unpacked._replace(member=None)
             if frame.flags & UNCACHED:
                 self.open_block = None

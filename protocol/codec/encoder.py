@@ -1,6 +1,6 @@
 """Turns what an application wrote into a frame of references, deltas and literals."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Final, Literal
 
@@ -49,8 +49,9 @@ class EncodeJob:
     """Makes one frame. It touches only its encoder and the arena, so any thread may run it."""
 
     __slots__ = (
-        "_compress", "_encoder", "_most_literals", "_space", "added", "draft", "heavy_seconds",
-        "index", "named", "news", "pieces", "saved", "withheld", "written",
+        "_compress", "_encoder", "_most_literals", "_space", "added", "borrowed", "draft",
+        "heavy_seconds", "index", "named", "news", "pieces", "saved", "segments", "withheld",
+        "written",
     )  # fmt: skip
 
     def __init__(
@@ -65,11 +66,14 @@ class EncodeJob:
         self.written = written
         self.index = index
         self.draft = Draft()
+        self.segments: list[Segment] = []
         self.pieces: list[Bytes] = []
         """The segments' bytes."""
         self.saved = ByteCounts()
         self.named: list[int] = []
         """Blocks that the peer needs in order to rebuild the frame."""
+        self.borrowed: Sequence[int] | None = None
+        """If it goes as plain bytes: those of `named` that a repair would not bring the peer."""
         self.news: list[News] = []
         self.added: list[int] = []
         """Blocks of the news that has been passed on."""
@@ -124,7 +128,7 @@ class EncodeJob:
         )  # fmt: skip
         self.news.append(news)
         taken, written.segments = segments[: len(draft.steps)], segments[len(draft.steps) :]
-        self.pieces = [segment[0] for segment in taken]
+        self.segments, self.pieces = taken, [segment[0] for segment in taken]
         if written.segments:
             self._part_from_the_rest(written.segments)
         elif draft.literal_size == len(written.data) > 0:

@@ -1,5 +1,7 @@
 """A body on its way out: drafted, compressed by the caller, then taken in slices."""
 
+from collections.abc import Sequence
+
 from xxhash import xxh3_64
 
 from ..buffers import Bytes
@@ -60,7 +62,8 @@ class HeldFrame(OutgoingBody):
     """A frame, which its sender keeps until the peer has acknowledged it."""
 
     __slots__ = (
-        "added", "after", "credit", "end", "flags", "pieces", "saved", "sent", "sent_at", "waiters",
+        "added", "after", "borrowed", "credit", "end", "flags", "pieces", "saved", "sent",
+        "sent_at", "waiters",
     )  # fmt: skip
 
     def __init__(
@@ -76,6 +79,8 @@ class HeldFrame(OutgoingBody):
         self.saved: ByteCounts | None = None
         self.added: list[int] = []
         """The blocks that it carries, for as long as other streams should wait for it."""
+        self.borrowed: Sequence[int] | None = None
+        """As its `EncodeJob` had it."""
         self.after: list[HeldFrame] = []
         """Frames of other streams that carry blocks which this one names."""
         self.waiters: list[Source] = []

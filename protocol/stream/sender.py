@@ -92,15 +92,17 @@ class Sender:
         self._add_uncoded(memoryview(b""), flags, True, 0)
 
     def tick(self, now: float) -> None:
-        """Close a block that has long been open, to free its memory at both sites."""
+        """Free what a stream that has long been idle holds, at both sites."""
         if self._quiet_since is None:
             self._quiet_since = now
-        if (
-            self.finished
-            and self._encoder.open_block
-            and now - self._quiet_since > IDLE_BLOCK_TIMEOUT
-        ):
+        if not self.finished or now - self._quiet_since <= IDLE_BLOCK_TIMEOUT:
+            return
+        pool = self._context.budget.sent_open_blocks
+        if self._encoder.open_block or (self._unpacking.needs_every_frame and not self.ended):
             self.write(memoryview(b""), close_block=True)
+        else:
+            self._unpacking.rest(is_short_of_room=pool.free < pool.used)
+            self._hold_between_frames()
 
     def begin_encode(self) -> EncodeJob:
         """For the first of `uncoded`, or as much of it as makes a body of the right size."""
@@ -144,7 +146,7 @@ class Sender:
             self._account.charge(-written.memory, -written.credit)
         frame = HeldFrame(job.index, job.draft.flags, job.pieces, memory, credit)
         frame.draft, frame.saved = job.draft, job.saved
-        frame.added = job.added
+        frame.added, frame.borrowed = job.added, job.borrowed
         self.queue.add(frame, job.named)
         return frame
 
@@ -163,6 +165,11 @@ class Sender:
         self._account.window = window
         self.queue.acknowledge(count, self.counts)
         self.answers.on_ack(count)
+
+    def on_repair(self, index: int, segments: list[int]) -> None:
+        self.answers.on_repair(index, segments)
+        if (frame := self.queue.frames.get(index)) and frame.borrowed is not None:
+            self._unpacking.note_repair(frame.borrowed)
 
     def rewind(self, index: int) -> None:
         self.queue.rewind(index, paced=True)

@@ -1,5 +1,8 @@
 """Decides, frame by frame, whether a stream's deflate data is looked into."""
 
+from collections.abc import Iterable
+
+from ..codec import kernel
 from ..codec.deflate.unpacker import Unpacker, UnpackingJob
 from ..codec.encoder import EncodeJob
 from .context import Context
@@ -24,7 +27,7 @@ class StreamUnpacking:
     @property
     def needs_every_frame(self) -> bool:
         """Inside a member, even a short one: the receiver would lose its place."""
-        return self._unpacker is not None and self._unpacker.peer_follows
+        return self._unpacker is not None and self._unpacker.peer.follows
 
     def job_type(self, holds_up: bool, has_room: bool) -> type[EncodeJob]:
         policy, unpacker = self._context.unpack, self._unpacker
@@ -45,6 +48,19 @@ class StreamUnpacking:
             policy.counts[policy.refusal or ("fast_link" if self._too_slow else "too_large")] += (
                 size
             )
+
+    def note_repair(self, borrowed: Iterable[int]) -> None:
+        """Of a frame that went as plain bytes. One absent block costs all of such a frame."""
+        space = self._context.blocks.space()
+        for name in borrowed:
+            kernel.remove_block(space, name)
+        if self._unpacker is not None:
+            self._unpacker.peer.note_repair()
+
+    def rest(self, is_short_of_room: bool) -> None:
+        """For an idle stream. Without its unpacker, the rest of a member goes as it is."""
+        if self._unpacker is not None and (is_short_of_room or not self._unpacker.is_alert):
+            self._unpacker = None
 
     def close(self) -> None:
         self._unpacker = None

@@ -51,7 +51,7 @@ def from_redis(report):
     with Redis("--maxmemory", "600mb") as far, Redis("--maxmemory", "600mb") as near:
         serve, connect = (["--cache", it.url, "--cache-size", "16MiB"] for it in (far, near))
         with Pair(None, serve, connect, link=False) as pair:
-            cases = _throughput(pair, targets=(0.3, 0.4, 0.3, 0.5))
+            cases = _throughput(pair, targets=(0.4, 0.7, 0.5, 0.7))
     _tabulate(report, "Throughput from Redis", method, cases)
 
 

@@ -13,6 +13,7 @@ CASES = {
     "source, by zlib in HTTP chunks": ("source", lambda data: chunked(deflated(data)), 160),
     "source, by libdeflate": ("source", COMPRESSORS["libdeflate"], 900),
     "binary, by Go": ("binary", COMPRESSORS["go"], 550),
+    "binary, by skopeo": ("binary", COMPRESSORS["pgzip"], 650),
     "bundle, by Node": ("bundle", COMPRESSORS["node"], 320),
     "database, by pigz": ("database", COMPRESSORS["pigz"], 250),
     "zip": ("zip", bytes, 220),
@@ -20,7 +21,7 @@ CASES = {
 
 
 def savings(report):
-    for tool in ("go", "node", "pigz", "libdeflate-gzip"):
+    for tool in ("go", "node", "pigz", "libdeflate-gzip", "skopeo"):
         need(tool)
     report.table(
         "Inside deflate",

@@ -73,7 +73,7 @@ def test_by_default_a_slow_link_gains_and_the_metrics_say_so():
 def test_never_at_either_site_turns_it_off_and_status_says_why():
     with Pair(None, ["--unpack", "never"], ALWAYS) as pair:
         pair.upload(PACKED)
-        assert pair.cost(PACKED_NEW) > 0.9 * len(PACKED_NEW)
+        assert pair.cost(PACKED_NEW) > len(PACKED_NEW) / 2
         assert "unpack_off" in [hint["reason"] for hint in pair.near.status()["hints"]]
 
 

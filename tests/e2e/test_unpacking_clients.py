@@ -69,9 +69,9 @@ def write_image(folder, layer, compress):
     (folder / "manifest.json").write_text(json.dumps(manifest))
 
 
-@pytest.mark.parametrize(("by", "factor"), [("go", 20), ("skopeo", 3)])
-def test_skopeo_and_a_registry(pair, server_port, near_port, tmp_path, by, factor):
-    """skopeo checks each layer's digest. Its own compressor is not one that has a model."""
+@pytest.mark.parametrize("by", ["go", "skopeo"])
+def test_skopeo_and_a_registry(pair, server_port, near_port, tmp_path, by):
+    """skopeo checks each layer's digest."""
     (config := tmp_path / "registry.yml").write_text(
         f"version: 0.1\nlog: {{level: error}}\nhttp: {{addr: '{HOST}:{server_port}'}}\n"
         f"storage: {{filesystem: {{rootdirectory: {tmp_path}/registry}}}}\n"
@@ -89,7 +89,7 @@ def test_skopeo_and_a_registry(pair, server_port, near_port, tmp_path, by, facto
         for tag, data in versions(by).items():
             write_image(tmp_path / tag, tar_of({"app": data}), COMPRESSORS.get(by))
             copy(f"dir:{tmp_path}/{tag}", f"docker://{HOST}:{server_port}/app:{tag}")
-        assert_second_is_saved(pair, pull, factor)
+        assert_second_is_saved(pair, pull)
 
 
 def test_npm(pair, pages, tmp_path):

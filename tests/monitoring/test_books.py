@@ -11,7 +11,7 @@ SIZE = 8 << 20
 
 def books(site, direction):
     """Plain bytes, link bytes, and saved bytes by means."""
-    figures = {"plain": 0, "link": 0, "reference": 0, "delta": 0, "compression": 0}
+    figures = dict.fromkeys(("plain", "link", "reference", "delta", "compression", "unpacking"), 0)
     for sample in site.samples():
         kind = sample.name.removeprefix("sendonce_").removesuffix("_bytes_total")
         if kind in ("plain", "link", "saved") and sample.labels["direction"] == direction:

@@ -1,4 +1,4 @@
-"""Made wire-1-unpack.json, which is never made again. It needs go, node and libdeflate-gzip."""
+"""Made wire-1-unpack.json, which is never made again. It needs all the compressors."""
 
 import json
 import sys
@@ -7,7 +7,7 @@ from base64 import b64encode
 
 from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.deflate.finder import Run
-from sendonce.protocol.codec.deflate.models import choose_model
+from sendonce.protocol.codec.deflate.models import KNOWN, choose_model
 from sendonce.protocol.wire.unpacking import START
 from tests.compressors import COMPRESSORS
 from tests.packed import chunked, deflated, prose, revised, zipped
@@ -22,12 +22,17 @@ def text(data):
 
 
 def record_models():
-    makers = {name: COMPRESSORS[name] for name in ("go", "node", "libdeflate")}
-    makers |= {f"zlib {it}": lambda data, level=it: deflated(data, level) for it in (1, 6)}
-    makers["unknown"] = lambda data: deflated(data[:9000], strategy=zlib.Z_RLE)
-    for name, make in makers.items():
-        plain = zlib.decompress(data := make(PLAIN)[10:-8], -15)
-        model = choose_model(Run(START, memoryview(data), plain), None)
+    cases = {name: (COMPRESSORS[name](PLAIN), None) for name in ("go", "node", "pgzip")}
+    cases |= {f"zlib {level}": (deflated(PLAIN, level), None) for level in (1, 6)}
+    cases["unknown"] = deflated(PLAIN[:9000], strategy=zlib.Z_RLE), None
+    # So short a sample does not single these models out.
+    by_family = {model[0]: model for model in KNOWN}
+    cases["libdeflate"] = COMPRESSORS["libdeflate"](PLAIN), by_family[kernel.LIBDEFLATE]
+    flushed = deflated(PLAIN[:24_000], flushes=[(20_000, zlib.Z_SYNC_FLUSH)])
+    cases["pgzip, often wrong"] = flushed, by_family[kernel.KLAUSPOST]
+    for name, (whole, given) in cases.items():
+        plain = zlib.decompress(data := whole[10:-8], -15)
+        model = given or choose_model(Run(START, memoryview(data), plain), None)
         told = kernel.describe(model, *START, data, plain)
         yield name, {"model": model, "data": text(data), "description": text(told)}
 

@@ -1,7 +1,6 @@
 """The headers that come before deflate data: those of gzip, zip and zlib."""
 
 import struct
-from collections.abc import Iterator
 
 from ...buffers import Bytes
 from ...wire.unpacking import START
@@ -37,21 +36,26 @@ def next_header(data: Bytes, at: int) -> tuple[int, int | None]:
 
 def may_hold_start(data: Bytes) -> bool:
     """Whether deflate data starts here, or a header might that is not yet whole."""
-    for start, end in _headers(data):
+    start = -1
+    for _ in range(MOST_SIGNATURES):
+        start, end = next_header(data, start + 1)
+        # At the start of an HTTP chunk, the next chunk's size may interrupt it anywhere.
+        if data[start : start + 3] == _GZIP and data[max(start - 1, 0) : start] in (b"", b"\n"):
+            return True
+        if end is None:
+            continue
         if end >= len(data):
             return start < len(data)
-        status, _, plain, _ = kernel.inflate(*START, data[end : end + _TRIAL_SIZE], _TRIAL_SIZE)
+        status, plain = try_start(data, end)
         if status != kernel.BAD and (status != kernel.ENDED or len(plain) >= _LEAST_PLAIN):
             return True
     return False
 
 
-def _headers(data: Bytes) -> Iterator[tuple[int, int]]:
-    start = -1
-    for _ in range(MOST_SIGNATURES):
-        start, end = next_header(data, start + 1)
-        if end is not None:
-            yield start, end
+def try_start(data: Bytes, at: int) -> tuple[int, bytes]:
+    """Inflate a few bytes, as if a member started here."""
+    status, _, plain, _ = kernel.inflate(*START, data[at : at + _TRIAL_SIZE], _TRIAL_SIZE)
+    return status, plain
 
 
 def _gzip_size(head: bytes) -> int | None:

@@ -8,13 +8,15 @@ from ...wire.limits import KIB, MAX_PLAIN, MAX_RUNS, MIB, WINDOW
 from ...wire.unpacking import START, Member
 from .. import kernel
 from .chunked import ChunkRemover
-from .containers import MOST_SIGNATURES, next_header
+from .containers import MOST_SIGNATURES, next_header, try_start
 from .holes import take_out
 
 MOST_GROWTH = 64
 """Plain bytes for each byte of a frame. More are inflated only to get past them."""
 MOST_EXCESS = 64 * MIB
 """Once a stream has grown by this much more than that, its member is given up."""
+MOST_LETDOWNS = 4
+"""In one frame: members that start well and then prove false. Each may cost the whole frame."""
 
 
 class Run(NamedTuple):
@@ -118,17 +120,20 @@ class MemberFinder:
     def _search(self, contents: Contents, at: int) -> None:
         header, self._header = self._header, b""
         data, before = header + contents.kept if header else contents.kept, len(header)
+        letdowns = 0
         for _ in range(MOST_SIGNATURES):
             start, end = next_header(data, at)
             if end is not None and end >= len(data):
                 self._header = bytes(data[start:])
                 return
             at = start + 1
-            if end is not None and end >= before:
-                if followed := self._follow(contents, end - before, START):
-                    at = followed + before
-                if self.member is not None:
-                    return
+            if end is None or end < before or try_start(data, end)[0] == kernel.BAD:
+                continue
+            if followed := self._follow(contents, end - before, START):
+                at = followed + before
+            letdowns += not followed
+            if self.member is not None or letdowns >= MOST_LETDOWNS:
+                return
 
     def _follow(self, contents: Contents, start: int, member: Member) -> int:
         """Returns where the member ends or the frame does, or 0 if it is not deflate data."""

@@ -3,7 +3,7 @@
 from ...wire.limits import KIB, MAX_DESCRIPTION, WINDOW
 from ...wire.unpacking import Model
 from .. import kernel
-from ..kernel import CHROMIUM, GO, LIBDEFLATE, NO_MATCHES, ZLIB
+from ..kernel import CHROMIUM, GO, KLAUSPOST, LIBDEFLATE, NO_MATCHES, ZLIB
 from .finder import Run, first_part
 
 TOKENS: Model = (NO_MATCHES, 0, 0, 0, 0, 3, 0, 258)
@@ -39,8 +39,9 @@ _GO: dict[int, Model] = {
     )
 }
 _LIBDEFLATE: list[Model] = [(LIBDEFLATE, 35, 65, 0, 65, least, 8192, 258) for least in (3, 4)]
+_PGZIP: Model = (KLAUSPOST, 0, 0, 0, 0, 4, 16 * KIB, 258)
 
-_COMMON = _ZLIB[6], _GO[6], _ZLIB[9], _NODE[9], _NODE[6]
+_COMMON = _ZLIB[6], _GO[6], _PGZIP, _ZLIB[9], _NODE[9], _NODE[6]
 KNOWN: list[Model] = list(
     dict.fromkeys((*_COMMON, *_ZLIB.values(), *_LIBDEFLATE, *_GO.values(), _NODE[1]))
 )

@@ -104,7 +104,8 @@ class RepackingJob(DecodeJob):
         return memoryview(b"".join(pieces)), decoder.previous
 
     def _learn(self, layout: Layout) -> None:
-        frame, before, member = self.frame, self._decoder.unpacked, None
+        frame, before = self.frame, self._decoder.unpacked
+        member = before.member if layout.spans == [0] else None
         whole = b"".join(map(frame.pieces.__getitem__, range(len(frame.pieces))))
         kept, room = memoryview(take_out(whole, layout.holes)[0]), MAX_PLAIN
         pieces, runs = list[Bytes](), list[Run]()

@@ -3,12 +3,14 @@
 Otherwise it goes as it is, with a layout by which the receiver can inflate it and learn them.
 """
 
+from array import array
 from collections.abc import Generator
 
 from ...counts import ByteCounts
 from ...wire.frame import UNCACHED, literal_step
 from ...wire.limits import KIB, MAX_FRAME, MAX_PLAIN, MIB, WINDOW
 from ...wire.unpacking import START, Layout, Model, Unpacking, pack_layout, pack_unpacking
+from .. import kernel
 from ..body import Draft
 from ..compression import DEFAULT_LEVEL, compress
 from ..encoder import HEAVY, EncodeJob, Encoder, Pause, Steps, Written
@@ -18,6 +20,7 @@ from . import inner
 from .backlog import MOST_BLOCKS, Backlog
 from .containers import may_hold_start
 from .finder import Contents, MemberFinder, Run
+from .following import Following
 from .models import LEAST_SAMPLE, TOKENS, choose_model, describe_runs
 from .policy import Effort, UnpackPolicy
 
@@ -36,8 +39,8 @@ class Unpacker:
     """What a stream's frames have in common. One job at a time may use it."""
 
     __slots__ = (
-        "backlog", "encoders", "finder", "frame_size", "is_alert", "learning", "model",
-        "peer_follows", "poor_frames", "rebuilding",
+        "backlog", "encoders", "finder", "frame_size", "is_alert", "learning", "model", "peer",
+        "poor_frames", "rebuilding",
     )  # fmt: skip
 
     def __init__(self, start: int) -> None:
@@ -45,8 +48,7 @@ class Unpacker:
         self.backlog = Backlog()
         self.is_alert = False
         """Whether the backlog may hold the start of a member, or part of one."""
-        self.peer_follows = False
-        """Whether the receiver has the member that the finder has."""
+        self.peer = Following()
         self.encoders = [Encoder(it) for it in inner_starts(start)]
         self.frame_size = FIRST_SIZE
         self.model: Model | None = None
@@ -109,8 +111,8 @@ class UnpackingJob(EncodeJob):
         segments = self.cut()
         yield from super().steps(asks_store)
         size = sum(map(len, self.pieces))
-        if not unpacker.is_alert or self.draft.literal_size <= size // 128:
-            yield from self._pass_over(segments[: len(self.pieces)], size)
+        if not (unpacker.is_alert and unpacker.peer.wants(size, self.draft.literal_size)):
+            yield from self._pass_over(segments[: len(self.pieces)])
             return
         # The peer gets these only once it has made the frame from the inner bodies.
         self._own_blocks = tuple(block[0] for news in self.news for block in news[0])
@@ -119,10 +121,10 @@ class UnpackingJob(EncodeJob):
         if (contents := self._take_apart(opened)) is not None:
             yield from self._unpack(contents, size, asks_store)
 
-    def _pass_over(self, segments: list[Segment], size: int) -> Steps:
+    def _pass_over(self, segments: list[Segment]) -> Steps:
         unpacker = self._unpacker
         unpacker.backlog.add(segments)
-        unpacker.peer_follows &= not size
+        unpacker.peer.follows = False
         if unpacker.backlog.is_long and unpacker.is_alert:
             yield HEAVY
             unpacker.catch_up(self._space, keep=MOST_BLOCKS * 3 // 4)
@@ -143,25 +145,31 @@ class UnpackingJob(EncodeJob):
             unpacker.frame_size = min(max(USUAL_PLAIN * packed // plain, LEAST_SIZE), MOST_SIZE)
         if contents.is_worth_unpacking:
             return contents
-        unpacker.peer_follows = False
+        if unpacker.peer.follows and not contents.kept:
+            self._attach(Layout(contents.holes, [0]))
+        else:
+            unpacker.peer.follows = False
         return None
 
     def _unpack(self, contents: Contents, size: int, asks_store: bool) -> Steps:
-        unpacker, peer_followed = self._unpacker, self._unpacker.peer_follows
-        unpacker.peer_follows = False
-        resume = first.member if (first := contents.continued) and not peer_followed else None
-        if resume and len(_pack(resume[1])[1]) > self.draft.literal_size // 4:
+        unpacker, peer = self._unpacker, self._unpacker.peer
+        followed, doubted = peer.follows, peer.is_doubted
+        peer.follows = peer.is_doubted = False
+        first = contents.continued
+        resume = first.member if first and (doubted or not followed) else None
+        if resume and not followed and len(_pack(resume[1])[1]) > peer.resume_allowance:
             del contents.runs[0]
             resume, contents.goes_on = None, contents.goes_on and bool(contents.runs)
         layout = Layout(contents.holes, contents.spans(), resume)
-        if not contents.runs or len(_pack(pack_layout(layout))[1]) > min(size + 64, MOST_LAYOUT):
+        if not contents.runs or len(_pack(pack_layout(layout))[1]) > MOST_LAYOUT:
             return
-        unpacker.peer_follows = contents.goes_on
+        peer.follows = contents.goes_on
         runs, plain = list(contents.runs.values()), contents.plain()
+        self._restore_hints()
         jobs = yield from self._encode_inner(unpacker.encoders[0], plain, 0, asks_store)
         # The new plain bytes will shrink about as they did in the frame.
-        new = sum(it.draft.literal_size for it in jobs) * size // len(plain)
-        is_known = new < self.draft.literal_size * 3 // 4
+        new = sum(it.draft.literal_size for it in jobs) * size // max(len(plain), 1)
+        is_known = bool(plain) and new < self.draft.literal_size * 3 // 4
         rebuilds = is_known and self._may_rebuild
         self.effort = unpacker.rebuilding if rebuilds else unpacker.learning
         model = self._model_for(max(runs, key=lambda it: len(it.data)), rebuilds)
@@ -183,8 +191,20 @@ class UnpackingJob(EncodeJob):
             elif model == TOKENS:
                 layout = Layout(layout.holes, layout.spans, resume, model)
         if outcome != "rebuilt":
-            self.draft.unpacking = pack_unpacking(Unpacking(*_pack(pack_layout(layout))))
+            self._attach(layout)
         self.outcomes[outcome] = sum(len(it.data) for it in runs)
+
+    def _restore_hints(self) -> None:
+        """The frame's own blocks have taken over the anchors of the old ones that they resemble.
+
+        Those may be the only copy of a gap, such as the directory at the end of a zip file.
+        """
+        for name in set(self.named).difference(it[4] for it in self.segments):
+            if block := kernel.get_block(self._space, name):
+                kernel.put_hints(self._space, block[1], name)
+
+    def _attach(self, layout: Layout) -> None:
+        self.draft.unpacking = pack_unpacking(Unpacking(*_pack(pack_layout(layout))))
 
     def _model_for(self, longest: Run, rebuilds: bool) -> Model | None:
         unpacker, policy = self._unpacker, self._policy
@@ -223,6 +243,8 @@ class UnpackingJob(EncodeJob):
         self.draft = Draft(self.draft.flags, self.draft.digest, [*steps], unpacking=unpacking)
         self.saved = ByteCounts(unpacking=sum(map(len, self.pieces)))
         self.named = [name for job in (*plain, *told) for name in job.named]
+        own = {it[4] for job in (*plain, *told) for it in job.segments}
+        self.borrowed = array("Q", set(self.named) - own)
         return True
 
 

@@ -12,6 +12,7 @@ from .twin.deflate.codes import FULL as FULL
 from .twin.deflate.codes import NEEDS_MORE as NEEDS_MORE
 from .twin.deflate.matcher import CHROMIUM as CHROMIUM
 from .twin.deflate.matcher import GO as GO
+from .twin.deflate.matcher import KLAUSPOST as KLAUSPOST
 from .twin.deflate.matcher import LIBDEFLATE as LIBDEFLATE
 from .twin.deflate.matcher import NO_MATCHES as NO_MATCHES
 from .twin.deflate.matcher import ZLIB as ZLIB

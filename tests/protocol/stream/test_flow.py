@@ -5,6 +5,7 @@ import random
 import pytest
 
 from sendonce.protocol.frame_size import FIRST_SIZE, MIN_SIZE, FrameSize
+from sendonce.protocol.link_speed import LinkSpeed
 from sendonce.protocol.stream.receive_queue import READ_AHEAD
 from sendonce.protocol.wire.frame import FIN
 from sendonce.protocol.wire.limits import KIB, MAX_FRAME, MIB
@@ -118,7 +119,7 @@ def test_on_a_slow_link_a_reader_never_waits_long_for_a_frame(known):
 
 
 def test_frames_grow_on_a_fast_link_and_shrink_only_while_a_slow_one_is_full():
-    size = FrameSize()
+    size = FrameSize(LinkSpeed())
     assert size.for_one_of(1) == FIRST_SIZE
     size.note_packet(MIB, False, 10)
     assert (size.for_one_of(1), size.for_one_of(4)) == (MIB // 2, MIB // 8)
@@ -176,7 +177,11 @@ def test_a_block_that_stays_open_is_closed_to_free_its_memory():
         pair.settle()
         pair.tick(seconds)
         pair.settle()
-        assert [site.budget.used for site in pair.sites] == [held, held]
+        # The sender keeps the name of the closed block for a while.
+        assert [site.budget.used for site in pair.sites] == [held or 8, held]
+    for seconds in (1, 11):
+        pair.tick(seconds)
+    assert pair.near.budget.used == 0
 
 
 def test_compressing_never_raises_what_a_frame_is_charged():

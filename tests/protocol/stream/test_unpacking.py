@@ -4,6 +4,7 @@ import json
 import random
 import zlib
 from base64 import b64decode
+from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -41,6 +42,13 @@ def transfer_in_reads(pair, data, sizes):
             pair.far.deliver()
     pair.finish()
     return pair.near.sent - before
+
+
+@contextmanager
+def paused_writer(end):
+    end.write = lambda limit=0: False
+    yield
+    del end.write
 
 
 @pytest.fixture
@@ -142,6 +150,49 @@ def test_a_receiver_that_has_lost_the_plain_bytes_asks_once_and_learns_them():
     assert pair.transfer(deflated(revised(revised(LARGE)))) < len(new) / 50
 
 
+def test_a_receiver_that_has_lost_its_place_is_helped_back_in():
+    pair, new = unpacking(), deflated(revised(LARGE))
+    pair.transfer(deflated(LARGE))
+    before, stream = pair.near.sent, pair.open(new)
+    for number in range(len(new) // (128 * KIB)):
+        stream.ends[0].write(128 * KIB)
+        with paused_writer(stream.ends[0]):
+            pair.settle()
+        if number == 1:
+            stream.ends[1].receiver._decoder.give_up()
+    pair.finish()
+    assert sum(pair.far.faults.repairs.values()) == 1 and pair.near.sent - before < 200 * KIB
+
+
+def test_an_idle_stream_inside_a_member_frees_its_memory_and_goes_on():
+    pair, new = unpacking(), deflated(NEW)
+    pair.transfer(deflated(OLD))
+    before, end = pair.near.sent, pair.open(new).ends[0]
+    end.write(100_000)
+    with paused_writer(end):
+        pair.settle()
+        assert pair.far.budget.received_open_blocks.used > 32 * KIB
+        for _ in range(2):
+            pair.tick(11)
+        pair.settle()
+        assert pair.far.budget.received_open_blocks.used == 0
+    pair.finish()
+    assert pair.near.sent - before < len(new) / 2 and not pair.far.faults.repairs
+
+
+def test_members_that_hold_nothing_cross_intact():
+    pair, empty = unpacking(), deflated(b"")
+    for _ in range(2):
+        assert pair.transfer(data := empty * 3000 + deflated(OLD) + empty) < 1.01 * len(data)
+    assert not pair.far.faults.repairs
+
+
+def test_false_starts_cost_little_time(inflated):
+    pair, start = unpacking(), deflated(OLD)[:2000] + b"\xff" * 40
+    pair.transfer(b"".join(number.to_bytes(2) + start for number in range(500)))
+    assert sum(inflated) < 20 * MIB
+
+
 def test_a_repeat_is_not_inflated(inflated):
     pair, data = unpacking(), deflated(LARGE)
     pair.transfer(data)
@@ -215,3 +266,11 @@ def test_a_recorded_link_is_understood():
             pair.far.flush()
         assert (conversation.up.read, conversation.up.ended) == (len(conversation.up.data), FIN)
     assert pair.far.received.unpacking > 10 * KIB and not pair.far.faults.repairs
+
+
+def test_a_gap_that_once_crossed_alone_is_found_beside_deflate_data():
+    pair, directory = unpacking(), random.Random(2).randbytes(200 * KIB)
+    edited = b"".join(directory[at : at + 9000] + b"!" for at in range(0, len(directory), 9000))
+    pair.transfer(deflated(OLD))
+    pair.transfer(directory)
+    assert pair.transfer(deflated(NEW) + edited) < 10 * KIB

@@ -49,7 +49,7 @@ static int read_model(PyObject *tuple, void *address) {
     if (!PyArg_ParseTuple(tuple, "iiiiiiii", it, it + 1, it + 2, it + 3, it + 4, it + 5, it + 6, it + 7))
         return 0;
     static const int LEAST[] = {0, 0, 0, 0, 0, 3, 0, 1};
-    static const int MOST[] = {SO_LIBDEFLATE, 4096, 258, 258, 258, 258, SO_WINDOW, 258};
+    static const int MOST[] = {SO_KLAUSPOST, 4096, 258, 258, 258, 258, SO_WINDOW, 258};
     unsigned of[8];
     for (size_t i = 0; i < 8; i++) {
         if (it[i] < LEAST[i] || it[i] > MOST[i])

@@ -168,9 +168,34 @@ static inline void so_count_token(uint32_t counts[SO_ALL_CODES], so_token token)
 /* Writes the header that zlib gives a block with these symbols. False if a code is too long. */
 bool so_usual_header(uint32_t counts[SO_ALL_CODES], bool final, so_writer *out);
 
+/* tables.c */
+
+static inline size_t so_in_common(const uint8_t *one, const uint8_t *other, size_t most) {
+    for (size_t size = 0; size < most; size += 8) {
+        uint64_t differing = so_load(one + size) ^ so_load(other + size);
+        if (differing) {
+            size += (size_t)__builtin_ctzll(differing) / 8;
+            return size < most ? size : most;
+        }
+    }
+    return most;
+}
+
+typedef struct {
+    const uint8_t *plain;
+    size_t steps_left, dictionary, restart_with, planned_for, start, length, distance;
+    size_t looked_at, next_look;
+    uint32_t shorts[1 << 15], longs[1 << 15][2];
+} so_tables;
+
+void so_start_tables(so_tables *tables, const uint8_t *plain, size_t steps, size_t dictionary);
+void so_flush_tables(so_tables *tables);
+so_token so_predict_from_tables(so_tables *tables, size_t at, size_t end);
+void so_accept_in_tables(so_tables *tables, size_t at, so_token token);
+
 /* matcher.c */
 
-typedef enum { SO_NO_MATCHES, SO_ZLIB, SO_GO, SO_CHROMIUM, SO_LIBDEFLATE } so_family;
+typedef enum { SO_NO_MATCHES, SO_ZLIB, SO_GO, SO_CHROMIUM, SO_LIBDEFLATE, SO_KLAUSPOST } so_family;
 
 typedef struct {
     unsigned family, chain, lazy, good, nice, least, near, insert;
@@ -182,6 +207,8 @@ typedef struct so_matcher so_matcher;
 so_matcher *so_new_matcher(const so_model *model, so_span plain, size_t history);
 so_token so_predict(so_matcher *matcher, size_t at, size_t end);
 void so_accept(so_matcher *matcher, size_t at, so_token token);
+/* At an empty stored block. */
+void so_flush(so_matcher *matcher);
 
 /* describe.c and redeflate.c */
 

@@ -88,8 +88,10 @@ static void put_block(so_run *run, so_reader header, so_reader *in, summary *blo
     }
     if (run->block->kind == SO_CODED)
         put_mistakes(run, in, block, out);
-    else
+    else if (block->size)
         in->at += 8 * block->size, run->at += block->size;
+    else
+        so_flush(run->matcher);
 }
 
 bool so_describe(so_run *run, so_reader *in, so_writer *out) {

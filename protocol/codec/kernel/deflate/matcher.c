@@ -15,11 +15,13 @@ static const struct {
     [SO_GO] = {17, 32768, 4},
     [SO_CHROMIUM] = {15, 32506, 3},
     [SO_LIBDEFLATE] = {16, 32767, 3},
+    [SO_KLAUSPOST] = {0, 0, 0},
 };
 
 struct so_matcher {
     so_model model;
     const uint8_t *plain;
+    so_tables *tables; /* in place of the heads, for a family with no chains */
     size_t inserted, steps_left, deferred_at;
     so_token deferred; /* the better match, one byte on, for which a literal was predicted */
     uint16_t earlier[SO_WINDOW]; /* how far back the next place with the same hash is */
@@ -44,7 +46,8 @@ static inline uint32_t *short_head(so_matcher *matcher, const uint8_t *at) {
 so_matcher *so_new_matcher(const so_model *model, so_span plain, size_t history) {
     size_t heads = (size_t)1 << FAMILIES[model->family].bits;
     heads += model->family == SO_LIBDEFLATE ? 1 << SHORT_BITS : 0;
-    so_matcher *matcher = malloc(sizeof *matcher + heads * sizeof(uint32_t));
+    size_t tables = model->family == SO_KLAUSPOST ? sizeof(so_tables) : 0;
+    so_matcher *matcher = malloc(sizeof *matcher + heads * sizeof(uint32_t) + tables);
     if (matcher) {
         matcher->model = *model;
         matcher->plain = plain.bytes;
@@ -53,6 +56,8 @@ so_matcher *so_new_matcher(const so_model *model, so_span plain, size_t history)
         matcher->steps_left = STEPS_PER_BYTE * (plain.size - history) + FREE_STEPS;
         matcher->deferred_at = SIZE_MAX;
         memset(matcher->heads, 0, heads * sizeof(uint32_t));
+        if ((matcher->tables = tables ? (so_tables *)(matcher + 1) : NULL))
+            so_start_tables(matcher->tables, plain.bytes, matcher->steps_left, model->near);
     }
     return matcher;
 }
@@ -69,17 +74,6 @@ static inline void insert_until(so_matcher *matcher, size_t end) {
             *short_head(matcher, matcher->plain + at) = *head;
     }
     matcher->inserted = at;
-}
-
-static inline size_t in_common(const uint8_t *one, const uint8_t *other, size_t most) {
-    for (size_t size = 0; size < most; size += 8) {
-        uint64_t differing = so_load(one + size) ^ so_load(other + size);
-        if (differing) {
-            size += (size_t)__builtin_ctzll(differing) / 8;
-            return size < most ? size : most;
-        }
-    }
-    return most;
 }
 
 /* The nearest of the longest matches that beat `length`. Its distance is 0 if there is none. */
@@ -106,7 +100,7 @@ static so_token search(so_matcher *matcher, size_t at, size_t end, size_t length
         uint32_t differing = (uint32_t)(so_load(here - distance + from) ^ so_load(here + from));
         if (length < 3 ? differing & 0xffffff : differing)
             continue;
-        size_t common = in_common(here - distance, here, most);
+        size_t common = so_in_common(here - distance, here, most);
         if (common > length) {
             length = common, found = distance;
             if (length >= nice)
@@ -129,6 +123,8 @@ so_token so_predict(so_matcher *matcher, size_t at, size_t end) {
     so_token literal = {1, matcher->plain[at]}, now = matcher->deferred;
     if (model->family == SO_NO_MATCHES)
         return literal;
+    if (matcher->tables)
+        return so_predict_from_tables(matcher->tables, at, end);
     if (matcher->deferred_at != at) {
         now = search(matcher, at, end, model->least - 1, model->chain);
         if (!now.distance || (now.length == FAMILIES[model->family].shortest && now.distance > model->near))
@@ -146,8 +142,15 @@ so_token so_predict(so_matcher *matcher, size_t at, size_t end) {
 }
 
 void so_accept(so_matcher *matcher, size_t at, so_token token) {
-    if (token.length > matcher->model.insert && matcher->model.family != SO_NO_MATCHES) {
+    if (matcher->tables) {
+        so_accept_in_tables(matcher->tables, at, token);
+    } else if (token.length > matcher->model.insert && matcher->model.family != SO_NO_MATCHES) {
         insert_until(matcher, at + 1);
         matcher->inserted = at + token.length;
     }
+}
+
+void so_flush(so_matcher *matcher) {
+    if (matcher->tables)
+        so_flush_tables(matcher->tables);
 }

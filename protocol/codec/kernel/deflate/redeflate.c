@@ -102,6 +102,8 @@ static bool put_block(so_run *run, unsigned flags, so_reader *in, so_token *coun
         take_tokens(run, end, in, NULL, out);
     } else if (size > block->left) {
         return false;
+    } else if (!size) {
+        so_flush(run->matcher);
     } else {
         for (block->left -= size; run->at < end; run->at++)
             so_put(out, run->plain.bytes[run->at], 8);

@@ -6,7 +6,7 @@ from .....wire.unpacking import Model, Place
 from . import codes
 from .codes import BETWEEN_BLOCKS, NEEDS_MORE, OK, STORED, Block, Reader, Token, Writer
 from .inflate import check_sizes
-from .matcher import Matcher, check_model
+from .matcher import Matcher, check_model, new_matcher
 from .usual_header import MOST_COUNTED, write_usual_header
 
 NO_BLOCK, CONTINUED, GIVEN_HEADER, FIXED_HEADER, USUAL_HEADER = range(5)
@@ -24,7 +24,7 @@ def describe(
     check_model(model)
     block, reader = codes.block_at(place), Reader(place[4] + data, place[5])
     check_sizes(window, len(data), len(plain))
-    matcher = Matcher(model, bytes(window) + plain, len(window))
+    matcher = new_matcher(model, bytes(window) + plain, len(window))
     try:
         out = _number(len(plain)) + _blocks(reader, block, matcher, len(window), len(plain))
     except ValueError:
@@ -59,6 +59,8 @@ def _blocks(reader: Reader, block: Block, matcher: Matcher, at: int, rest: int) 
         out += b"" if size == rest else _number(size)
         out += _number(bits) + given if form == GIVEN_HEADER else b""
         out += b"" if block.kind == STORED else _mistakes(tokens, matcher, at, at + size)
+        if block.kind == STORED and not size:
+            matcher.flush()
         at, rest = at + size, rest - size
         if not ends or block.final:
             break

@@ -7,13 +7,14 @@ from typing import NamedTuple
 from .....wire.limits import WINDOW
 from .....wire.unpacking import Model
 from .codes import MAX_MATCH, Token
+from .tables import TableMatcher
 
-NO_MATCHES, ZLIB, GO, CHROMIUM, LIBDEFLATE = range(5)
+NO_MATCHES, ZLIB, GO, CHROMIUM, LIBDEFLATE, KLAUSPOST = range(6)
 # A run's searches look at this many places in all, so that no data can make them take long.
 STEPS_PER_BYTE, FREE_STEPS = 128, 4096
 
 _LEAST = (0, 0, 0, 0, 0, 3, 0, 1)
-_MOST = (LIBDEFLATE, 4096, 258, 258, 258, 258, WINDOW, 258)
+_MOST = (KLAUSPOST, 4096, 258, 258, 258, 258, WINDOW, 258)
 
 
 def _spread(word: int, bits: int) -> int:
@@ -42,9 +43,8 @@ def check_model(model: Model) -> None:
         raise ValueError("no such model")
 
 
-class Matcher:
-    def __init__(self, model: Model, plain: bytes, history: int) -> None:
-        """The first `history` bytes come before the first token."""
+class ChainMatcher:
+    def __init__(self, model: Model, plain: bytes, steps: int) -> None:
         self._kind, self._chain, self._lazy, self._good = model[:4]
         self._nice, self._least, self._near, self._insert = model[4:]
         self._family = _FAMILIES[self._kind or ZLIB]
@@ -53,7 +53,7 @@ class Matcher:
         self._short_heads: dict[int, int] = {}
         # zlib takes position 0 to mean that there is none.
         self._inserted = int(self._kind in (ZLIB, CHROMIUM))
-        self._steps_left = STEPS_PER_BYTE * (len(plain) - history) + FREE_STEPS
+        self._steps_left = steps
         self._deferred: dict[int, Token] = {}
         """The better match, one byte on, for which a literal was predicted."""
 
@@ -81,6 +81,9 @@ class Matcher:
         if token[0] > self._insert and self._kind != NO_MATCHES:
             self._insert_until(at + 1)
             self._inserted = at + token[0]
+
+    def flush(self) -> None:
+        """At an empty stored block. These compressors keep their chains."""
 
     def _insert_until(self, end: int) -> None:
         for at in range(self._inserted, end):
@@ -115,3 +118,14 @@ class Matcher:
     def _in_common(self, one: int, other: int, most: int) -> int:
         plain = self._plain
         return next((it for it in range(most) if plain[one + it] != plain[other + it]), most)
+
+
+Matcher = ChainMatcher | TableMatcher
+
+
+def new_matcher(model: Model, plain: bytes, history: int) -> Matcher:
+    """The first `history` bytes come before the first token."""
+    steps = STEPS_PER_BYTE * (len(plain) - history) + FREE_STEPS
+    if model[0] == KLAUSPOST:
+        return TableMatcher(plain, steps, dictionary=model[6])
+    return ChainMatcher(model, plain, steps)

@@ -7,7 +7,7 @@ from . import codes
 from . import describe as forms
 from .codes import BETWEEN_BLOCKS, CODED, END_OF_BLOCK, Block, Reader, Token, Writer
 from .inflate import check_sizes
-from .matcher import Matcher, check_model
+from .matcher import check_model, new_matcher
 from .usual_header import MOST_COUNTED, write_usual_header
 
 
@@ -57,7 +57,7 @@ class _Run:
     def __init__(self, model: Model, plain: bytes, at: int, reader: Reader, out: Writer) -> None:
         self.at = at
         self._plain, self._reader, self._out = plain, reader, out
-        self._matcher = Matcher(model, plain, at)
+        self._matcher = new_matcher(model, plain, at)
 
     def put_block(self, flags: int, block: Block) -> None:
         out, form, rest = self._out, flags & forms.FORM, len(self._plain) - self.at
@@ -81,6 +81,8 @@ class _Run:
                 codes.write_token(out, block, token)
         else:
             _require(size <= block.left)
+            if not size:
+                self._matcher.flush()
             for byte in self._plain[self.at : self.at + size]:
                 out.put(byte, 8)
             block.left, self.at = block.left - size, self.at + size
