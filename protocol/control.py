@@ -5,7 +5,17 @@ from collections.abc import Callable
 from itertools import islice
 
 from .wire.limits import MAX_STREAMS
-from .wire.messages import MAX_REASON, Drain, Message, Open, Opened, Reset, Slice
+from .wire.messages import (
+    MAX_REASON,
+    Drain,
+    Message,
+    Open,
+    Opened,
+    Reset,
+    Slice,
+    StartTls,
+    TlsStarted,
+)
 from .wire.request import Cause, Request
 
 MAX_WAITING_RESETS = 2 * MAX_STREAMS
@@ -23,6 +33,7 @@ class ControlQueue:
         # At most one of these for each stream that exists, which has paid for it.
         self._opens: dict[int, Request] = {}
         self._confirmations: dict[int, None] = {}
+        self._tls_steps: dict[int, StartTls | TlsStarted] = {}
         self._reset_streams = array("Q")
         self._reset_causes = bytearray()
         self._reasons: dict[int, str] = {}
@@ -40,8 +51,8 @@ class ControlQueue:
 
     @property
     def blocks_the_rest(self) -> bool:
-        """Nothing about a stream may overtake its Open or its Opened."""
-        return bool(self._opens or self._confirmations or self._reset_streams)
+        """Nothing about a stream may overtake its Open, its Opened or its TlsStarted."""
+        return bool(self._opens or self._confirmations or self._tls_steps or self._reset_streams)
 
     @property
     def busy(self) -> bool:
@@ -53,6 +64,10 @@ class ControlQueue:
 
     def confirm(self, stream: int) -> None:
         self._confirmations[stream] = None
+        self._wake()
+
+    def put_tls_step(self, message: StartTls | TlsStarted) -> None:
+        self._tls_steps[message.stream] = message
         self._wake()
 
     def reset(self, stream: int, cause: Cause, reason: str) -> None:
@@ -70,6 +85,7 @@ class ControlQueue:
         """For a stream that is over. Only its Reset may still go."""
         self._opens.pop(stream, None)
         self._confirmations.pop(stream, None)
+        self._tls_steps.pop(stream, None)
         if self._short_frames:
             self._short_frames = [it for it in self._short_frames if it.stream != stream]
 
@@ -111,3 +127,5 @@ class ControlQueue:
         for stream in list(islice(self._confirmations, PER_PACKET - len(messages))):
             del self._confirmations[stream]
             messages.append(Opened(stream))
+        for stream in list(islice(self._tls_steps, PER_PACKET - len(messages))):
+            messages.append(self._tls_steps.pop(stream))

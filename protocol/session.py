@@ -11,7 +11,7 @@ from .frame_size import FrameSize
 from .resume import MAX_STREAMS_IN_SYNC, SyncState
 from .stream.context import Context
 from .stream.stream import Failure, Stream
-from .wire.hello import CREDIT, LONG_SYNC
+from .wire.hello import CREDIT, LONG_SYNC, START_TLS
 from .wire.limits import MAX_STREAMS
 from .wire.messages import (
     Ack,
@@ -29,6 +29,8 @@ from .wire.messages import (
     Rewind,
     Settled,
     Slice,
+    StartTls,
+    TlsStarted,
     pack,
     unpack,
 )
@@ -38,13 +40,21 @@ from .wire.request import Cause, Request
 OPEN_MARGIN = 1024
 MAX_ROUND_TRIP = 10.0
 
-_StreamMessage = Slice | Ack | Repair | Rewind | Opened | Reset
+_StreamMessage = Slice | Ack | Repair | Rewind | Opened | Reset | TlsStarted
 _FORGOTTEN = Failure(Cause.LINK_LOST, "the peer no longer has it")
 
 
 @dataclass(frozen=True, slots=True)
 class StreamOpened:
     stream: Stream
+
+
+@dataclass(frozen=True, slots=True)
+class TlsWanted:
+    """The target's connection must not be read again until it speaks TLS."""
+
+    stream: Stream
+    offer: StartTls
 
 
 @dataclass(frozen=True, slots=True)
@@ -72,7 +82,7 @@ class PeerClosed:
     reason: str
 
 
-Event = StreamOpened | BodyArrived | StreamCrashed | PeerDraining | PeerClosed
+Event = StreamOpened | TlsWanted | BodyArrived | StreamCrashed | PeerDraining | PeerClosed
 
 
 class Session:
@@ -160,6 +170,11 @@ class Session:
             elif isinstance(message, Open):
                 if (stream := self._on_open(message)) is not None:
                     yield StreamOpened(stream)
+            elif isinstance(message, StartTls) and START_TLS in self.context.features:
+                if self._is_own(message.stream):
+                    raise ProtocolError("the peer asked for TLS on a stream that it did not open")
+                if (stream := self._stream(message.stream)) and stream.on_tls_offer(message):
+                    yield TlsWanted(stream, message)
             elif isinstance(message, Credit) and CREDIT in self.context.features:
                 self.context.credit.on_credit(message)
             elif isinstance(message, Settled) and CREDIT in self.context.features:
@@ -202,8 +217,8 @@ class Session:
                     stream.on_peer_gone(_FORGOTTEN)
                     continue
                 control.open(stream.id, stream.request)
-            elif stream.confirmed and not own:
-                stream.confirm()
+            else:
+                stream.repeat_opening(own)
             stream.resume(positions.pop(stream.id, 0), partials.get(stream.id, []))
         # The rest have ended here, but for those whose Open was lost, which the peer will repeat.
         for id in positions:
@@ -261,6 +276,10 @@ class Session:
             if not self._is_own(stream.id):
                 raise ProtocolError("the peer confirmed a stream that it opened itself")
             stream.confirmed = True
+        elif isinstance(message, TlsStarted):
+            if not self._is_own(stream.id):
+                raise ProtocolError("the peer started TLS on a stream that it opened itself")
+            stream.on_tls_answer(message)
         else:
             cause = Cause(message.cause) if message.cause <= max(Cause) else Cause.ABORTED
             stream.on_peer_gone(Failure(cause, message.reason))

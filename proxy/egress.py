@@ -6,6 +6,8 @@ import logging
 import os
 import socket
 import ssl
+from collections.abc import AsyncIterator, Sequence
+from contextlib import asynccontextmanager
 from functools import cache
 from ipaddress import IPv6Address, ip_address
 from pathlib import Path
@@ -15,7 +17,7 @@ from .errors import OpenError
 from .logs import printable
 from .settings.model import Address, Settings
 from .settings.rules import IPAddress
-from .transport import async_io
+from .transport import async_io, tls_thread
 from .transport.connection import AppConnection
 from .transport.proxy_header import proxy_header
 from .transport.tcp import TcpConnection
@@ -30,6 +32,7 @@ DIAL_TIMEOUT = 10.0
 """For all of it: resolving, connecting and TLS."""
 ADDRESS_TIMEOUT = 3.0
 """For an address that is not the last one left."""
+MAX_HANDSHAKES = 512
 
 _CAUSES: dict[int | None, Cause] = {
     errno.ECONNREFUSED: Cause.REFUSED,
@@ -50,6 +53,7 @@ _FIXES = {
 
 class Targets:
     def __init__(self, settings: Settings) -> None:
+        self._handshakes = asyncio.Semaphore(MAX_HANDSHAKES)
         self.update(settings)
 
     def update(self, settings: Settings) -> None:
@@ -63,41 +67,64 @@ class Targets:
 
     async def dial(self, request: Request, identity: str) -> AppConnection:
         """Raises OpenError, whose reason goes to the peer and so names no resolved address."""
-        try:
-            async with asyncio.timeout(DIAL_TIMEOUT):
-                allowed = allow_list_for(self._settings, identity)
-                tcp = await _connect_any(await _checked_addresses(request, allowed), request.port)
-                try:
-                    return await self._greet(tcp, request)
-                except BaseException:
-                    tcp.abort()
-                    raise
-        except OSError as error:
-            timed_out = isinstance(error, TimeoutError)
-            cause = Cause.TIMED_OUT if timed_out else _CAUSES.get(error.errno, Cause.UNREACHABLE)
-            reason = f"cannot reach {_shown(request)}: {describe(error).lower()}; {_FIXES[cause]}"
-            raise OpenError(cause, reason) from None
+        async with _reaching(request):
+            allowed = allow_list_for(self._settings, identity)
+            tcp = await _connect_any(await _checked_addresses(request, allowed), request.port)
+            try:
+                if request.origin is not None:
+                    await async_io.send_all(tcp, proxy_header(request.origin))
+                # Nothing is offered by ALPN: the client's hop has already settled on its default.
+                return await self._handshake(tcp, request, ()) if request.tls else tcp
+            except BaseException:
+                tcp.abort()
+                raise
 
-    async def _greet(self, tcp: TcpConnection, request: Request) -> AppConnection:
-        if request.origin is not None:
-            await async_io.send_all(tcp, proxy_header(request.origin))
-        if not request.tls:
-            return tcp
-        context = _system_context() if self._authorities is None else self._authorities.current
-        try:
-            connection = TlsConnection(
-                tcp, context, request.host.removesuffix("."), request.lax_close
-            )
-            await connection.handshake()
-        except ssl.SSLCertVerificationError as error:
-            problem = f"{describe(error)}; use the name in its certificate, or set --target-ca"
-        except OSError as error:
-            problem = f"{describe(error)}; check that it speaks TLS on that port"
-        except ValueError:
-            problem = "that is not a valid server name"
-        else:
-            return connection
+    async def start_tls(
+        self, tcp: TcpConnection, request: Request, protocols: Sequence[str]
+    ) -> TlsConnection:
+        """On a connection from `dial`. After OpenError, the caller aborts that."""
+        async with _reaching(request):
+            return await self._handshake(tcp, request, protocols)
+
+    async def _handshake(
+        self, tcp: TcpConnection, request: Request, protocols: Sequence[str]
+    ) -> TlsConnection:
+        async with self._handshakes:
+            if self._authorities is None:
+                context = await tls_thread.run(_system_context)
+            else:
+                context = self._authorities.current
+            try:
+                # A connection copies the offer as it is made, so all can share the context.
+                context.set_alpn_protocols(protocols)
+                name = request.host.removesuffix(".")
+                connection = TlsConnection(tcp, context, name, request.lax_close)
+                await connection.handshake()
+                if connection.protocol in (None, *protocols):
+                    return connection
+                problem = "it chose a protocol that was not offered"
+            except ssl.SSLCertVerificationError as error:
+                problem = f"{describe(error)}; use the name in its certificate, or set --target-ca"
+            except OSError as error:
+                problem = f"{describe(error)}; check that it speaks TLS on that port"
+                if connection.was_asked_for_certificate:
+                    problem = "it wants a client certificate; leave its clients' TLS end to end"
+                    problem += ", with no --intercept or tls:// for it"
+            except ValueError:
+                problem = "that is not a valid server name"
         raise OpenError(Cause.TLS_FAILED, f"TLS to {_shown(request)} failed: {problem}")
+
+
+@asynccontextmanager
+async def _reaching(request: Request) -> AsyncIterator[None]:
+    try:
+        async with asyncio.timeout(DIAL_TIMEOUT):
+            yield
+    except OSError as error:
+        timed_out = isinstance(error, TimeoutError)
+        cause = Cause.TIMED_OUT if timed_out else _CAUSES.get(error.errno, Cause.UNREACHABLE)
+        reason = f"cannot reach {_shown(request)}: {describe(error).lower()}; {_FIXES[cause]}"
+        raise OpenError(cause, reason) from None
 
 
 async def _checked_addresses(request: Request, allowed: AllowList) -> list[IPAddress]:
@@ -199,7 +226,6 @@ def _system_context() -> ssl.SSLContext:
 
 
 def _client_context() -> ssl.SSLContext:
-    """Offers nothing by ALPN, since the client's hop has already settled on its default."""
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.options |= ssl.OP_NO_RENEGOTIATION
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN

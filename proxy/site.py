@@ -50,7 +50,7 @@ class Site:
         budget = Budget(settings.buffer_size - queue_size - thread_memory(threads))
         self._shared = Shared(settings, self._cache, budget, Targets(settings), WorkerPool(threads))
         self._registry = SessionRegistry(self._shared)
-        self._listeners = listeners.Listeners(self._registry)
+        self._listeners = listeners.Listeners(self._registry, self.stats.notices)
         greeter = Greeter(self._shared, self._registry)
         self._link_listener = LinkListener(settings, self._credentials, greeter.accept)
         self._dialler = Dialler(self._shared, self._credentials, self._registry, greeter)

@@ -8,6 +8,7 @@ from uuid import UUID
 
 from ..cache.stats import TierStats
 from ..protocol.counts import ByteCounts, FaultCounts
+from .notices import Notices
 from .settings.model import Settings
 
 # Names beyond these counts share one entry, which keeps metric labels bounded.
@@ -59,6 +60,7 @@ class Stats:
     peers: dict[str, PeerStats] = field(default_factory=dict)
     turned_away: int = 0
     """Clients that were reset because no link came up in time."""
+    notices: Notices = field(default_factory=Notices)
 
     def peer(self, name: str) -> PeerStats:
         if name not in self.peers and len(self.peers) >= MAX_PEER_NAMES:

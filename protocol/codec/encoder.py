@@ -29,6 +29,7 @@ class Written:
     close_block: bool
     credit: int
     memory: int
+    compress: bool = True
     segments: list[Segment] | None = None
     """Once they are cut: those that no frame has taken yet."""
     may_hold_start: bool = False

@@ -12,11 +12,12 @@ from ..counts import ByteCounts
 from ..frame_size import FIRST_SIZE
 from ..wire.frame import CONTINUES, PACKED_LITERALS, UNCACHED
 from ..wire.hello import CREDIT
-from ..wire.limits import FRAME_COST, KIB, MAX_BLOCK, MAX_FRAME, MAX_FRAMES_IN_FLIGHT
+from ..wire.limits import FRAME_COST, KIB, MAX_BLOCK, MAX_FRAME, MAX_FRAMES_IN_FLIGHT, SMALL_FRAME
 from ..wire.messages import Partial
 from ..wire.request import Request
 from .context import Context
 from .outgoing import HeldFrame, OutgoingBody
+from .privacy import MAX_PIECES, PrivateParts
 from .repair import RepairAnswers
 from .send_credit import SMALLEST_SPLIT, SendAccount, most_cost
 from .send_queue import SendQueue
@@ -26,7 +27,7 @@ from .unpacking import StreamUnpacking
 # so that the rest gathers in the socket and makes full frames.
 READ_AHEAD = 4
 # Those that are read ahead may each be split, and two more close a block and end the stream.
-MAX_HELD_FRAMES = MAX_FRAMES_IN_FLIGHT - READ_AHEAD * (1 + MAX_FRAME // SMALLEST_SPLIT) - 2
+MAX_HELD_FRAMES = MAX_FRAMES_IN_FLIGHT - READ_AHEAD * (MAX_PIECES + MAX_FRAME // SMALLEST_SPLIT) - 2
 # A frame may have this many times the literals that its body should hold: zstd usually sees to it.
 USUAL_COMPRESSION = 4
 IDLE_BLOCK_TIMEOUT = 10.0
@@ -37,8 +38,8 @@ UNPACKER_ROOM = 44 * KIB
 class Sender:
     __slots__ = (
         "_account", "_context", "_dedup", "_encoder", "_may_compress",
-        "_open_block_held", "_quiet_since", "_shrinkage", "_unpacking", "_written", "answers",
-        "counts", "encrypted", "ended", "job", "queue", "uncoded",
+        "_open_block_held", "_quiet_since", "_shrinkage", "_unpacking", "answers", "counts",
+        "encrypted", "ended", "job", "private_parts", "queue", "uncoded", "written",
     )  # fmt: skip
 
     def __init__(self, stream: int, request: Request, context: Context, start: int) -> None:
@@ -50,13 +51,15 @@ class Sender:
         self.uncoded: list[Written] = []
         self.job: EncodeJob | None = None
         """For the first of `uncoded`. One at a time."""
+        self.private_parts: PrivateParts | None = None
+        self.written = 0
         self._context = context
         self._dedup, self._may_compress = request.dedup, request.compress
         self._encoder = Encoder(start)
         self._unpacking = StreamUnpacking(context, start)
         self._shrinkage = 1
         """About how many plain bytes the last frame had for each byte of its body."""
-        self._written = self._open_block_held = 0
+        self._open_block_held = 0
         self._quiet_since: float | None = None
 
     @property
@@ -68,21 +71,30 @@ class Sender:
         queue = self.queue
         if len(self.uncoded) + queue.unsent >= READ_AHEAD or len(queue.frames) >= MAX_HELD_FRAMES:
             return 0
-        return self._account.allowance(min(self._body_size() * self._shrinkage, MAX_FRAME))
+        size = self._account.allowance(min(self._body_size() * self._shrinkage, MAX_FRAME))
+        if self.private_parts is None or size <= SMALL_FRAME:
+            return size
+        return max(size - (MAX_PIECES - 1) * FRAME_COST, SMALL_FRAME)
 
-    def write(self, data: memoryview, close_block: bool = False) -> None:
-        """It keeps `data`, which must not change."""
+    def write(self, data: memoryview, close_block: bool = False, replied: int = 0) -> None:
+        """It keeps `data`, which must not change. `replied` is what the application has read."""
         size = len(data)
-        if self._written < SNIFFED_BYTES and self._dedup:
+        if self.written < SNIFFED_BYTES and self._dedup:
             if starts_encryption(data):
                 self.encrypted, self._dedup, self._may_compress = True, False, False
             else:
                 self._unpacking.looks_packed |= looks_packed(data)
-        self._written += size
+        self.written += size
         self._quiet_since = None
         self.counts.plain += size
         if self.encrypted:
             self.counts.passed_through += size
+        if self.private_parts is not None and size:
+            private = self.private_parts.find(data, replied)
+            close_block |= self.private_parts.comes_next
+            if private:
+                self._write_around(data, private, close_block)
+                return
         if close_block or size > MAX_SHORT or not self._write_short(data):
             self._add_uncoded(data, 0, close_block, most_cost(size))
 
@@ -115,8 +127,10 @@ class Sender:
         space, index = context.blocks.space(), self.queue.next_index
         holds_up = len(self.uncoded) > 1 or bool(first.segments) or len(first.data) >= FIRST_SIZE
         has_room = context.budget.sent_open_blocks.free >= UNPACKER_ROOM
+        if first.flags & UNCACHED:
+            self._unpacking.close()  # The peer loses its place in any deflate data.
         make = EncodeJob if first.flags & UNCACHED else self._unpacking.job_type(holds_up, has_room)
-        self.job = make(self._encoder, space, first, index, most, self._may_compress)
+        self.job = make(self._encoder, space, first, index, most, first.compress)
         self._unpacking.prepare(self.job, holds_up)
         self._hold_open_block(self._open_block_held + UNPACKER_ROOM * (make is not EncodeJob))
         return self.job
@@ -151,7 +165,7 @@ class Sender:
         return frame
 
     def next_answer(self) -> OutgoingBody | None:
-        return self.answers.next_answer(self._may_compress)
+        return self.answers.next_answer(self._may_compress and self.private_parts is None)
 
     def compressed(self, outgoing: OutgoingBody, body: list[Bytes]) -> None:
         if outgoing is self.queue.frames.get(outgoing.index):
@@ -196,11 +210,23 @@ class Sender:
         others = self._context.scheduler.queued - (self.queue.lane is not None)
         return self._context.frame_size.for_one_of(1 + others)
 
+    def _write_around(self, data: memoryview, private: range, close_block: bool) -> None:
+        pieces = (
+            (data[: private.start], 0, True),
+            (data[private.start : private.stop], UNCACHED, True),
+            (data[private.stop :], 0, close_block),
+        )
+        for piece, flags, closes in pieces:
+            if piece:  # Copied, since each frame is charged for its own bytes alone.
+                self._add_uncoded(memoryview(bytes(piece)), flags, closes, most_cost(len(piece)))
+
     def _add_uncoded(self, data: memoryview, flags: int, close_block: bool, credit: int) -> None:
+        """With UNCACHED among its `flags`, it crosses as it is."""
+        compress = self._may_compress and not flags & UNCACHED
         memory = len(data) + most_cost(len(data))
         self._account.charge(memory, credit)
         flags |= 0 if self._dedup else UNCACHED
-        self.uncoded.append(Written(data, flags, close_block, credit, memory))
+        self.uncoded.append(Written(data, flags, close_block, credit, memory, compress))
 
     def _write_short(self, data: memoryview) -> bool:
         """Straight to the link, if nothing is ahead of it and it ends no block."""

@@ -6,10 +6,13 @@ from typing import NamedTuple
 from xxhash import xxh3_64_intdigest
 
 from ..buffers import Bytes
+from ..errors import ProtocolError
 from ..wire.frame import FIN, RST
-from ..wire.messages import Partial
+from ..wire.hello import START_TLS
+from ..wire.messages import Partial, StartTls, TlsStarted
 from ..wire.request import Cause, Request
 from .context import Context
+from .privacy import PrivateParts
 from .receiver import Receiver
 from .sender import Sender
 from .states import TRAITS, TRANSITIONS, Event, State
@@ -23,7 +26,7 @@ class Failure(NamedTuple):
 class Stream:
     __slots__ = (
         "_context", "_on_leaving", "_progress", "_progress_at", "confirmed", "failure", "id",
-        "receiver", "request", "sender", "state", "traits",
+        "receiver", "request", "sender", "state", "tls_answer", "tls_offer", "traits",
     )  # fmt: skip
 
     def __init__(
@@ -39,6 +42,8 @@ class Stream:
         self.state = State.OPEN
         self.traits = TRAITS[self.state]
         self.confirmed = False
+        self.tls_offer: StartTls | None = None
+        self.tls_answer: TlsStarted | None = None
         self.failure: Failure | None = None
         """Why it ends in a reset, once that is certain."""
         # Stand-ins for the block before the first, so that a stream's start is predicted too.
@@ -62,6 +67,56 @@ class Stream:
         if self.request.confirm and self.traits.has_peer:
             self._context.scheduler.control.confirm(self.id)
 
+    @property
+    def peer_can_start_tls(self) -> bool:
+        return START_TLS in self._context.features
+
+    @property
+    def is_untouched(self) -> bool:
+        """Whether neither application has yet said anything, or ended."""
+        silent = not (self.sender.written or self.receiver.queue.expected)
+        return silent and self.state is State.OPEN
+
+    def offer_tls(self, protocols: tuple[str, ...]) -> None:
+        """The peer sets `tls_answer`, resets the stream, or sends what the target said first."""
+        self.tls_offer = StartTls(self.id, protocols)
+        self._context.scheduler.control.put_tls_step(self.tls_offer)
+
+    def on_tls_offer(self, offer: StartTls) -> bool:
+        """Whether to start it. The offer may be a repeat, or have crossed the target's greeting."""
+        if not self.confirmed or self.request.tls:
+            raise ProtocolError("the peer asked for TLS on a stream that cannot start it")
+        if self.tls_offer is not None or not self.is_untouched:
+            return False
+        self.tls_offer = offer
+        return True
+
+    def answer_tls(self, answer: TlsStarted) -> None:
+        self.tls_answer = answer
+        if self.traits.has_peer:
+            self._context.scheduler.control.put_tls_step(answer)
+
+    def on_tls_answer(self, answer: TlsStarted) -> None:
+        if answer == self.tls_answer:
+            return  # Repeated on a new link.
+        # Bytes from before the handshake must never pass for the verified target's.
+        if self.tls_offer is None or self.tls_answer is not None or not self.is_untouched:
+            raise ProtocolError("the peer started TLS out of turn")
+        if answer.protocol not in (None, *self.tls_offer.protocols):
+            raise ProtocolError("the peer agreed to a protocol that was not offered")
+        self.tls_answer = answer
+        self.sender.private_parts = PrivateParts()
+
+    def repeat_opening(self, opened_here: bool) -> None:
+        """What the last link may have lost of it."""
+        if not opened_here:
+            if self.confirmed:
+                self.confirm()
+            if self.tls_answer is not None:
+                self.answer_tls(self.tls_answer)
+        elif self.tls_offer is not None and self.tls_answer is None:
+            self.offer_tls(self.tls_offer.protocols)
+
     def allowance(self) -> int:
         """How many bytes `write` may be given now."""
         return self.sender.allowance() if self.traits.reads else 0
@@ -69,7 +124,7 @@ class Stream:
     def write(self, data: memoryview, then: Event | None = None) -> None:
         """Take bytes from the application. `then` is what ended the read, if it was the last."""
         if data:
-            self.sender.write(data, close_block=then is not None)
+            self.sender.write(data, then is not None, self.receiver.queue.taken)
         if then is not None:
             self.handle(then)
 

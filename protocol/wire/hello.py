@@ -16,7 +16,9 @@ LONG_SYNC = "long-sync"
 """A Sync may take several packets, and may name the bodies that a cut link left unfinished."""
 UNPACK = "unpack"
 """A body may describe the deflate data in its frame."""
-FEATURES = (CREDIT, LONG_SYNC, UNPACK)
+START_TLS = "start-tls"
+"""A site may be asked to start TLS to a target that it has already reached."""
+FEATURES = (CREDIT, LONG_SYNC, UNPACK, START_TLS)
 
 Id = Annotated[bytes, Meta(min_length=16, max_length=16)]
 Word = Annotated[str, Meta(max_length=255)]

@@ -34,6 +34,10 @@ MAX_PACKET = 320 * KIB
 MAX_MESSAGES = 1024
 """In one packet."""
 
+MAX_PROTOCOLS = 16
+"""That one StartTls offers."""
+MAX_PROTOCOL_NAME = 64
+
 MAX_STREAMS = 16384
 """That one site has opened on one link."""
 MAX_WINDOW = 128 * MIB

@@ -7,7 +7,16 @@ from msgspec import Meta
 
 from ..buffers import Bytes
 from ..errors import ProtocolError
-from .limits import MAX_BODY, MAX_MESSAGES, MAX_SEGMENTS, MAX_SLICE, MAX_STREAMS, MAX_WINDOW
+from .limits import (
+    MAX_BODY,
+    MAX_MESSAGES,
+    MAX_PROTOCOL_NAME,
+    MAX_PROTOCOLS,
+    MAX_SEGMENTS,
+    MAX_SLICE,
+    MAX_STREAMS,
+    MAX_WINDOW,
+)
 from .request import Request
 
 MAX_REASON = 512
@@ -16,6 +25,7 @@ Count = Annotated[int, Meta(ge=0, lt=1 << 62)]
 Window = Annotated[int, Meta(ge=0, le=MAX_WINDOW)]
 StreamPositions = Annotated[list[tuple[Count, Count]], Meta(max_length=2 * MAX_STREAMS)]
 Reason = Annotated[str, Meta(max_length=MAX_REASON)]
+ProtocolName = Annotated[str, Meta(max_length=MAX_PROTOCOL_NAME, pattern=r"\A[ -~]+\Z")]
 
 
 class _Message(msgspec.Struct, frozen=True, array_like=True, gc=False):
@@ -130,9 +140,26 @@ class Partial(_Message, frozen=True, tag=15):
     """Their XXH3 hash."""
 
 
+class StartTls(_Message, frozen=True, tag=16):
+    """Speak TLS to the target from now on, unless it has already spoken."""
+
+    stream: Count
+    protocols: Annotated[tuple[ProtocolName, ...], Meta(max_length=MAX_PROTOCOLS)]
+    """To offer by ALPN."""
+
+
+class TlsStarted(_Message, frozen=True, tag=17):
+    """The target is verified, and all of the stream's bytes lie inside that TLS."""
+
+    stream: Count
+    protocol: ProtocolName | None
+    wants_certificate: bool
+    """The target asked for a client certificate, and got none."""
+
+
 Message = (
     Slice | Ack | Open | Opened | Reset | Repair | Rewind | Ping | Pong | Drain | Close | Sync
-    | Credit | Settled | Positions | Partial
+    | Credit | Settled | Positions | Partial | StartTls | TlsStarted
 )  # fmt: skip
 
 _encoder = msgspec.msgpack.Encoder()

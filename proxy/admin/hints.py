@@ -72,8 +72,8 @@ def _bypassed(report: Report, settings: Settings) -> Iterator[Hint]:
             yield Hint(
                 "encrypted",
                 f"{traffic.passed_through / traffic.plain:.0%} of the traffic on {forward.name} "
-                "is encrypted, so it never repeats. Give sendonce the plain bytes, and use a "
-                "tls:// target if the server needs TLS.",
+                "is encrypted, so it never repeats. List its hosts with --intercept if it comes "
+                "through a proxy. On a forward, send plain bytes to a tls:// target.",
             )
 
 

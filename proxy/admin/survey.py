@@ -11,7 +11,7 @@ from ...protocol.codec.deflate.policy import DEFLATE_OUTCOMES
 from ..settings.model import Forward
 from ..stats import OUTCOMES, ForwardStats, Observed, PeerStats, Stats
 from .hints import explain
-from .report import ForwardReport, PeerReport, Report, TierReport, Traffic
+from .report import ForwardReport, Hint, PeerReport, Report, TierReport, Traffic
 
 VERSION = version("sendonce")
 
@@ -44,7 +44,7 @@ def survey(site: Observed) -> Report:
             it: sum(peer.deflate[it] for peer in stats.peers.values()) for it in DEFLATE_OUTCOMES
         },
     )
-    report.hints = explain(report, settings)
+    report.hints = [Hint(*it) for it in stats.notices.recent()] + explain(report, settings)
     return report
 
 

@@ -18,6 +18,7 @@ from ..settings.raw import nearest
 _MODULES = {
     "demo": "demo",
     "keygen": "keygen",
+    "authority": "authority",
     "serve": "run",
     "connect": "run",
     "status": "status",

@@ -79,9 +79,15 @@ class Client:
 
     @asynccontextmanager
     async def turn(self) -> AsyncIterator[None]:
-        """Leave to hold a handshake's buffers. A client that says nothing takes no one's turn."""
+        """A `handshake_slot`, once the client speaks: one that says nothing takes no one's turn."""
         async with asyncio.timeout(HANDSHAKE_TIMEOUT):
             await async_io.readable(self.tcp)
+        async with self.handshake_slot():
+            yield
+
+    @asynccontextmanager
+    async def handshake_slot(self) -> AsyncIterator[None]:
+        """Leave to hold a handshake's buffers."""
         try:
             async with asyncio.timeout(QUEUE_TIMEOUT):
                 await self.pending.handshakes.acquire()

@@ -10,7 +10,7 @@ from pathlib import Path
 from ...protocol.wire.request import Origin, Request
 from ..settings.model import Forward
 from ..transport.connection import AppConnection
-from ..transport.tls import TlsConnection, describe
+from ..transport.tls import TlsConnection, describe, server_context
 from ..trust.pem import load_identity
 from ..trust.watched import Watched
 from . import clients
@@ -77,9 +77,6 @@ def _origin(sock: socket.socket) -> Origin:
 
 def _load_certificate(cert: Path, key: Path) -> _Certificate:
     """Selects nothing by ALPN: h2 here would be a promise on behalf of the target."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    context.options |= ssl.OP_NO_RENEGOTIATION
-    # A client that only uploads never reads a ticket, and its close would then be a reset.
-    context.num_tickets = 0
+    context = server_context()
     leaf = load_identity(context, cert, key)
     return _Certificate(context, leaf.not_valid_after_utc.timestamp())

@@ -7,6 +7,7 @@ from functools import partial
 
 from ..egress import Targets
 from ..errors import SettingsError
+from ..notices import Notices
 from ..settings.model import Address, Network, Settings
 from ..transport.acceptor import Acceptor
 from ..transport.tcp import TcpConnection
@@ -14,6 +15,7 @@ from ..trust.allow import admits
 from .clients import Client, PendingClients
 from .forward import ForwardWay
 from .http.proxy import HttpWay
+from .intercept.tunnels import Tunnels
 from .opener import Opener
 from .password import Password
 from .socks import SocksWay
@@ -24,16 +26,18 @@ Way = ForwardWay | SocksWay | HttpWay
 
 def check(settings: Settings) -> None:
     """Read every file that the application side needs, and bind nothing."""
-    _ways(settings, _password(settings))
+    _ways(settings, _password(settings), Tunnels(settings, Notices()))
     Targets(settings)
 
 
 class Listeners:
-    def __init__(self, opener: Opener) -> None:
+    def __init__(self, opener: Opener, notices: Notices) -> None:
+        self._notices = notices
         self._pending = PendingClients(opener)
         self._acceptors: dict[Address, Acceptor] = {}
         self._ways: dict[Address, Way] = {}
         self._password: Password | None = None
+        self._tunnels: Tunnels | None = None
         self._sources: Sequence[Network] = ()
 
     @property
@@ -43,19 +47,20 @@ class Listeners:
 
     def apply(self, settings: Settings) -> None:
         """All or nothing: after StartError or SettingsError, the old listeners go on."""
-        password = _password(settings)
-        ways = _ways(settings, password)
+        password, tunnels = _password(settings), Tunnels(settings, self._notices)
+        ways = _ways(settings, password, tunnels)
         self._listen_for(ways)
         self._ways, self._password, self._sources = ways, password, settings.clients_from
+        self._tunnels = tunnels
 
     def refresh(self) -> None:
-        if self._password is not None:
-            self._password.refresh()
-        for way in self._forwards():
-            way.refresh()
+        for watched in (self._password, self._tunnels, *self._forwards()):
+            if watched is not None:
+                watched.refresh()
 
     def expiries(self) -> dict[str, float]:
-        return {way.what: way.expiry for way in self._forwards() if way.expiry is not None}
+        found = {way.what: way.expiry for way in self._forwards() if way.expiry is not None}
+        return found | (self._tunnels.expiries() if self._tunnels else {})
 
     def close(self) -> None:
         """Stop accepting. Clients that were accepted go on."""
@@ -105,14 +110,14 @@ def _password(settings: Settings) -> Password | None:
     return None if path is None else Password(path)
 
 
-def _ways(settings: Settings, password: Password | None) -> dict[Address, Way]:
+def _ways(settings: Settings, password: Password | None, tunnels: Tunnels) -> dict[Address, Way]:
     wanted: list[tuple[Address, Way]] = [
         (forward.listen, ForwardWay(forward)) for forward in settings.forwards
     ]
     if settings.socks is not None:
-        wanted.append((settings.socks, SocksWay(settings.proxy_peer, password)))
+        wanted.append((settings.socks, SocksWay(settings.proxy_peer, password, tunnels)))
     if settings.http_proxy is not None:
-        wanted.append((settings.http_proxy, HttpWay(settings.proxy_peer, password)))
+        wanted.append((settings.http_proxy, HttpWay(settings.proxy_peer, password, tunnels)))
     ways: dict[Address, Way] = {}
     for address, way in wanted:
         if (first := ways.setdefault(address, way)) is not way:

@@ -9,6 +9,7 @@ from ..transport.async_io import farewell, receive_exactly, send_all
 from ..transport.connection import AppConnection
 from . import clients
 from .clients import Client
+from .intercept.tunnels import Tunnels
 from .password import Password
 
 FORWARD_NAME = "socks"
@@ -40,7 +41,8 @@ class _Refusal(Exception):
 class SocksWay:
     what = "the SOCKS5 proxy"
 
-    def __init__(self, peer: str | None, password: Password | None) -> None:
+    def __init__(self, peer: str | None, password: Password | None, tunnels: Tunnels) -> None:
+        self._tunnels = tunnels
         self._peer = peer
         self._password = password
 
@@ -57,7 +59,7 @@ class SocksWay:
         except OpenError as error:
             await farewell(connection, _reply(_CODES.get(error.cause, _FAILED)))
         else:
-            await client.join(stream, connection, _reply(_SUCCEEDED))
+            await self._tunnels.carry(client, stream, _reply(_SUCCEEDED))
 
     async def _authenticate(self, connection: AppConnection) -> None:
         no_method = bytes([_VERSION, _NO_METHOD])

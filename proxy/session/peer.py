@@ -3,6 +3,7 @@
 import asyncio
 import logging
 import time
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from ...protocol.buffers import Bytes
@@ -17,14 +18,18 @@ from ...protocol.session import (
     Session,
     StreamCrashed,
     StreamOpened,
+    TlsWanted,
 )
 from ...protocol.stream.context import Context
 from ...protocol.stream.stream import Stream
 from ...protocol.wire.hello import UNPACK, Hello
+from ...protocol.wire.messages import StartTls, TlsStarted
 from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
 from ..link.link import Link
 from ..stats import INBOUND
+from ..transport.connection import AppConnection
+from ..transport.tcp import TcpConnection
 from .coding.coder import StreamCoder
 from .coding.direction import SessionCoding
 from .pump import StreamPump
@@ -32,6 +37,8 @@ from .shared import Shared
 from .stream_report import StreamReport
 
 log = logging.getLogger(__name__)
+
+_Connect = Callable[[], Awaitable[AppConnection]]
 
 
 class PeerSession:
@@ -188,8 +195,13 @@ class PeerSession:
                 self._ready.pop(stream.id, None)
                 self.pumps[stream.id].advance()
             case StreamOpened(stream):
-                pump = self._carry(stream, INBOUND)
-                pump.reached = asyncio.create_task(self._dial(pump), name="dial")
+                self._reach(self._carry(stream, INBOUND), partial(self._dial, stream))
+            case TlsWanted(stream, offer):
+                pump = self.pumps[stream.id]
+                tcp = pump.release()
+                assert isinstance(tcp, TcpConnection)
+                task = self._reach(pump, partial(self._start_tls, stream, tcp, offer))
+                task.add_done_callback(lambda _: None if stream.tls_answer else tcp.abort())
             case StreamCrashed(stream, error):
                 self.pumps[stream.id].crash(error)
             case PeerDraining():
@@ -215,15 +227,31 @@ class PeerSession:
         pump = self.pumps[stream.id] = StreamPump(stream, forward, self, self.shared, make_coder)
         return pump
 
-    async def _dial(self, pump: StreamPump) -> None:
+    def _reach(self, pump: StreamPump, connect: _Connect) -> asyncio.Task[None]:
+        pump.reached = task = asyncio.create_task(_join_when_made(pump, connect), name="dial")
+        return task
+
+    async def _dial(self, stream: Stream) -> AppConnection:
+        connection = await self.shared.targets.dial(stream.request, self.identity)
+        stream.confirm()
+        return connection
+
+    async def _start_tls(
+        self, stream: Stream, tcp: TcpConnection, offer: StartTls
+    ) -> AppConnection:
+        tls = await self.shared.targets.start_tls(tcp, stream.request, offer.protocols)
+        stream.answer_tls(TlsStarted(stream.id, tls.protocol, tls.was_asked_for_certificate))
+        return tls
+
+
+async def _join_when_made(pump: StreamPump, connect: _Connect) -> None:
+    try:
         try:
-            try:
-                connection = await self.shared.targets.dial(pump.stream.request, self.identity)
-            finally:
-                pump.reached = None
-            pump.stream.confirm()
-            pump.join(connection)
-        except OpenError as error:
-            pump.abort(error.cause, str(error))
-        except Exception as error:
-            pump.crash(error)
+            connection = await connect()
+        finally:
+            pump.reached = None
+        pump.join(connection)
+    except OpenError as error:
+        pump.abort(error.cause, str(error))
+    except Exception as error:
+        pump.crash(error)

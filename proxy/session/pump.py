@@ -86,7 +86,7 @@ def _guarded(
 class StreamPump:
     __slots__ = (
         "_buffers", "_coder", "_connection", "_looks", "_owner", "_queue", "_reading",
-        "_site", "_writing", "forward", "over", "reached", "stream",
+        "_site", "_watcher", "_writing", "forward", "over", "reached", "stream",
     )  # fmt: skip
 
     def __init__(
@@ -101,7 +101,8 @@ class StreamPump:
         self.forward = forward
         self.over = False
         self.reached: asyncio.Future[None] | None = None
-        """What waits for the target to be reached: the dial here, or the client's confirmation."""
+        """The task that dials the target, or starts TLS to it."""
+        self._watcher: Callable[[], None] | None = None
         self._owner = owner
         self._site = site
         self._coder = make_coder(self)
@@ -119,6 +120,17 @@ class StreamPump:
         else:
             self._connection, self._buffers = connection, connection.cost
             self.advance()
+
+    def release(self) -> AppConnection | None:
+        """Give back a connection that has carried nothing, so that another can be joined."""
+        connection, self._connection = self._connection, None
+        if connection is not None:
+            self._watch_reading(connection, False)
+        return connection
+
+    def watch(self, watcher: Callable[[], None] | None) -> None:
+        """Call back whenever the stream may have changed."""
+        self._watcher = watcher
 
     @_guarded
     def abort(self, cause: Cause = Cause.ABORTED, reason: str = "") -> None:
@@ -138,8 +150,8 @@ class StreamPump:
     @_guarded
     def advance(self) -> None:
         """Do whatever has become possible."""
-        if self.reached is not None and self.stream.confirmed and not self.reached.done():
-            self.reached.set_result(None)
+        if self._watcher is not None:
+            self._watcher()
         self._pass_on_received()
         self._follow_stream()
 
@@ -287,4 +299,6 @@ class StreamPump:
         self._coder.close()
         if self.reached is not None:
             self.reached.cancel()
+        if self._watcher is not None:
+            self._watcher()
         self._owner.forget(self)

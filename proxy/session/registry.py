@@ -11,6 +11,7 @@ from ...protocol.stream.stream import Failure
 from ...protocol.wire.hello import Hello
 from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
+from ..ingress.opener import await_answer
 from ..logs import Throttle
 from .peer import PeerSession
 from .pump import StreamPump
@@ -20,8 +21,6 @@ log = logging.getLogger(__name__)
 _failures = Throttle(log)
 
 MAX_SESSIONS = 4096
-# The far site's own limit on reaching a target, and a little more.
-CONFIRM_TIMEOUT = 15.0
 
 
 class SessionRegistry:
@@ -87,15 +86,10 @@ class SessionRegistry:
             _failures.warning("a client of %s is reset: %s", forward, error)
             raise
         if request.confirm:
-            pump.reached = reached = asyncio.get_running_loop().create_future()
-            try:
-                patience = CONFIRM_TIMEOUT + self._shared.settings.resume_timeout
-                await asyncio.wait([reached], timeout=patience)
-            finally:
-                if not reached.done():
-                    pump.abort(Cause.TIMED_OUT, "the far site did not answer")
-            if reached.cancelled():
-                raise OpenError(*pump.stream.failure or Failure())
+            stream = pump.stream
+            await await_answer(pump, lambda: stream.confirmed, self._shared.settings.resume_timeout)
+            if not stream.confirmed:
+                raise OpenError(*stream.failure or Failure())
         return pump
 
     def sweep(self, now: float) -> None:

@@ -45,7 +45,7 @@ class StreamReport:
             stats.explained_passthrough = True
             log.warning(
                 "a stream %s is encrypted (TLS or SSH), so nothing can be saved on it. Send plain "
-                "traffic, which the link encrypts; for HTTPS, use a tls:// target and give the "
-                "forward a cert and cert-key",
+                "traffic, which the link encrypts; for HTTPS, list the host with --intercept, or "
+                "use a tls:// target and give the forward a cert and cert-key",
                 f"from {self._peer}" if forward == INBOUND else f"on {forward}",
             )

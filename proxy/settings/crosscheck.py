@@ -20,7 +20,7 @@ def crosscheck(settings: Settings, origins: Mapping[str, str], config: Path | No
     """Raise SettingsError for the first mistake. `origins` says where each key was set."""
     if settings.role == "connect" and not settings.dial:
         raise SettingsError("no peer to dial; name one, as in `sendonce connect hq.example.com`")
-    for check in (_proxies, _forwards, _listeners, _threads):
+    for check in (_proxies, _interception, _forwards, _listeners, _threads):
         for key, problem in check(settings):
             raise SettingsError(f"{origins[key]}: {problem}")
     try:
@@ -36,6 +36,16 @@ def _proxies(settings: Settings) -> Iterator[Problem]:
         if address and not _is_loopback(address.host):
             fix = "add --proxy-password-file FILE, or --open-proxy if that is meant"
             yield key, f"anyone who can reach {address} could use this proxy; {fix}"
+
+
+def _interception(settings: Settings) -> Iterator[Problem]:
+    if settings.intercept_ca_key and not settings.intercept_ca:
+        yield "intercept-ca-key", "the key has no certificate; add --intercept-ca FILE"
+    if settings.intercept and not settings.intercept_ca:
+        fix = "make an authority with `sendonce authority`, and add --intercept-ca FILE"
+        yield "intercept", f"nothing can sign for those hosts; {fix}"
+    if settings.intercept and not (settings.socks or settings.http_proxy):
+        yield "intercept", "it applies only to the proxies' clients; add --http-proxy or --socks"
 
 
 def _forwards(settings: Settings) -> Iterator[Problem]:

@@ -90,6 +90,10 @@ class Settings:
     proxy_password_file: Path | None = None
     """Holds `USER:PASSWORD` for the SOCKS5 and HTTP proxy listeners."""
     open_proxy: bool = False
+    intercept: tuple[str, ...] = ()
+    """Rules for the targets whose TLS is ended here, for clients of those listeners."""
+    intercept_ca: Path | None = None
+    intercept_ca_key: Path | None = None
     allow: tuple[str, ...] = ()
     target_ca: Path | None = None
 

@@ -133,6 +133,7 @@ _NAME = Kind("NAME", read_name)
 _NAMES = Kind("NAME", lambda raw: tuple(map(read_name, raw.items())), many=True)
 _FILE = Kind("FILE", RawSetting.path)
 _FILES = Kind("FILE", lambda raw: tuple(item.path() for item in raw.items()), many=True)
+_RULES = Kind("HOST:PORT", read_rules, many=True)
 _RANGES = Kind(
     "CIDR", lambda raw: tuple(word.parsed(parse_network) for word in raw.words()), many=True
 )
@@ -165,9 +166,10 @@ SECTIONS: dict[str, tuple[Option, ...]] = {
                flag=False),
         Option("token-file", _FILE, "A bearer token, for links through an Ingress that ends TLS."),
         Option("no-tls", _SWITCH, "Run links without TLS. Needs a token.", restart=True),
-        Option("allow", Kind("HOST:PORT", read_rules, many=True),
+        Option("allow", _RULES,
                "What peers may reach from here; also *.suffix, CIDR, port ranges and *."),
-        Option("target-ca", _FILE, "The authority for tls:// targets. Default: the system's."),
+        Option("target-ca", _FILE,
+               "The authority for tls:// and intercepted targets. Default: the system's."),
         Option("link-from", _RANGES, "Accept links only from this range.", only="serve"),
         Option("clients-from", _RANGES, "Accept clients only from this range."),
         Option("admin-from", _RANGES, "Answer admin requests only from this range."),
@@ -182,6 +184,11 @@ SECTIONS: dict[str, tuple[Option, ...]] = {
         Option("proxy-peer", _NAME, "The peer that dials for SOCKS5 and HTTP proxy clients."),
         Option("proxy-password-file", _FILE, "Holds the USER:PASSWORD that those clients give."),
         Option("open-proxy", _SWITCH, "Serve those clients off loopback with no password."),
+        Option("intercept", _RULES,
+               "End those clients' TLS to these targets, to deduplicate HTTPS. Patterns as for "
+               "--allow."),
+        Option("intercept-ca", _FILE, "The certificate and key that sign for those targets."),
+        Option("intercept-ca-key", _FILE, "That key, if it is in a file of its own."),
     ),
     "Cache and limits": (
         Option("cache", Kind("URL", _cache_url, redact),

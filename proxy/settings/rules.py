@@ -62,10 +62,10 @@ def parse_rule(text: str) -> Rule:
         raise ValueError(f"{text!r} has no port; write {shown}:80, or {shown}:* for every port")
     if ":" in hosts and not hosts.startswith("[") and "/" not in hosts:
         raise ValueError(f"{text!r} is not HOST:PORT; IPv6 needs brackets, as in [fd00::1]:80")
-    return Rule(_parse_ports(ports), _parse_hosts(hosts))
+    return Rule(_parse_ports(ports), parse_hosts(hosts))
 
 
-def _parse_hosts(text: str) -> str | Network:
+def parse_hosts(text: str) -> str | Network:
     if text == "*":
         return text
     if re.fullmatch(r"[0-9.]+|\[.*|.*/.*", text):

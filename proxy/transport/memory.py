@@ -157,3 +157,7 @@ class PrefixedConnection:
     def abort(self) -> None:
         self._buffered.watch(None)
         self._connection.abort()
+
+
+def with_prefix(prefix: bytes, connection: AppConnection) -> AppConnection:
+    return PrefixedConnection(prefix, connection) if prefix else connection

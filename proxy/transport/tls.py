@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 from ...protocol.buffers import Bytes
-from . import async_io
+from . import async_io, tls_thread
 from .connection import CutOffError
 from .readiness import Callback, Readiness
 from .tcp import TcpConnection
@@ -21,6 +21,8 @@ LINGER = 600.0
 """How long a closed connection waits for a stalled reader to take its last chunk."""
 
 _RECORD_HEADER = 5
+_HANDSHAKE, _ENCRYPTED = 22, 23
+_CERTIFICATE = b"\x0b"
 _scratch = memoryview(bytearray(RECORD))
 
 
@@ -44,6 +46,9 @@ class TlsConnection:
             self._incoming, self._outgoing, server_name is None, server_name
         )
         self._records = _RecordTracker() if lax_close else None
+        self.was_asked_for_certificate = False
+        """On the client's side, by the handshake, whether or not that then succeeded."""
+        self._is_client = server_name is not None
 
         self._plain = b""  # The rest of a record, which `end` had to take out of OpenSSL.
         self._peer_ended = False
@@ -56,9 +61,18 @@ class TlsConnection:
         self._writing: Callback | None = None
         self._linger: asyncio.TimerHandle | None = None
 
-    async def handshake(self) -> None:
-        """Raises OSError, such as ssl.SSLError. The caller bounds the time, and aborts."""
-        received = 0
+    @property
+    def protocol(self) -> str | None:
+        """As agreed by ALPN."""
+        return self._tls.selected_alpn_protocol()
+
+    async def handshake(self, first: bytes = b"") -> None:
+        """`first` was read from the socket already.
+
+        Raises OSError, such as ssl.SSLError. The caller bounds the time, and aborts.
+        """
+        self._feed(first)
+        received = len(first)
         while not await self._advance_handshake():
             data = await async_io.receive(self._tcp, RECORD)
             received += len(data)
@@ -170,7 +184,7 @@ class TlsConnection:
 
     async def _advance_handshake(self) -> bool:
         try:
-            self._tls.do_handshake()
+            await tls_thread.run(self._tls.do_handshake)
         except ssl.SSLWantReadError:
             done = False
         except ssl.SSLError:
@@ -179,7 +193,9 @@ class TlsConnection:
             raise
         else:
             done = True
-        await async_io.send_all(self._tcp, self._outgoing.read())
+        flight = self._outgoing.read()
+        self.was_asked_for_certificate |= self._is_client and _holds_certificate(flight)
+        await async_io.send_all(self._tcp, flight)
         return done
 
     def _encrypt(self, chunk: memoryview) -> Iterator[bytes]:
@@ -279,6 +295,29 @@ class _RecordTracker:
                 position += wanted + int.from_bytes(self._header[3:])
                 self._header = b""
         self._body_left = position - len(data)
+
+
+def server_context() -> ssl.SSLContext:
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    context.options |= ssl.OP_NO_RENEGOTIATION
+    # A client that only uploads never reads a ticket, and its close would then be a reset.
+    context.num_tickets = 0
+    return context
+
+
+def _holds_certificate(flight: bytes) -> bool:
+    """Whether a client's records answer a request for a certificate, if only with an empty list.
+
+    The ssl module does not say. In TLS 1.2 that answer comes first, in the clear. In TLS 1.3 it is
+    one more encrypted record, beside the one that ends the handshake.
+    """
+    if flight[:1] == bytes([_HANDSHAKE]):
+        return flight[_RECORD_HEADER:].startswith(_CERTIFICATE)
+    encrypted = 0
+    while flight:
+        encrypted += flight[0] == _ENCRYPTED
+        flight = flight[_RECORD_HEADER + int.from_bytes(flight[3:_RECORD_HEADER]) :]
+    return encrypted > 1
 
 
 def describe(error: OSError) -> str:

@@ -6,7 +6,7 @@ import ssl
 import tempfile
 import textwrap
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from cryptography import x509
@@ -36,20 +36,38 @@ def read_certificates(path: Path) -> list[x509.Certificate]:
         raise SettingsError(f"{path} holds a damaged certificate: copy the file again") from None
 
 
-def load_identity(context: ssl.SSLContext, cert_path: Path, key_path: Path) -> x509.Certificate:
-    """Have `context` present this chain, and return its leaf. The two paths may be the same."""
-    chain = read_certificates(cert_path)
+def read_identity(
+    cert_path: Path, key_path: Path
+) -> tuple[list[x509.Certificate], PrivateKeyTypes]:
+    """A chain, and the key of its first certificate. The two paths may be the same."""
+    chain, key = read_certificates(cert_path), _read_private_key(key_path)
+    with suppress(ValueError, UnsupportedAlgorithm):
+        if key.public_key() == chain[0].public_key():
+            return chain, key
+    raise SettingsError(
+        f"the private key in {key_path} does not match the first certificate in"
+        f" {cert_path}: give the pair that was issued together, leaf first"
+    )
+
+
+def encode(chain: list[x509.Certificate], key: PrivateKeyTypes | None = None) -> bytes:
     text = b"".join(certificate.public_bytes(_PEM) for certificate in chain)
-    key = _read_private_key(key_path)
-    text += key.private_bytes(_PEM, serialization.PrivateFormat.PKCS8, serialization.NoEncryption())
+    if key is None:
+        return text
+    form, unlocked = serialization.PrivateFormat.PKCS8, serialization.NoEncryption()
+    return text + key.private_bytes(_PEM, form, unlocked)
+
+
+def present(context: ssl.SSLContext, chain: list[x509.Certificate], key: PrivateKeyTypes) -> None:
+    with _private_file(encode(chain, key)) as path:
+        context.load_cert_chain(path)
+
+
+def load_identity(context: ssl.SSLContext, cert_path: Path, key_path: Path) -> x509.Certificate:
+    """Have `context` present this chain, and return its leaf."""
+    chain, key = read_identity(cert_path, key_path)
     try:
-        if key.public_key() != chain[0].public_key():
-            raise SettingsError(
-                f"the private key in {key_path} does not match the first certificate in"
-                f" {cert_path}: give the pair that was issued together, leaf first"
-            )
-        with _private_file(text) as path:
-            context.load_cert_chain(path)
+        present(context, chain, key)
     except (OSError, ValueError, UnsupportedAlgorithm) as error:
         raise SettingsError(
             f"cannot use the certificate in {cert_path} ({error}): if its key or signature is"

@@ -10,6 +10,7 @@ import uvloop
 from sendonce.proxy.egress import Targets
 from sendonce.proxy.errors import OpenError
 from sendonce.proxy.ingress.listeners import Listeners
+from sendonce.proxy.notices import Notices
 from sendonce.proxy.settings.model import Address, Forward, Settings
 from sendonce.proxy.transport import async_io
 from tests.rig.net import HOST, PATIENCE, free_port, spawn, wait_until
@@ -46,7 +47,7 @@ class Direct:
         self.link_up = asyncio.Event()
         self.link_up.set()
         self.targets = Targets(BASE)
-        self.listeners = Listeners(self)
+        self.listeners = Listeners(self, Notices())
         self.loop_errors = []
         self._loop = uvloop.new_event_loop()
         self._loop.set_exception_handler(lambda _, context: self.loop_errors.append(context))

@@ -2,6 +2,7 @@
 
 import asyncio
 from contextlib import suppress
+from typing import NamedTuple
 
 import h11
 
@@ -9,9 +10,9 @@ from ....protocol.wire.request import Request
 from ...errors import OpenError
 from ...settings.model import Address
 from ...transport import async_io
-from ...transport.memory import PrefixedConnection
 from .. import clients
 from ..clients import Client
+from ..intercept.tunnels import Tunnels
 from ..opener import OpenStream
 from ..password import Password
 from . import rules
@@ -25,17 +26,25 @@ IDLE_TIMEOUT = 30.0
 _ESTABLISHED = b"HTTP/1.1 200 Connection established\r\n\r\n"
 
 
+class _Tunnel(NamedTuple):
+    stream: OpenStream
+    early: bytes
+
+
 class HttpWay:
     what = "the HTTP proxy"
 
-    def __init__(self, peer: str | None, password: Password | None) -> None:
+    def __init__(self, peer: str | None, password: Password | None, tunnels: Tunnels) -> None:
+        self._tunnels = tunnels
         self._peer = peer
         self._password = password
 
     async def serve(self, client: Client) -> None:
-        last_words = await _Conversation(client, self._peer, self._password).run()
-        if not client.joined:
-            await async_io.farewell(client.tcp, last_words)
+        outcome = await _Conversation(client, self._peer, self._password).run()
+        if isinstance(outcome, _Tunnel):
+            await self._tunnels.carry(client, outcome.stream, _ESTABLISHED, outcome.early)
+        else:
+            await async_io.farewell(client.tcp, outcome)
 
 
 class _Conversation:
@@ -46,9 +55,10 @@ class _Conversation:
         self._password = password
         self._hop = Hop(client.tcp, h11.SERVER)
         self._method: bytes | None = None
+        self._tunnel: _Tunnel | None = None
 
-    async def run(self) -> bytes:
-        """Returns the proxy's own answer to the last request, if it has one."""
+    async def run(self) -> _Tunnel | bytes:
+        """Returns the tunnel that the last request asked for, or any answer of the proxy's own."""
         try:
             async with self._client.turn():
                 request = await self._next_plain_request()
@@ -56,7 +66,7 @@ class _Conversation:
                 await self._relay_from(request)
         except Refusal as refusal:
             return refusal.answer(self._method)
-        return b""
+        return self._tunnel or b""
 
     async def _relay_from(self, request: h11.Request | None) -> None:
         if self._pending.relays.locked():
@@ -102,7 +112,7 @@ class _Conversation:
         return spoke.is_set()
 
     async def _next_plain_request(self) -> h11.Request | None:
-        """None if there will be no more: the client has left, or it has become a tunnel."""
+        """None if there will be no more: the client has left, or it wants a tunnel."""
         request = await self._read_head()
         if request is None:
             return None
@@ -111,10 +121,7 @@ class _Conversation:
             return request
         stream = await self._open_stream(rules.parse_authority(request.target))
         # A CONNECT has no body, whatever its fields say: all that follows is for the target.
-        early, tcp = self._hop.http.trailing_data[0], self._client.tcp
-        await self._client.join(
-            stream, PrefixedConnection(early, tcp) if early else tcp, _ESTABLISHED
-        )
+        self._tunnel = _Tunnel(stream, self._hop.http.trailing_data[0])
         return None
 
     async def _read_head(self) -> h11.Request | None:

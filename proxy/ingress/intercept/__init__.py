@@ -1,0 +1,1 @@
+"""Ending the TLS of proxy clients, for the targets that the operator lists."""
