@@ -1,9 +1,14 @@
 """Real clients, the servers that they talk to, and what their traffic costs on the link."""
 
+import hashlib
+import io
+import json
 import subprocess
+import zipfile
+from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler
 
-from tests.rig import dial, environment, wait_until
+from tests.rig import Process, dial, environment, wait_until
 from tests.rig.net import PATIENCE
 from tests.tools import require
 
@@ -44,6 +49,48 @@ def website(pages):
             pass
 
     return lambda sock: Handler(sock, sock.getpeername(), None)
+
+
+@contextmanager
+def nginx(folder, port, server):
+    """`server` is the inside of its one server block."""
+    kinds = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
+    (config := folder / "nginx.conf").write_text(
+        f"daemon off; master_process off; pid {folder}/pid; error_log stderr; events {{}}\n"
+        f"http {{ access_log off; {' '.join(f'{it}_temp_path {folder};' for it in kinds)}\n"
+        f"types {{ text/html html; }} server {{ {server} }} }}\n"
+    )
+    with Process([require("nginx"), "-e", "stderr", "-c", config]):
+        wait_for_port(port)
+        yield
+
+
+def wheel_of(version, data):
+    with zipfile.ZipFile(out := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as wheel:
+        wheel.writestr("sample.py", data)
+        info = f"sample-{version}.dist-info"
+        wheel.writestr(
+            f"{info}/METADATA", f"Metadata-Version: 2.1\nName: sample\nVersion: {version}"
+        )
+        wheel.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nTag: py3-none-any")
+    return out.getvalue()
+
+
+def write_image(folder, layer, compress):
+    """In the form of skopeo's `dir:` transport."""
+    folder.mkdir()
+
+    def blob(kind, data):
+        (folder / (digest := hashlib.sha256(data).hexdigest())).write_bytes(data)
+        return {"mediaType": f"application/vnd.oci.image.{kind}", "size": len(data)} | {
+            "digest": f"sha256:{digest}"
+        }
+
+    layers = {"type": "layers", "diff_ids": [f"sha256:{hashlib.sha256(layer).hexdigest()}"]}
+    config = json.dumps({"architecture": "amd64", "os": "linux", "rootfs": layers}).encode()
+    packed = blob("layer.v1.tar+gzip", compress(layer)) if compress else blob("layer.v1.tar", layer)
+    manifest = {"schemaVersion": 2, "config": blob("config.v1+json", config), "layers": [packed]}
+    (folder / "manifest.json").write_text(json.dumps(manifest))
 
 
 def link_cost(site, work):

@@ -1,10 +1,7 @@
 """Real clients fetch a second version of something compressed, and it costs a small part of it."""
 
-import hashlib
-import io
 import json
 import sys
-import zipfile
 
 import pytest
 
@@ -14,7 +11,16 @@ from tests.rig import HOST, Pair, Process, free_port
 from tests.tools import require
 
 from .conversations import MIB
-from .programs import curl, link_cost, run_tool, wait_for_port, website
+from .programs import (
+    curl,
+    link_cost,
+    nginx,
+    run_tool,
+    wait_for_port,
+    website,
+    wheel_of,
+    write_image,
+)
 
 
 def versions(seed):
@@ -50,23 +56,6 @@ def assert_second_is_saved(pair, fetch, factor=20):
     first, second = (link_cost(pair.near, lambda it=it: fetch(it)) for it in ("1.0.0", "1.0.1"))
     assert first > MIB // 2 and second < first / factor
     assert pair.near.metric("sendonce_saved_bytes_total", by="unpacking") > first / 2
-
-
-def write_image(folder, layer, compress):
-    """In the form of skopeo's `dir:` transport."""
-    folder.mkdir()
-
-    def blob(kind, data):
-        (folder / (digest := hashlib.sha256(data).hexdigest())).write_bytes(data)
-        return {"mediaType": f"application/vnd.oci.image.{kind}", "size": len(data)} | {
-            "digest": f"sha256:{digest}"
-        }
-
-    layers = {"type": "layers", "diff_ids": [f"sha256:{hashlib.sha256(layer).hexdigest()}"]}
-    config = json.dumps({"architecture": "amd64", "os": "linux", "rootfs": layers}).encode()
-    packed = blob("layer.v1.tar+gzip", compress(layer)) if compress else blob("layer.v1.tar", layer)
-    manifest = {"schemaVersion": 2, "config": blob("config.v1+json", config), "layers": [packed]}
-    (folder / "manifest.json").write_text(json.dumps(manifest))
 
 
 @pytest.mark.parametrize("by", ["go", "skopeo"])
@@ -113,14 +102,7 @@ def test_npm(pair, pages, tmp_path):
 
 def test_pip(pair, pages, tmp_path):
     for version, data in versions("pip").items():
-        with zipfile.ZipFile(out := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as wheel:
-            wheel.writestr("sample.py", data)
-            info = f"sample-{version}.dist-info"
-            wheel.writestr(
-                f"{info}/METADATA", f"Metadata-Version: 2.1\nName: sample\nVersion: {version}"
-            )
-            wheel.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nTag: py3-none-any")
-        pages[f"/sample-{version}-py3-none-any.whl"] = out.getvalue()
+        pages[f"/sample-{version}-py3-none-any.whl"] = wheel_of(version, data)
 
     def download(version):
         name = f"sample-{version}-py3-none-any.whl"
@@ -136,12 +118,6 @@ def test_pip(pair, pages, tmp_path):
 def test_curl_from_nginx_that_compresses_on_the_fly(pair, server_port, near_port, tmp_path):
     for version, data in (contents := versions("nginx")).items():
         (tmp_path / version).write_bytes(data)
-    folders = "client_body", "proxy", "fastcgi", "uwsgi", "scgi"
-    (config := tmp_path / "nginx.conf").write_text(
-        f"daemon off; master_process off; pid {tmp_path}/pid; error_log stderr; events {{}}\n"
-        f"http {{ access_log off; {' '.join(f'{it}_temp_path {tmp_path};' for it in folders)}\n"
-        f"server {{ listen {HOST}:{server_port}; root {tmp_path}; gzip on; gzip_types *; }} }}\n"
-    )
 
     def fetch(version):
         reply = curl("--compressed", "--include", f"http://{HOST}:{near_port}/{version}").stdout
@@ -149,6 +125,6 @@ def test_curl_from_nginx_that_compresses_on_the_fly(pair, server_port, near_port
         intact = body == contents[version]
         assert intact and b"chunked" in head and b"gzip" in head
 
-    with Process([require("nginx"), "-e", "stderr", "-c", str(config)]):
-        wait_for_port(server_port)
+    server = f"listen {HOST}:{server_port}; root {tmp_path}; gzip on; gzip_types *;"
+    with nginx(tmp_path, server_port, server):
         assert_second_is_saved(pair, fetch, factor=10)

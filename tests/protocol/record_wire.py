@@ -41,6 +41,11 @@ FEATURE_MESSAGES = [
     messages.Positions([(3, 1), (4, 0)]),
     messages.Partial(3, 1, 4096, 70000, b"12345678"),
 ]
+START_TLS_MESSAGES = [
+    messages.StartTls(5, ("h2", "http/1.1")),
+    messages.TlsStarted(5, "h2", False),
+    messages.TlsStarted(5, None, True),
+]
 
 _WORDS = [shake_128(bytes([n])).hexdigest(48).encode() + b"\n" for n in range(16)]
 TEXT = b"".join(_WORDS[n % 16] for n in shake_128(b"text").digest(2000))

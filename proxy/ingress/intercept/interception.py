@@ -5,6 +5,7 @@ unless the target speaks TLS, and until then the client can still be passed thro
 """
 
 import asyncio
+import logging
 import ssl
 import time
 from collections.abc import Callable
@@ -23,6 +24,8 @@ from .. import clients
 from ..clients import Client
 from ..opener import OpenStream, await_answer, await_change
 from .client_hello import MAX_HELLO, NotTlsError, offered_protocols
+
+log = logging.getLogger(__name__)
 
 SILENCE_TIMEOUT = 30.0
 """If neither end has spoken by then, the stream is passed through."""
@@ -70,6 +73,7 @@ class Interception:
         with suppress(TimeoutError):
             async with asyncio.timeout(SILENCE_TIMEOUT):
                 return await self._client_speaks()
+        log.debug("%s is passed through: neither end has spoken", self._target)
         return False
 
     async def _client_speaks(self) -> bool:

@@ -21,11 +21,13 @@ from tests.protocol.record_wire import (
     HELLO,
     MESSAGES,
     RESUMED,
+    START_TLS_MESSAGES,
     STREAMS,
 )
 
 RELEASE_1_0_0 = json.loads((Path(__file__).parents[1] / "wire-1.json").read_text())
 WITH_CREDIT = json.loads((Path(__file__).parents[1] / "wire-1-credit.json").read_text())
+WITH_TLS = json.loads((Path(__file__).parents[1] / "wire-1-start-tls.json").read_text())
 MANUAL = (Path(__file__).parents[3] / "docs" / "wire-format.md").read_text()
 
 
@@ -48,9 +50,9 @@ def test_the_hello():
 
 
 def test_every_message():
-    messages = MESSAGES + FEATURE_MESSAGES
+    messages = MESSAGES + FEATURE_MESSAGES + START_TLS_MESSAGES
     assert {type(message) for message in messages} == set(Message.__args__)
-    recordings = RELEASE_1_0_0["messages"] + WITH_CREDIT["messages"]
+    recordings = RELEASE_1_0_0["messages"] + WITH_CREDIT["messages"] + WITH_TLS["messages"]
     for message, recorded in zip(messages, recordings, strict=True):
         assert unpack(bytes.fromhex(recorded)) == [message]
         assert pack([message]).hex() == recorded
