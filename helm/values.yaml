@@ -54,6 +54,25 @@ proxy:
     key: password
   open: false
 
+# Targets for which the proxy ports end TLS, to deduplicate HTTPS. Patterns as for `allow`.
+# Read docs/security.md first.
+intercept: []
+# The authority that signs for them, and that clients must trust.
+interceptCa:
+  # Holds the file from `sendonce authority`, or a CA of your own.
+  existingSecret: ""
+  key: ca.pem
+  # If the private key is apart: with a TLS Secret, `key` is tls.crt and this is tls.key.
+  privateKey: ""
+  # Or have cert-manager issue an intermediate that is limited to the hosts of `intercept`.
+  certManager:
+    enabled: false
+    issuerRef:
+      name: ""
+      kind: ClusterIssuer
+      group: cert-manager.io
+    duration: 2160h
+
 # How the sites know each other. One of sharedKey, certificate and token is required.
 auth:
   sharedKey:
@@ -84,7 +103,7 @@ auth:
     existingSecret: ""
     key: token
 
-# The CA of tls:// targets, if the image's public ones don't cover them.
+# The CA of tls:// and intercepted targets, if the image's public ones don't cover them.
 targetCa:
   existingSecret: ""
   key: ca.crt

@@ -3,7 +3,7 @@
 {{/* Fails with all the problems at once. */}}
 {{- define "sendonce.check" -}}
 {{- $problems := "" }}
-{{- range list "basics" "auth" "link" "ports" "scaling" }}
+{{- range list "basics" "auth" "intercept" "link" "ports" "scaling" }}
 {{- $problems = print $problems (include (print "sendonce.check." .) $) }}
 {{- end }}
 {{- if $problems }}
@@ -98,6 +98,43 @@ The proxy ports need a password, or else proxy.open=true. Run:
   {{ $create }} sendonce-proxy --from-literal=password=USER:PASSWORD
 and add:
   --set proxy.password.existingSecret=sendonce-proxy
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "sendonce.check.intercept" -}}
+{{- $ca := .Values.interceptCa | default dict }}
+{{- $issued := include "sendonce.issuesInterceptCa" . }}
+{{- if and .Values.intercept (not (or $ca.existingSecret $issued)) }}
+
+Interception needs an authority. Run this, with the hosts of intercept as NAMES:
+  sendonce authority ca.pem NAMES
+  kubectl -n {{ .Release.Namespace }} create secret generic sendonce-intercept --from-file=ca.pem
+and add:
+  --set interceptCa.existingSecret=sendonce-intercept
+{{- end }}
+{{- if and .Values.intercept (not (or .Values.proxy.socks.enabled .Values.proxy.http.enabled)) }}
+
+Interception applies only to the proxy ports. With a Secret that holds USER:PASSWORD, add:
+  --set proxy.http.enabled=true,proxy.password.existingSecret=sendonce-proxy
+{{- end }}
+{{- if $issued }}
+{{- if not $ca.certManager.issuerRef.name }}
+
+cert-manager needs an issuer for the authority. Add:
+  --set interceptCa.certManager.issuerRef.name=ISSUER
+{{- end }}
+{{- if $ca.existingSecret }}
+
+The authority comes from both cert-manager and a Secret. Keep one, for example:
+  --set interceptCa.certManager.enabled=false
+{{- end }}
+{{- range .Values.intercept }}
+{{- if regexMatch "^\\*(:|$)" . }}
+
+An authority for {{ . }} could pose as any host. Name hosts or suffixes, as in:
+  --set 'intercept={*.internal:443}'
+{{- end }}
 {{- end }}
 {{- end }}
 {{- end }}

@@ -50,6 +50,9 @@ proxy-peer: {{ quote . }}
 {{- if $values.proxy.open }}
 open-proxy: true
 {{- end }}
+{{- with $values.intercept }}
+intercept: {{ toJson . }}
+{{- end }}
 {{- if include "sendonce.ownRedis" . }}
 cache: redis://{{ include "sendonce.fullname" . }}-redis:6379
 {{- end }}

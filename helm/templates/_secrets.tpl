@@ -5,6 +5,11 @@
 {{- $certificate.certManager.enabled | ternary (print (include "sendonce.fullname" .) "-tls") $certificate.existingSecret }}
 {{- end }}
 
+{{/* Not empty if cert-manager issues the authority for interception. */}}
+{{- define "sendonce.issuesInterceptCa" -}}
+{{ if dig "certManager" "enabled" false (.Values.interceptCa | default dict) }}true{{ end }}
+{{- end }}
+
 {{/* Not empty if the release runs a Redis of its own. */}}
 {{- define "sendonce.ownRedis" -}}
 {{ if and .Values.redis.enabled (not .Values.externalRedis.existingSecret) }}true{{ end }}
@@ -25,6 +30,10 @@ Every file that comes from a Secret, as a YAML list. The pod's volume and the co
 {{- $auth := .Values.auth }}
 {{- $certificate := include "sendonce.certificateSecret" . }}
 {{- $password := .Values.proxy.password }}
+{{- $interceptCa := .Values.interceptCa | default dict }}
+{{- if include "sendonce.issuesInterceptCa" . }}
+{{- $interceptCa = dict "existingSecret" (print (include "sendonce.fullname" .) "-ca") "key" "tls.crt" "privateKey" "tls.key" }}
+{{- end }}
 {{- $rows := list
   (list "" "cert" $certificate "tls.crt")
   (list "" "cert-key" $certificate "tls.key")
@@ -32,6 +41,8 @@ Every file that comes from a Secret, as a YAML list. The pod's volume and the co
   (list "" "token-file" $auth.token.existingSecret $auth.token.key)
   (list "" "target-ca" .Values.targetCa.existingSecret .Values.targetCa.key)
   (list "" "proxy-password-file" $password.existingSecret $password.key)
+  (list "" "intercept-ca" $interceptCa.existingSecret $interceptCa.key)
+  (list "" "intercept-ca-key" $interceptCa.existingSecret $interceptCa.privateKey)
 }}
 {{- range $auth.sharedKey.keys }}
 {{- $rows = append $rows (list "" "key" $auth.sharedKey.existingSecret .) }}

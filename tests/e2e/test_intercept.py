@@ -76,7 +76,7 @@ class Sites(SimpleNamespace):
 @contextmanager
 def two_sites(folder, far_preamble=IMPATIENT, near_preamble=IMPATIENT, **settings):
     with Estate(folder) as estate:
-        assert run("authority", ca := folder / "ca.pem", "localhost", HOST).returncode == 0
+        run("authority", ca := folder / "ca.pem", "localhost", HOST).check_returncode()
         both, key = ["localhost:*", f"{HOST}:*"], estate.key()
         far = estate.serve({"preamble": far_preamble}, key=key, allow=both, target_ca=estate.ca())
         link = estate.enter_context(Relay(estate.listen))

@@ -14,12 +14,12 @@ import pytest
 
 from tests.compressors import COMPRESSORS
 from tests.packed import prose, revised, tar_of
-from tests.rig import HOST, Process, free_port, noise, run, wait_until
+from tests.rig import HOST, free_port, noise, run, wait_until
 from tests.tools import require
 
 from .conversations import MIB
 from .estate import Estate
-from .programs import link_cost, nginx, run_tool, wait_for_port, wheel_of, write_image
+from .programs import link_cost, nginx, registry, run_tool, wheel_of, write_image
 
 RECIPE = (Path(__file__).parents[2] / "docs" / "https.md").read_text().split("```sh\n")[2]
 # Go sends nothing for localhost to a proxy. Only the far site needs to know this name.
@@ -215,18 +215,12 @@ def test_git(sites, client, tmp_path):
 def test_skopeo_pulls_a_changed_gzipped_layer(sites, client, tmp_path):
     """skopeo checks each layer's digest."""
     port = free_port()
-    (config := tmp_path / "registry.yml").write_text(
-        f"version: 0.1\nlog: {{level: error}}\n"
-        f"http: {{addr: '{HOST}:{port}', tls: {{certificate: {sites.cert}, key: {sites.cert_key}}}}}\n"
-        f"storage: {{filesystem: {{rootdirectory: {tmp_path}/registry}}}}\n"
-    )
     copy = ["skopeo", "--insecure-policy", "copy"]
 
     def pull(tag, attempt):
         client(*copy, f"docker://{NAME}:{port}/app:{tag}", f"dir:{tmp_path}/pulled-{attempt}")
 
-    with Process([require("docker-registry"), "serve", config]):
-        wait_for_port(port)
+    with registry(tmp_path, port, tls={"certificate": sites.cert, "key": sites.cert_key}):
         for tag, data in versions("skopeo over https").items():
             write_image(image := tmp_path / tag, tar_of({"app": data}), COMPRESSORS["go"])
             there = f"docker://{HOST}:{port}/app:{tag}"

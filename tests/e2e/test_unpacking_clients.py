@@ -61,10 +61,6 @@ def assert_second_is_saved(pair, fetch, factor=20):
 @pytest.mark.parametrize("by", ["go", "skopeo"])
 def test_skopeo_and_a_registry(pair, server_port, near_port, tmp_path, by):
     """skopeo checks each layer's digest."""
-    (config := tmp_path / "registry.yml").write_text(
-        f"version: 0.1\nlog: {{level: error}}\nhttp: {{addr: '{HOST}:{server_port}'}}\n"
-        f"storage: {{filesystem: {{rootdirectory: {tmp_path}/registry}}}}\n"
-    )
 
     def copy(source, destination):
         loose = ["--src-tls-verify=false", "--dest-tls-verify=false"]

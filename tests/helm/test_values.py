@@ -119,6 +119,7 @@ def test_missing_values_are_all_named_at_once_with_their_commands():
 
 
 INGRESS = {"enabled": True, "host": "hq.example.com"}
+ISSUED = {"certManager": {"enabled": True, "issuerRef": {"name": "root"}}}
 MISTAKES = {
     "the defaults": (None, {}),
     "no peer to dial": ("connect", {"dial": []}),
@@ -127,6 +128,13 @@ MISTAKES = {
     "a limit below Redis's": ("serve", {"redis": {"resources": {"limits": {"memory": "1Gi"}}}}),
     "no headroom": ("serve", {"memoryHeadroom": "64MiB"}),
     "a proxy with no password": ("connect", {"proxy": {"http": {"enabled": True}}}),
+    "interception alone": ("connect", {"intercept": ["files.internal:443"]}),
+    "an authority for all hosts": (
+        "connect-token",
+        {"intercept": ["*:443"], "interceptCa": ISSUED},
+    ),
+    "two authorities": ("connect-token", {"interceptCa": {"existingSecret": "ca", **ISSUED}}),
+    "an authority with no issuer": ("connect", {"interceptCa": {"certManager": {"enabled": True}}}),
     "no TLS with a key": ("serve", {"link": {"noTls": True}}),
     "an Ingress with no host": ("serve-ingress", {"link": {"ingress": {"host": ""}}}),
     "an Ingress that may end TLS": ("serve", {"link": {"ingress": INGRESS}}),
