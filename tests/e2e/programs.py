@@ -8,7 +8,7 @@ import zipfile
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler
 
-from tests.rig import Process, dial, environment, wait_until
+from tests.rig import HOST, Process, dial, environment, wait_until
 from tests.rig.net import PATIENCE
 from tests.tools import require
 
@@ -61,6 +61,20 @@ def nginx(folder, port, server):
         f"types {{ text/html html; }} server {{ {server} }} }}\n"
     )
     with Process([require("nginx"), "-e", "stderr", "-c", config]):
+        wait_for_port(port)
+        yield
+
+
+@contextmanager
+def registry(folder, port, **http):
+    settings = {
+        "version": "0.1",
+        "log": {"level": "error"},
+        "http": {"addr": f"{HOST}:{port}", **http},
+    }
+    settings["storage"] = {"filesystem": {"rootdirectory": folder / "registry"}}
+    (config := folder / "registry.yml").write_text(json.dumps(settings, default=str))
+    with Process([require("docker-registry"), "serve", config]):
         wait_for_port(port)
         yield
 

@@ -7,16 +7,15 @@ import pytest
 
 from tests.compressors import COMPRESSORS
 from tests.packed import prose, revised, tar_of
-from tests.rig import HOST, Pair, Process, free_port
-from tests.tools import require
+from tests.rig import HOST, Pair, free_port
 
 from .conversations import MIB
 from .programs import (
     curl,
     link_cost,
     nginx,
+    registry,
     run_tool,
-    wait_for_port,
     website,
     wheel_of,
     write_image,
@@ -69,8 +68,7 @@ def test_skopeo_and_a_registry(pair, server_port, near_port, tmp_path, by):
     def pull(tag):
         copy(f"docker://{HOST}:{near_port}/app:{tag}", f"dir:{tmp_path}/pulled-{tag}")
 
-    with Process([require("docker-registry"), "serve", str(config)]):
-        wait_for_port(server_port)
+    with registry(tmp_path, server_port):
         for tag, data in versions(by).items():
             write_image(tmp_path / tag, tar_of({"app": data}), COMPRESSORS.get(by))
             copy(f"dir:{tmp_path}/{tag}", f"docker://{HOST}:{server_port}/app:{tag}")
@@ -79,17 +77,17 @@ def test_skopeo_and_a_registry(pair, server_port, near_port, tmp_path, by):
 
 def test_npm(pair, pages, tmp_path):
     home = {"HOME": tmp_path, "npm_config_update_notifier": "false"}
-    registry = f"--registry=http://{HOST}:{pair.port}"
+    source = f"--registry=http://{HOST}:{pair.port}"
     for version, data in (contents := versions("npm")).items():
         (folder := tmp_path / version).mkdir()
         (folder / "package.json").write_text(json.dumps({"name": "sample", "version": version}))
         (folder / "index.js").write_bytes(data)
-        run_tool("npm", "pack", folder, registry, f"--pack-destination={tmp_path}", env=home)
+        run_tool("npm", "pack", folder, source, f"--pack-destination={tmp_path}", env=home)
         pages[f"/{version}.tgz"] = (tmp_path / f"sample-{version}.tgz").read_bytes()
 
     def install(version):
         url, prefix = f"http://{HOST}:{pair.port}/{version}.tgz", tmp_path / f"into-{version}"
-        run_tool("npm", "install", "--no-audit", registry, f"--prefix={prefix}", url, env=home)
+        run_tool("npm", "install", "--no-audit", source, f"--prefix={prefix}", url, env=home)
         intact = (prefix / "node_modules/sample/index.js").read_bytes() == contents[version]
         assert intact
 
