@@ -33,6 +33,17 @@ HASTY = """
 from sendonce.proxy.ingress.intercept import interception
 interception.SILENCE_TIMEOUT = 0.2
 """
+STUCK_SIGNING = """
+import logging, pathlib, time
+from sendonce.proxy.trust.issuer import Issuer
+context_for = Issuer.context_for
+def stuck(*arguments):
+    logging.warning("signing is stuck")
+    while not pathlib.Path({go_on!r}).exists():
+        time.sleep(0.01)
+    return context_for(*arguments)
+Issuer.context_for = stuck
+"""
 OLD_PEER = """
 from sendonce.proxy.session import shared
 shared.FEATURES = ()
@@ -319,6 +330,18 @@ def test_stalled_handshakes_hold_up_nobody_and_leave_nothing_behind(sites):
             ping(stack.enter_context(opening.result()))
     sites.near.check()
     sites.far.check()
+
+
+def test_streams_move_while_a_certificate_is_being_signed(tmp_path):
+    preamble = STUCK_SIGNING.format(go_on=str(go_on := tmp_path / "go-on"))
+    with two_sites(tmp_path, near_preamble=preamble) as sites:
+        opening = in_background(sites.secure, sites.tls_origin().port)
+        sites.near.wait_for_log("signing is stuck")
+        with sites.tunnel(sites.estate.origin(echo).port) as other:
+            ping(other)
+        go_on.touch()
+        with opening.result() as client:
+            ping(client)
 
 
 def test_unlisted_hosts_and_long_silences_stay_end_to_end(tmp_path):
