@@ -71,7 +71,22 @@ def chunked(body, size=8000):
     return head + b"".join(chunks)
 
 
+def in_http2_frames(body, size=16384):
+    """With a ping in the middle."""
+
+    def frame(kind, flags, stream, payload):
+        return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
+
+    frames = [
+        frame(0, at + size >= len(body), 1, body[at : at + size])
+        for at in range(0, len(body), size)
+    ]
+    frames.insert(len(frames) // 2, frame(6, 0, 0, bytes(8)))
+    return b"".join([frame(4, 0, 0, b""), frame(1, 4, 1, b"\x88"), *frames])
+
+
 FORMS = {
+    "HTTP/2": lambda data: in_http2_frames(deflated(data)),
     "gzip": named_gzip,
     "members": many_members,
     "zlib": lambda data: deflated(data, wbits=15),

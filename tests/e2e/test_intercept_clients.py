@@ -13,7 +13,7 @@ from types import SimpleNamespace
 import pytest
 
 from tests.compressors import COMPRESSORS
-from tests.packed import prose, revised, tar_of
+from tests.packed import deflated, prose, revised, tar_of
 from tests.rig import HOST, free_port, noise, run, wait_until
 from tests.tools import require
 
@@ -86,9 +86,10 @@ def assert_saved(sites, fetch, factor=10):
     assert first > MIB / 2 and again < first / 20 and changed < first / factor
 
 
-@pytest.mark.parametrize("http", ["1.1", "2"])
-def test_curl_downloads(sites, client, web, tmp_path, http):
-    for version, data in (contents := versions(f"curl {http}")).items():
+@pytest.mark.parametrize(("http", "pack"), [("1.1", bytes), ("2", bytes), ("2", deflated)])
+def test_curl_downloads(sites, client, web, tmp_path, http, pack):
+    plain = versions(f"curl {http} {pack.__name__}")
+    for version, data in (contents := {it: pack(data) for it, data in plain.items()}).items():
         (tmp_path / version).write_bytes(data)
 
     def fetch(version, _):

@@ -10,6 +10,7 @@ from .. import kernel
 from .chunked import ChunkRemover
 from .containers import MOST_SIGNATURES, next_header, try_start
 from .holes import take_out
+from .http2 import FrameRemover
 
 MOST_GROWTH = 64
 """Plain bytes for each byte of a frame. More are inflated only to get past them."""
@@ -93,11 +94,11 @@ def first_part(member: Member, data: memoryview, most: int) -> tuple[int, Run, M
 
 
 class MemberFinder:
-    __slots__ = ("_chunks", "_excess", "_header", "member")
+    __slots__ = ("_chunks", "_excess", "_frames", "_header", "member")
 
     def __init__(self) -> None:
         self.member: Member | None = None
-        self._chunks = ChunkRemover()
+        self._chunks, self._frames = ChunkRemover(), FrameRemover()
         self._header = b""
         """What may be the start of one."""
         self._excess = 0
@@ -108,7 +109,8 @@ class MemberFinder:
 
     def feed(self, data: bytes, keep: bool = True) -> Contents:
         """The stream's next bytes: a frame's at most. Without `keep`, it gives no runs."""
-        kept, hole_bytes = take_out(data, holes := self._chunks.find_holes(data))
+        holes = self._chunks.find_holes(data) or self._frames.find_holes(data)
+        kept, hole_bytes = take_out(data, holes)
         contents = Contents(holes, hole_bytes, memoryview(kept))
         contents.room = keep * min(MOST_GROWTH * len(data) + 32 * KIB, MAX_PLAIN - KIB)
         self._excess = max(self._excess - MOST_GROWTH * len(data), 0)
