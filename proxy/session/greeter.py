@@ -6,6 +6,7 @@ import os
 import time
 from collections.abc import Callable
 from hmac import compare_digest
+from uuid import UUID
 
 from ...protocol.errors import ProtocolError
 from ...protocol.resume import SyncReader, SyncState
@@ -77,7 +78,7 @@ class Greeter:
 
     async def _greet_as_listener(self, link: Link) -> Greeted:
         # This site speaks first, so that a dialler shows its secret only to the right process.
-        link.send(self._hello(b""))
+        link.send(self._hello(uuid := self._shared.cache.uuid, b""))
         try:
             packet = await link.receive()
         except LinkError:
@@ -92,7 +93,7 @@ class Greeter:
             if self._shared.draining:
                 link.say_goodbye("it is stopping, and takes no new links")
                 return None
-        session = old or self._add(link, hello, hello.secret)
+        session = old or self._add(link, hello, hello.secret, uuid)
         with self._registry.claiming(session):
             session.detach("the peer dialled again")
             _send_sync(link, session, resumed=old is not None)
@@ -109,19 +110,21 @@ class Greeter:
             self._room.pay(link)  # Before the peer makes a session that could not be used.
         secret = old.secret if old else os.urandom(SECRET_SIZE)
         with self._registry.claiming(old):
-            link.send(self._hello(secret))
+            link.send(self._hello(uuid := self._shared.cache.uuid, secret))
             theirs = await _receive_sync(link, hello)
         if old and not theirs.resumed:
             old.close("the peer has lost them")
-        session = old if old and theirs.resumed else self._add(link, hello, secret)
+        session = old if old and theirs.resumed else self._add(link, hello, secret, uuid)
         with self._registry.claiming(session):
             _send_sync(link, session, resumed=session is old)
         return session, theirs
 
-    def _add(self, link: Link, hello: Hello, secret: bytes) -> PeerSession:
+    def _add(self, link: Link, hello: Hello, secret: bytes, own_uuid: UUID) -> PeerSession:
         connection = link.connection
         with self._room.handing_over(link):
-            return self._registry.add(hello, connection.identity, secret, connection.dialled)
+            session = self._registry.add(hello, connection.identity, secret, connection.dialled)
+        session.own_uuid = own_uuid
+        return session
 
     async def _carry(
         self,
@@ -167,9 +170,8 @@ class Greeter:
             *(session.name, remote, why),
         )
 
-    def _hello(self, secret: bytes) -> bytes:
-        uuid, name = self._shared.cache.uuid, self._shared.settings.name
-        features = tuple(sorted(self._shared.features))
+    def _hello(self, uuid: UUID, secret: bytes) -> bytes:
+        name, features = self._shared.settings.name, tuple(sorted(self._shared.features))
         return pack_hello(
             Hello(uuid, name, self._process, self._seat.id, secret, features=features)
         )

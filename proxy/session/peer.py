@@ -47,6 +47,8 @@ class PeerSession:
     ) -> None:
         self.shared = shared
         self.hello = hello
+        self.own_uuid = shared.cache.uuid
+        """As this site gave it when the session began. The peer keeps its blocks under it."""
         self.identity = identity
         self.secret = secret
         self.name = identity or hello.name

@@ -97,10 +97,26 @@ class SessionRegistry:
             with contained("the sweep of a session"):
                 session.sweep(now)
         self._forget_closed()
+        self._renew_outdated()
 
     def drain(self) -> None:
         for session in self.sessions:
             session.drain()
+
+    def _renew_outdated(self) -> None:
+        """A store that answers late brings the UUID under which peers hold this site's blocks."""
+        uuid, budget, beside = self._shared.cache.uuid, self._shared.budget, 0
+        for session in self.sessions:
+            if not session.usable or session.own_uuid == uuid:
+                continue
+            if session.pumps:  # They keep their link, so the next one needs room beside it.
+                if not budget.admit(links=1):
+                    continue
+                beside += 1
+            log.info("linking anew with %s, under the cache's UUID", session.name)
+            session.retire()
+        if beside:
+            budget.admit(links=-beside)
 
     def _forget_closed(self) -> None:
         kept = [it for it in self.sessions if not it.closed or it.link or it.pumps]
