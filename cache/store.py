@@ -84,6 +84,9 @@ class Store(Protocol):
     read_timeout: float
     write_timeout: float
 
+    async def exists(self) -> bool:
+        """Whether a cache is there already. It can be asked before `open`, and creates nothing."""
+
     async def open(self) -> None:
         """Raises `CacheError` if the store can never work."""
 

@@ -38,7 +38,7 @@ class RedisUrl:
     db: int = 0
     ttl: int = DEFAULT_TTL
     tls: dict[str, str] | None = None
-    """Files for TLS, by redis-py's names for them; None for plain TCP."""
+    """Files for TLS, by their names in the URL; None for plain TCP."""
     username: str | None = None
     password: str | None = field(default=None, repr=False)
     sentinel_username: str | None = None

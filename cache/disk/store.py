@@ -55,6 +55,14 @@ class DiskStore:
         self._damaged = False
         self._reader, self._writer = _Worker(), _Worker()
 
+    async def exists(self) -> bool:
+        try:
+            return any(path.name in (MARKER, DATABASE) for path in self._folder.iterdir())
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        except OSError as error:
+            raise StoreError(f"{self._folder}: {error.strerror}") from None
+
     async def open(self) -> None:
         try:
             await asyncio.wrap_future(self._writer.thread.submit(self._claim_folder))

@@ -5,12 +5,14 @@ import time
 from binascii import crc_hqx
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 from ..errors import StoreError
 from ..tasks import Tasks
 from ..url import Endpoint, RedisUrl
-from .node import Command, Entry, Node, ReplyError, pack_entries
+from .connection import Command, Entry, ReplyError, pack, pack_entries
+from .node import Login, Node
+from .refusals import CACHE_LOGIN, SENTINEL_LOGIN
 
 SLOTS = 16384
 MAX_REDIRECTS = 3
@@ -18,14 +20,17 @@ ASK_NEXT_SECONDS = 0.25
 """How long one silent sentinel or cluster node delays the question to the next."""
 RELOCATE_SECONDS = 0.1
 SENTINEL_SECONDS = 1.0
+MAX_REASONS = 3
+"""How many servers' failures one message gives."""
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
 class Single:
     def __init__(self, url: RedisUrl, password: str | None) -> None:
         self._url = url
-        self._password = password or url.password
+        self._login = Login(url.username, password or url.password, CACHE_LOGIN, url.db)
         self._nodes: dict[Endpoint, Node] = {}
         self._queries = Tasks(StoreError)
         self.primaries = [self._node(url.endpoints[0])]
@@ -35,44 +40,52 @@ class Single:
 
     async def run(self, commands: list[Command]) -> list[Any]:
         """Each command has one key, as its first argument."""
-        return await (await self._primary()).run(commands)
+        return await self._send([pack(commands)], len(commands))
 
     async def write(self, entries: list[Entry], expiry: bytes) -> list[Any]:
         """One reply for each key."""
         count = sum([len(keys) for keys, _, _ in entries])
-        return await (await self._primary()).send(pack_entries(entries, expiry), count)
+        return await self._send(pack_entries(entries, expiry), count)
 
     async def read(self, keys: list[bytes], commands: list[Command]) -> tuple[list[Any], list[Any]]:
         """The values of `keys` and the replies to `commands`, in one round trip."""
         values, *replies = await self.run([(b"MGET", *keys), *commands])
         if isinstance(values, ReplyError):
-            raise self.primaries[0].failure(values)
+            raise self.primaries[0].refusal(values)
         return values, replies
 
     async def close(self) -> None:
         await self._queries.close()
-        await self._keep_only(())
+        self._keep_only(())
 
-    async def _primary(self) -> Node:
-        if not self.primaries:
-            await self.locate()
+    async def _send(self, request: list[bytes], count: int) -> list[Any]:
+        primary = self.primaries[0] if self.primaries else await self._find_primary()
+        return await primary.send(request, count, self._find_primary)
+
+    async def _find_primary(self) -> Node:
+        await self.locate()
         return self.primaries[0]
 
     def _node(self, endpoint: Endpoint) -> Node:
         if endpoint not in self._nodes:
-            url = self._url
-            self._nodes[endpoint] = Node(endpoint, url.username, self._password, url.tls, url.db)
+            self._nodes[endpoint] = Node(endpoint, self._login, self._url.tls)
+            self._nodes[endpoint].names = self._names_for(endpoint)
         return self._nodes[endpoint]
 
-    async def _keep_only(self, nodes: Iterable[Node]) -> None:
-        for endpoint in self._nodes.keys() - {node.endpoint for node in nodes}:
-            if node := self._nodes.pop(endpoint, None):
-                await node.close()
+    def _names_for(self, endpoint: Endpoint) -> list[str]:
+        """Servers announce each other by address, while their certificates hold names."""
+        if endpoint in self._url.endpoints:
+            return [endpoint[0]]
+        return list(dict.fromkeys(host for host, _ in (endpoint, *self._url.endpoints)))
 
-    async def _ask_any(self, nodes: list[Node], ask: Callable[[Node], Coroutine[Any, Any, T]]) -> T:
+    def _keep_only(self, endpoints: Iterable[Endpoint]) -> None:
+        for endpoint in self._nodes.keys() - set(endpoints):
+            self._nodes.pop(endpoint).close()
+
+    async def _ask_any(self, servers: list[S], ask: Callable[[S], Coroutine[Any, Any, T]]) -> T:
         """The first good answer."""
-        waiting, asked = list(nodes), set[asyncio.Task[T]]()
-        failure: BaseException = StoreError("no server to ask")
+        waiting, asked = list(servers), set[asyncio.Task[T]]()
+        errors: list[BaseException | None] = []
         try:
             while waiting or asked:
                 if waiting:
@@ -82,52 +95,74 @@ class Single:
                 )
                 if answered := [task for task in done if task.exception() is None]:
                     return answered[0].result()
-                failure = next((task.exception() for task in done), None) or failure
-            raise failure
+                errors += [task.exception() for task in done]
+            raise _summary(errors)
         finally:
             for task in asked:
                 task.cancel()
 
 
 class Sentinel(Single):
+    """By Sentinel's client spec: ask each in turn, confirm the role, and ask anew to redial."""
+
     def __init__(self, url: RedisUrl, password: str | None) -> None:
         super().__init__(url, password)
         self.primaries = []
-        self._sentinels = [
-            Node(endpoint, url.sentinel_username, url.sentinel_password, url.tls)
-            for endpoint in url.endpoints
-        ]
+        login = Login(url.sentinel_username, url.sentinel_password, SENTINEL_LOGIN)
+        self._sentinels = [Node(endpoint, login, url.tls) for endpoint in url.endpoints]
 
     async def locate(self) -> None:
         try:
-            async with asyncio.timeout(SENTINEL_SECONDS if self.primaries else None):
-                primary = await self._ask_any(self._sentinels, self._ask_primary)
-        except (StoreError, TimeoutError):
-            if self.primaries:  # It may well outlive its sentinels.
-                return
-            raise
-        self.primaries = [self._node(primary)]
-        await self._keep_only(self.primaries)
+            self.primaries = [self._node(await self._ask_sentinels())]
+        except StoreError as unnamed:
+            if not self.primaries:
+                raise
+            try:  # It may well outlive its sentinels.
+                await _confirm_primary(self.primaries[0])
+            except StoreError as gone:
+                raise _summary([unnamed, gone]) from None
+        else:
+            self._keep_only([self.primaries[0].endpoint])
 
     async def close(self) -> None:
         await super().close()
         for sentinel in self._sentinels:
-            await sentinel.close()
+            sentinel.close()
 
-    async def _ask_primary(self, sentinel: Node) -> Endpoint:
+    async def _ask_sentinels(self) -> Endpoint:
+        try:
+            async with asyncio.timeout(SENTINEL_SECONDS if self.primaries else None):
+                sentinel, primary = await self._ask_any(self._sentinels, self._ask_primary)
+        except TimeoutError:
+            raise StoreError("no sentinel names a primary that answers") from None
+        self._sentinels.sort(key=lambda other: other is not sentinel)
+        return primary
+
+    async def _ask_primary(self, sentinel: Node) -> tuple[Node, Endpoint]:
         service = self._url.service
         (reply,) = await sentinel.run([("SENTINEL", "get-master-addr-by-name", service)])
         if isinstance(reply, ReplyError):
-            raise sentinel.failure(reply)
+            raise sentinel.refusal(reply)
         if reply is None:
             raise StoreError(f"the sentinel at {sentinel} knows no primary named {service!r}")
-        return reply[0].decode(), int(reply[1])
+        endpoint = reply[0].decode(), int(reply[1])
+        await _confirm_primary(self._node(endpoint))  # A sentinel may have missed a failover.
+        return sentinel, endpoint
+
+
+class _Layout(NamedTuple):
+    ranges: list[tuple[int, int, Endpoint]]
+    """The first and last slot of each, and its primary."""
+    replicas: list[Endpoint]
+    names: dict[Endpoint, str]
+    """The host names that nodes announce beside their addresses."""
 
 
 class Cluster(Single):
     """A command for a slot with no live owner is answered with None, so the rest carry on."""
 
     def __init__(self, url: RedisUrl, password: str | None) -> None:
+        self._layout = _Layout([], [], {})
         super().__init__(url, password)
         self.primaries = []
         self._owners: list[Node | None] = []
@@ -135,15 +170,17 @@ class Cluster(Single):
 
     async def locate(self) -> None:
         self._located_at = time.monotonic()
-        seeds = [self._node(endpoint) for endpoint in self._url.endpoints]
-        known = list(dict.fromkeys(self.primaries + seeds))
+        known = [node.endpoint for node in self.primaries]
+        known += [*self._url.endpoints, *self._layout.replicas]
+        layout = self._layout = await self._ask_any(list(dict.fromkeys(known)), self._ask_layout)
         owners: list[Node | None] = [None] * SLOTS
         primaries = {}
-        for first, last, endpoint in await self._ask_any(known, self._ask_slots):
+        for first, last, endpoint in layout.ranges:
             node = primaries[endpoint] = self._node(endpoint)
+            node.names = self._names_for(endpoint)
             owners[first : last + 1] = [node] * (last + 1 - first)
         self._owners, self.primaries = owners, list(primaries.values())
-        await self._keep_only(self.primaries + seeds)
+        self._keep_only([*primaries, *self._url.endpoints])
 
     async def run(self, commands: list[Command]) -> list[Any]:
         if not self._owners:
@@ -199,21 +236,64 @@ class Cluster(Single):
         if moved and time.monotonic() - self._located_at > RELOCATE_SECONDS:
             await self.locate()
 
-    async def _ask_slots(self, node: Node) -> list[tuple[int, int, Endpoint]]:
+    def _names_for(self, endpoint: Endpoint) -> list[str]:
+        names = [self._layout.names.get(endpoint), *super()._names_for(endpoint)]
+        return list(dict.fromkeys(filter(None, names)))
+
+    async def _ask_layout(self, endpoint: Endpoint) -> _Layout:
+        node = self._node(endpoint)
         slots, members = await node.run([("CLUSTER", "SLOTS"), ("CLUSTER", "NODES")])
         if isinstance(slots, ReplyError):
-            raise node.failure(slots)
-        # SLOTS goes on naming a failed primary that has no replica. NODES may be forbidden.
-        lines = members.splitlines() if isinstance(members, bytes) else []
-        failed = {words[0] for words in map(bytes.split, lines) if b"fail" in words[2].split(b",")}
-        ranges = [
-            (first, last, (host.decode() if host else node.endpoint[0], port))
-            for first, last, (host, port, member, *_), *_ in slots
-            if member not in failed
-        ]
-        if not ranges:
+            raise node.refusal(slots)
+        # NODES may be forbidden, and then SLOTS has to do.
+        layout = _read_layout(slots, members if isinstance(members, bytes) else b"", endpoint[0])
+        if not layout.ranges:
             raise StoreError(f"{node} knows of no slots that are served")
-        return ranges
+        return layout
+
+
+def _read_layout(slots: list[Any], members: bytes, asked_host: str) -> _Layout:
+    """SLOTS goes on naming a failed primary with no replica, and omits a node with no slot yet."""
+    layout, failed = _Layout([], [], {}), set()
+    for member, address, flags, *_ in map(str.split, members.decode().splitlines()):
+        if "fail" in flags.split(","):
+            failed.add(member.encode())
+        # IP:PORT@BUS[,NAME]
+        host, _, port = address.partition("@")[0].rpartition(":")
+        if names := address.split(",")[1:]:
+            layout.names[host or asked_host, int(port)] = names[0]
+    for first, last, *servers in slots:
+        for rank, (host, port, member, *more) in enumerate(servers):
+            endpoint = host.decode() if host else asked_host, port
+            details = dict(zip(more[0][::2], more[0][1::2], strict=True)) if more else {}
+            if name := details.get(b"hostname"):
+                layout.names[endpoint] = name.decode()
+            if rank:
+                layout.replicas.append(endpoint)
+            elif member not in failed:
+                layout.ranges.append((first, last, endpoint))
+    return layout
+
+
+async def _confirm_primary(node: Node) -> None:
+    """ROLE is in @dangerous, while no ACL can forbid HELLO. With neither, the node is believed."""
+    (reply,) = await node.run([("ROLE",)])
+    if isinstance(reply, ReplyError):
+        (hello,) = await node.run([("HELLO", 2)])
+        if isinstance(hello, ReplyError) or b"role" not in hello:
+            return
+        reply = hello[hello.index(b"role") + 1 :]
+    if reply[0] != b"master":
+        raise StoreError(f"{node} is not a primary now")
+
+
+def _summary(errors: Iterable[BaseException | None]) -> StoreError:
+    """Each server may have a reason of its own, and any of them may be the one to mend."""
+    reasons = [
+        str(error) if isinstance(error, StoreError) else f"unexpected {type(error).__name__}"
+        for error in errors
+    ]
+    return StoreError(". ".join(list(dict.fromkeys(reasons))[:MAX_REASONS]))
 
 
 async def _all(calls: Iterable[Awaitable[None]]) -> None:

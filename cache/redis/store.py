@@ -12,10 +12,12 @@ from typing import Any
 from uuid import UUID
 
 from ...protocol.codec.block import Block, Want
-from ..errors import StoreError, StoreFullError
+from ..errors import StoreFullError
 from ..store import FORMAT, Changes, Checkup, Found, Holding, Peer, keyed_anchors
 from ..url import RedisUrl
-from .node import Command, Entry, Node, ReplyError
+from .connection import Command, Entry, ReplyError
+from .node import Node
+from .refusals import refusal
 from .routes import routes_for
 
 log = logging.getLogger(__name__)
@@ -30,7 +32,6 @@ PRUNE_SECONDS = 3600
 
 _NAME = struct.Struct("<Q")
 _FIGURES = ("used_memory", "maxmemory", "evicted_keys", "total_net_input_bytes")
-_FULL = "Redis is full; set its maxmemory-policy to allkeys-lru"
 
 
 class RedisStore:
@@ -46,6 +47,9 @@ class RedisStore:
         self._warned = guest
         self._prune_at = math.inf if guest else 0.0
 
+    async def exists(self) -> bool:
+        return await self._run([(b"EXISTS", UUID_KEY), (b"EXISTS", PEERS_KEY)]) != [0, 0]
+
     async def open(self) -> None:
         """Connections are made as they are needed."""
 
@@ -58,11 +62,11 @@ class RedisStore:
         claimed, stored = await self._routes.run(
             [(b"SET", UUID_KEY, str(uuid), b"NX"), (b"GET", UUID_KEY)]
         )
-        refusal = ""
+        why_not = ""
         try:
             _raise_errors([stored, claimed])
         except StoreFullError as error:
-            refusal = str(error)
+            why_not = str(error)
         blank = claimed == b"OK"
         if stored is not None or isinstance(claimed, ReplyError):
             try:
@@ -73,7 +77,7 @@ class RedisStore:
         for node in self._routes.primaries:
             totals.update(await self._figures_of(node))
         size, capacity, evictions, intake = (totals[figure] for figure in _FIGURES)
-        return Checkup(uuid, blank, size, capacity, evictions, refusal, intake)
+        return Checkup(uuid, blank, size, capacity, evictions, why_not, intake)
 
     async def read(self, space: str, want: Want) -> Found:
         prefix, found = _prefix(space), Found()
@@ -216,15 +220,6 @@ def _raise_errors(replies: list[Any]) -> None:
     if ReplyError not in map(type, replies):
         return
     for reply in replies:
-        text = str(reply) if type(reply) is ReplyError else ""
-        if text.startswith("OOM"):
-            raise StoreFullError(_FULL)
-        if text.startswith(("READONLY", "MISCONF", "NOREPLICAS")):
-            raise StoreFullError(f"Redis says {text[:200]}")
-        if text.startswith("NOAUTH"):
-            raise StoreError("Redis wants a password; set SENDONCE_CACHE_PASSWORD")
-        if text.startswith(("MOVED", "CROSSSLOT")):
-            raise StoreError("this Redis is a cluster, so its URL needs redis+cluster://")
         # A key of the wrong type is as good as absent, and the next write replaces it.
-        if text and not text.startswith("WRONGTYPE"):
-            raise StoreError(f"Redis says {text[:200]}")
+        if type(reply) is ReplyError and not str(reply).startswith("WRONGTYPE"):
+            raise refusal(reply)

@@ -139,10 +139,10 @@ def forget(peer: str, **where: str | None) -> None:
             await store.forget(space)
             click.echo(f"Forgot {printable(space)}.")
 
-    _run(where, job)
+    _run(where, job, create=False)
 
 
-def _run(where: dict[str, str | None], job: Job) -> None:
+def _run(where: dict[str, str | None], job: Job, *, create: bool = True) -> None:
     import asyncio
 
     from ...cache.choose_store import store_for
@@ -152,8 +152,14 @@ def _run(where: dict[str, str | None], job: Job) -> None:
     async def session() -> None:
         store = store_for(url, password, guest=True)
         try:
+            if not (create or await asyncio.wait_for(store.exists(), CHECK_SECONDS)):
+                raise SettingsError(f"there is no cache at {redact(url)}; check the URL")
             await store.open()
-            await job(store, await asyncio.wait_for(store.check(uuid4()), CHECK_SECONDS))
+            checkup = await asyncio.wait_for(store.check(uuid4()), CHECK_SECONDS)
+            if checkup.blank:
+                note = f"There was no cache at {redact(url)}, so a new one was made."
+                click.echo(printable(note), err=True)
+            await job(store, checkup)
         except (StoreError, TimeoutError) as error:
             cause = str(error) or "it does not answer"
             raise StartError(f"cannot use the cache at {redact(url)}: {cause}") from None
