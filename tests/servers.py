@@ -122,6 +122,9 @@ class Redis(ExitStack):
         """The reply as the server gave it."""
         return self.client.execute_command(words[0].lower().encode(), *words[1:])
 
+    def holds_all_of(self, other):
+        return set(other.client.keys()) <= set(self.client.keys())
+
     def _launch(self, *options):
         with (self.folder / "log").open("ab") as log:
             words = list(map(str, [*self._command, *options]))
@@ -192,6 +195,10 @@ class Sentinel(_Group):
         wait_until(self._knows_replica, what="the sentinel to find the replica")
         self.url = _group_url("sentinel", [self.sentinel], "/blocks", tls)
 
+    def named_port(self):
+        """Of the primary, as the sentinel has it now."""
+        return int(self.sentinel.command("SENTINEL", "get-master-addr-by-name", "blocks")[1])
+
     def _knows_replica(self):
         replicas = self.sentinel.client.sentinel_slaves("blocks")
         return any(replica["master-link-status"] == "ok" for replica in replicas)
@@ -228,6 +235,11 @@ class Cluster(_Group):
         wait_until(lambda: _is_in_step(replica), what="the replica to catch up")
         self._wait_until_known(replica, b"slave")
         return replica
+
+    def is_promoted(self, replica):
+        """As the last primary has it, which tests leave alone."""
+        serving = {port for _, _, (_, port, *_), *_ in self.nodes[-1].command("CLUSTER", "SLOTS")}
+        return bool(serving & {replica.port, replica.url_port})
 
     def _start_node(self, tls, *options):
         bus = free_port()

@@ -1,6 +1,6 @@
 """A connection to Redis, whose socket feeds hiredis directly.
 
-redis-py's clients cost more for each key than Redis does; docs/caches.md has the figures.
+redis-py's clients cost more for each key than Redis does; docs/redis.md has the figures.
 """
 
 import asyncio
@@ -15,6 +15,9 @@ Command = tuple[bytes | str | int, ...]
 Entry = tuple[list[bytes], bytes, bytes]
 """Keys of equal length, and their value in two parts. With a first part, there is just one key."""
 ReplyError = hiredis.ReplyError
+
+HANDSHAKE_SECONDS = 1.5
+"""A Redis without TLS meets a handshake with silence. This ends it before a site's own limit."""
 
 
 class Connection(asyncio.BufferedProtocol):
@@ -32,7 +35,12 @@ class Connection(asyncio.BufferedProtocol):
         loop, (host, port) = asyncio.get_running_loop(), endpoint
         if port:
             self._transport, _ = await loop.create_connection(
-                lambda: self, host, port, ssl=tls, server_hostname=name
+                lambda: self,
+                host,
+                port,
+                ssl=tls,
+                server_hostname=name,
+                ssl_handshake_timeout=HANDSHAKE_SECONDS if tls else None,
             )
         else:
             self._transport, _ = await loop.create_unix_connection(lambda: self, host)

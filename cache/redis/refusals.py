@@ -59,7 +59,8 @@ def failure(error: Exception, who: str, names: list[str]) -> StoreError:
     elif isinstance(error, ssl.SSLCertVerificationError):
         reason = f"certificate verify failed: {error.verify_message}"
         advice = "check the certificate, and give its CA as ssl_ca_certs in the URL"
-    elif isinstance(error, ssl.SSLError) and "WRONG_VERSION" in reason:
+    elif "WRONG_VERSION" in reason or "handshake is taking longer" in reason:
+        reason = "it does not answer in TLS"
         advice = "if it does not speak TLS, use redis:// for rediss://"
     elif isinstance(error, ssl.SSLError | ConnectionResetError | BrokenPipeError):
         if not isinstance(error, ssl.SSLError):

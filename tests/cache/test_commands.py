@@ -94,6 +94,19 @@ def test_check_reads_the_tls_files_of_a_cache_url(tmp_path):
     assert (done.returncode, "absent.crt" in done.stderr) == (2, True)
 
 
+@pytest.mark.parametrize("kind", ["disk", "redis"])
+def test_at_a_mistyped_url_forget_makes_nothing_and_show_says_what_it_made(kind, server, tmp_path):
+    env = {"SENDONCE_CACHE": server.url if kind == "redis" else f"file://{tmp_path}/cahce"}
+    done = run("cache", "forget", "branch", env=env)
+    assert (done.returncode, "there is no cache at" in done.stderr) == (2, True)
+    assert (list(tmp_path.iterdir()), server.client.dbsize()) == ([], 0)
+
+    first, second = (run("cache", "show", "--json", env=env) for _ in range(2))
+    assert "a new one was made" in first.stderr
+    assert second.stderr == ""
+    assert json.loads(first.stdout)["uuid"] == json.loads(second.stdout)["uuid"]
+
+
 def test_failures_are_one_line(server):
     server.kill()
     down = run("cache", "show", "--cache", f"redis://:secret@{server.address}")

@@ -204,6 +204,32 @@ def test_sites_start_without_redis_and_take_it_up_when_it_comes():
                 assert site.log.count("cache is down") == site.log.count("cache works again") == 1
 
 
+@at_either_site
+def test_a_site_that_starts_while_redis_loads_gets_its_savings_back(side):
+    data = noise(SIZE)
+    with Redis() as far, Redis() as near:
+        caches = ["--cache", far.url], ["--cache", near.url]
+        with Pair(None, *caches, both=SMALL_MEMORY, preamble=QUICK_RECOVERY) as pair:
+            site, server = getattr(pair, side), {"far": far, "near": near}[side]
+            pair.upload(data)
+            wait_written(*pair.sites)
+            uuid = site.status()["uuid"]
+            server.client.save()
+            server.restart_slowly()
+            pair.restart()
+            assert site.status()["uuid"] != uuid
+
+            def finish_loading():
+                server.finish_loading()
+                site.wait_for_metric("sendonce_links_up", 2)
+
+            upload_with_fault(pair, noise(2 * MIB, "open meanwhile"), finish_loading)
+            site.wait_for_metric("sendonce_links_up", 1)
+            assert site.status()["uuid"] == uuid
+            assert pair.cost(data) < SIZE / 50
+            assert_unharmed(*pair.sites)
+
+
 def test_a_receiver_that_lost_everything_costs_little_more_than_a_first_transfer():
     # Text, since repairs must be compressed as well as first frames are.
     data = noise(3 * MIB).hex(" ", 4).encode() + noise(3 * MIB, 1)
