@@ -12,6 +12,7 @@ from functools import cache
 from ipaddress import IPv6Address, ip_address
 from pathlib import Path
 
+from ..cache.resolver import Resolver
 from ..protocol.wire.request import Cause, Request
 from .errors import OpenError
 from .logs import printable
@@ -55,6 +56,7 @@ class Targets:
     def __init__(self, settings: Settings) -> None:
         self._handshakes = asyncio.Semaphore(MAX_HANDSHAKES)
         self.update(settings)
+        self._resolver = Resolver()
 
     def update(self, settings: Settings) -> None:
         """Raises SettingsError, and then the old settings stay in force."""
@@ -69,7 +71,8 @@ class Targets:
         """Raises OpenError, whose reason goes to the peer and so names no resolved address."""
         async with _reaching(request):
             allowed = allow_list_for(self._settings, identity)
-            tcp = await _connect_any(await _checked_addresses(request, allowed), request.port)
+            addresses = await _checked_addresses(request, allowed, self._resolver)
+            tcp = await _connect_any(addresses, request.port)
             try:
                 if request.origin is not None:
                     await async_io.send_all(tcp, proxy_header(request.origin))
@@ -127,12 +130,14 @@ async def _reaching(request: Request) -> AsyncIterator[None]:
         raise OpenError(cause, reason) from None
 
 
-async def _checked_addresses(request: Request, allowed: AllowList) -> list[IPAddress]:
+async def _checked_addresses(
+    request: Request, allowed: AllowList, resolver: Resolver
+) -> list[IPAddress]:
     host, port = request.host, request.port
     if "%" in host:  # A zone would let the peer choose one of this site's interfaces.
         raise OpenError(Cause.NOT_ALLOWED, f"{_shown(request)} has a zone ID; leave it out")
     if allowed.may_resolve(host, port):
-        found = await _resolve(request)
+        found = await _resolve(request, resolver)
         if checked := [address for address in found if allowed.permits(host, address, port)]:
             return checked
         log.debug("%s is at %s, which no rule allows", _shown(request), ", ".join(map(str, found)))
@@ -142,13 +147,11 @@ async def _checked_addresses(request: Request, allowed: AllowList) -> list[IPAdd
     )
 
 
-async def _resolve(request: Request) -> list[IPAddress]:
+async def _resolve(request: Request, resolver: Resolver) -> list[IPAddress]:
     if (address := literal_address(request.host)) is not None:
         return [address]
     try:
-        found = await asyncio.get_running_loop().getaddrinfo(
-            request.host.encode("idna"), None, type=socket.SOCK_STREAM
-        )
+        found = await resolver.resolve(request.host.lower())
     except (socket.gaierror, ValueError):
         reason = f"cannot resolve {_shown(request)}; check the name at the site that dials it"
         raise OpenError(Cause.UNKNOWN_HOST, reason) from None

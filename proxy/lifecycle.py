@@ -14,6 +14,7 @@ from dataclasses import replace
 import uvloop
 
 from ..protocol.codec import kernel
+from . import logs
 from .errors import SettingsError, StartError
 from .settings.model import MIB, Settings
 from .settings.options import OPTIONS, needs_restart
@@ -46,6 +47,7 @@ async def _main(settings: Settings, reload: Callable[[], Settings]) -> None:
     def on_stop() -> None:
         if stopping.is_set():
             log.warning("stopping at once")
+            logs.queue.flush(0.1)
             # The kernel resets every open stream, and the peer sees its link drop.
             os._exit(1)
         stopping.set()

@@ -10,14 +10,18 @@ from contextlib import contextmanager
 from datetime import UTC, datetime
 from logging.handlers import BufferingHandler
 
+from .log_queue import LogQueue
+
 MAX_MESSAGE = 4000
+
+queue = LogQueue()
 
 _COLOURS = {logging.DEBUG: 2, logging.WARNING: 33, logging.ERROR: 31, logging.CRITICAL: 31}
 
 
 def configure(level: str, format: str) -> None:
     """Send every log record to stderr. A second call replaces the first, as a reload needs."""
-    handler = _Handler(sys.stderr)
+    handler = _Handler()
     colour = sys.stderr.isatty() and not os.environ.get("NO_COLOR")
     handler.setFormatter(_JsonFormatter() if format == "json" else _TextFormatter(colour))
     root = logging.getLogger()
@@ -53,7 +57,8 @@ def last_words(message: str) -> None:
     if any(isinstance(each.formatter, _JsonFormatter) for each in logging.getLogger().handlers):
         logging.getLogger(__name__).error("%s", message)
     else:
-        print(f"sendonce: {printable(message[:MAX_MESSAGE])}", file=sys.stderr)
+        queue.put(f"sendonce: {printable(message[:MAX_MESSAGE])}")
+    queue.flush()
 
 
 def printable(text: str) -> str:
@@ -68,8 +73,29 @@ def _message(record: logging.LogRecord) -> str:
     return message if len(message) <= MAX_MESSAGE else message[:MAX_MESSAGE] + "..."
 
 
-class _Handler(logging.StreamHandler):  # type: ignore[type-arg]
-    """Marks our handler apart from those of a program that embeds us."""
+class _Handler(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__()
+        self._owned_up_to = queue.dropped
+
+    def emit(self, record: logging.LogRecord) -> None:
+        try:
+            line = self.format(record)
+        except Exception as error:
+            line = self._own_line(f"a record of {record.name} cannot be shown: {type(error)}")
+        if (dropped := queue.dropped) > self._owned_up_to:
+            count = dropped - self._owned_up_to
+            note = self._own_line(f"{count} log lines were dropped, since stderr was not read")
+            line = f"{note}\n{line}"
+        if queue.put(line):
+            self._owned_up_to = dropped
+
+    def flush(self) -> None:
+        """The logging module calls this as the process exits."""
+        queue.flush()
+
+    def _own_line(self, message: str) -> str:
+        return self.format(logging.LogRecord(__name__, logging.WARNING, "", 0, message, (), None))
 
 
 class _TextFormatter(logging.Formatter):

@@ -9,6 +9,7 @@ from typing import Any
 
 import hiredis
 
+from ..resolver import Resolver
 from ..url import Endpoint
 
 Command = tuple[bytes | str | int, ...]
@@ -30,14 +31,15 @@ class Connection(asyncio.BufferedProtocol):
         # A server that refuses us says why at once, and may have closed before we speak.
         self._expect(1)
 
-    async def dial(self, endpoint: Endpoint, tls: ssl.SSLContext | None, name: str | None) -> None:
+    async def dial(
+        self, endpoint: Endpoint, resolver: Resolver, tls: ssl.SSLContext | None, name: str | None
+    ) -> None:
         """`name` is what the server's certificate must hold."""
         loop, (host, port) = asyncio.get_running_loop(), endpoint
         if port:
             self._transport, _ = await loop.create_connection(
                 lambda: self,
-                host,
-                port,
+                sock=await resolver.connect(host, port),
                 ssl=tls,
                 server_hostname=name,
                 ssl_handshake_timeout=HANDSHAKE_SECONDS if tls else None,

@@ -11,6 +11,7 @@ from typing import Any
 import hiredis
 
 from ..errors import StoreError
+from ..resolver import Resolver
 from ..url import Endpoint
 from .connection import Command, Connection, ReplyError, pack
 from .refusals import failure, one_line, refusal
@@ -46,6 +47,7 @@ class Node:
         self._login = login
         self._tls = tls
         self._idle: list[Connection] = []
+        self._resolver = Resolver()
         self._closings = 0
         # Shared, since each read is parsed before the next begins.
         self._buffer = memoryview(bytearray(READ_SIZE))
@@ -130,7 +132,7 @@ class Node:
 
     async def _dial_as(self, context: ssl.SSLContext | None, name: str | None) -> Connection:
         connection = Connection(self._buffer)
-        await connection.dial(self.endpoint, context, name)
+        await connection.dial(self.endpoint, self._resolver, context, name)
         self._verified_name = name or ""
         return connection
 

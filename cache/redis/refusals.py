@@ -1,6 +1,7 @@
 """Why Redis refused, in its own words, and the option that would mend it."""
 
 import re
+import socket
 import ssl
 
 from ..errors import StoreError, StoreFullError
@@ -70,6 +71,10 @@ def failure(error: Exception, who: str, names: list[str]) -> StoreError:
             if names
             else "if it wants TLS, use rediss://"
         )
+    elif isinstance(error, socket.gaierror):
+        reason, advice = "the name does not resolve", "check it, and this host's DNS"
+    elif isinstance(error, ConnectionRefusedError):
+        reason, advice = "connection refused", "check that Redis runs, and its port"
     elif isinstance(error, TimeoutError):
         reason = "it does not answer"
     return StoreError(_joined(f"{who}: {one_line(reason)}", advice))

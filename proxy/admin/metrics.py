@@ -11,6 +11,7 @@ from prometheus_client.registry import Collector
 from ...protocol.codec import kernel
 from ...protocol.codec.deflate.policy import DEFLATE_OUTCOMES
 from ...protocol.counts import REPAIR_REASONS
+from .. import logs
 from ..ingress import socks
 from ..ingress.http import proxy
 from ..settings.model import Settings
@@ -80,6 +81,12 @@ def _site_metrics(site: Observed) -> Iterator[Metric]:
         "Clients reset because no link came up in time.",
         [],
         [([], site.stats.turned_away)],
+    )
+    yield _counter(
+        "log_lines_dropped",
+        "Log lines dropped because stderr was not read.",
+        [],
+        [([], logs.queue.dropped)],
     )
     yield _gauge(
         "certificate_expiry_timestamp_seconds",

@@ -124,7 +124,7 @@ class Link:
 
     def needs_ping(self, now: float, timeout: float) -> bool:
         """Ends the link if it has closed, or if nothing at all has arrived for `timeout`."""
-        if (death := self._liveness.cause_of_death(now, timeout)) is not None:
+        if (death := self._liveness.cause_of_death(now - self._socket.heard, timeout)) is not None:
             self.end(death)
             self.connection.transport.abort()
         return not self.ended and self._liveness.ping_is_due(now, timeout)
@@ -133,9 +133,8 @@ class Link:
         if self._session is None or self._ended.done():
             return
         self.stats.link_received += self._wire_size(len(packet), not self.connection.dialled)
-        self._liveness.heard = now = time.monotonic()
         try:
-            self._session.receive(packet, now)
+            self._session.receive(packet, time.monotonic())
         except Exception as error:
             self._fail(error)
 

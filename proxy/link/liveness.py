@@ -17,14 +17,13 @@ _ESTABLISHED = 1
 
 class Liveness:
     def __init__(self, tcp: TcpOptions, now: float) -> None:
-        self.heard = now
-        """When the last whole packet arrived."""
         self._pinged = now
         self._tcp = tcp
+        self._kernel_keeps_time = False
 
-    def cause_of_death(self, now: float, timeout: float) -> str | None:
-        """None, unless the link has closed or nothing at all has arrived for `timeout`."""
-        if (quiet := now - self.heard) <= SURELY_ALIVE:
+    def cause_of_death(self, quiet: float, timeout: float) -> str | None:
+        """None, unless it has closed or is silent. `quiet` is the time since a byte was read."""
+        if quiet <= SURELY_ALIVE:
             return None
         established, silence = self._kernel_view()
         # TLS does not report a close while it still has bytes that it cannot write.
@@ -39,10 +38,13 @@ class Liveness:
         return True
 
     def _kernel_view(self) -> tuple[bool, float]:
-        """Whether it is open, and how long silent. The kernel sees a packet that is crawling in."""
+        """Whether it is open, and how long silent. The kernel sees a TLS record crawling in."""
         try:
             info = self._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 64)
             state, milliseconds = _TCP_INFO.unpack_from(info)
         except (OSError, AttributeError, struct.error):
             return True, float("inf")
-        return state == _ESTABLISHED, milliseconds / 1000
+        # Sandboxes such as gVisor leave at zero the fields that they do not keep.
+        self._kernel_keeps_time |= milliseconds > 0
+        silence = milliseconds / 1000 if self._kernel_keeps_time else float("inf")
+        return state in (0, _ESTABLISHED), silence

@@ -1,6 +1,7 @@
 """A WebSocket after its upgrade: binary messages, with no task or queue between them and TLS."""
 
 import asyncio
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,8 @@ class WebSocket(asyncio.BufferedProtocol):
 
     def __init__(self, transport: asyncio.Transport, is_client: bool) -> None:
         self.writable = True
+        self.heard = time.monotonic()
+        """When bytes last arrived, if only a part of a message."""
         self.on_writable: Callable[[], None] = lambda: None
         self.ended: asyncio.Future[LinkError | ProtocolError] = (
             asyncio.get_running_loop().create_future()
@@ -96,6 +99,7 @@ class WebSocket(asyncio.BufferedProtocol):
         return _scratch
 
     def buffer_updated(self, nbytes: int) -> None:
+        self.heard = time.monotonic()
         self.feed(_scratch[:nbytes])
 
     def pause_writing(self) -> None:

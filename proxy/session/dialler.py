@@ -6,6 +6,7 @@ import random
 import time
 from weakref import WeakKeyDictionary
 
+from ...cache.resolver import Resolver
 from ...cache.tasks import Tasks
 from ..errors import LinkError
 from ..link.dial import dial
@@ -33,6 +34,7 @@ class Dialler:
         self._registry = registry
         self._greeter = greeter
         self._tasks = Tasks()
+        self._resolver = Resolver()
         self._addresses: WeakKeyDictionary[PeerSession, PeerAddress] = WeakKeyDictionary()
         self._complaints: dict[PeerAddress, tuple[str, float]] = {}
 
@@ -86,8 +88,9 @@ class Dialler:
             linked.set()
 
         async def run() -> None:
+            settings = self._shared.settings
             try:
-                async with dial(address, self._shared.settings, self._credentials) as connection:
+                async with dial(address, settings, self._credentials, self._resolver) as connection:
                     try:
                         await self._greeter.run(connection, on_linked, resume_only)
                     except LinkError as error:

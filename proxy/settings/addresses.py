@@ -57,7 +57,6 @@ def parse_proxy_url(text: str) -> str:
     """An outbound HTTP proxy. The URL may hold a password, so no error repeats it."""
     url = text if "://" in text else f"http://{text}"
     if url.lower().startswith("https://"):
-        # aiohttp would check the proxy against the link's own trust, and show it our certificate.
         raise ValueError("the proxy must be http://; the link's own TLS runs inside its tunnel")
     try:
         parts = urlsplit(url)

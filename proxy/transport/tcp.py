@@ -40,7 +40,7 @@ class TcpConnection:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         for option, value in _TCP_OPTIONS.items():
-            if hasattr(socket, option):
+            with suppress(AttributeError, OSError):  # Not every system or sandbox has each.
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
 
     def recv_into(self, buffer: memoryview) -> int:

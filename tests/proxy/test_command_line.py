@@ -63,14 +63,14 @@ def test_bad_settings_give_one_line_and_status_2(sendonce, arguments, says):
 
 
 @pytest.mark.parametrize("kind", [StartError, LinkError, CacheError, OSError])
-def test_other_failures_give_one_line_and_status_1(monkeypatch, capsys, kind):
+def test_other_failures_give_one_line_and_status_1(monkeypatch, capfd, kind):
     def fail(*_):
         raise kind("it\nbroke")
 
     monkeypatch.setattr(run, "load", fail)
     with pytest.raises(SystemExit) as stop:
         main.main(["serve"])
-    assert (stop.value.code, capsys.readouterr().err) == (1, "sendonce: it\\nbroke\n")
+    assert (stop.value.code, capfd.readouterr().err) == (1, "sendonce: it\\nbroke\n")
 
 
 def test_check_prints_the_settings_from_every_source(sendonce, tmp_path):

@@ -25,43 +25,48 @@ def configure(level, style):
     logs.configure(level, style)
 
 
-def test_text_spells_out_control_characters(capsys):
+def written(capfd):
+    logs.queue.flush(60)
+    return capfd.readouterr().err
+
+
+def test_text_spells_out_control_characters(capfd):
     configure("info", "text")
     log.info("peer %s", UNRULY)
-    assert capsys.readouterr().err.endswith(r"peer a\nb\r\x1b[2J\x9b\u2028\u202e\udc80 é" + "\n")
+    assert written(capfd).endswith(r"peer a\nb\r\x1b[2J\x9b\u2028\u202e\udc80 é" + "\n")
 
 
-def test_json_is_one_line_even_with_an_exception(capsys):
+def test_json_is_one_line_even_with_an_exception(capfd):
     configure("info", "json")
     log.error("%s", UNRULY, exc_info=ValueError("x\ny"))
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = written(capfd).splitlines()
     entry = json.loads(line)
     assert (entry["level"], entry["message"]) == ("error", UNRULY)
     assert "ValueError" in entry["exception"]
 
 
-def test_an_exception_cannot_pass_for_a_record(capsys):
+def test_an_exception_cannot_pass_for_a_record(capfd):
     configure("info", "text")
     log.error("failed", exc_info=ValueError(UNRULY))
-    _, *trace = capsys.readouterr().err.splitlines()
+    _, *trace = written(capfd).splitlines()
     assert trace and all(line.startswith("    | ") and line.isprintable() for line in trace)
 
 
-def test_configuring_again_replaces_the_handler_and_libraries_stay_quiet(capsys):
+def test_configuring_again_replaces_the_handler_and_libraries_stay_quiet(capfd):
     configure("error", "json")
     configure("debug", "text")
     log.debug("x" * 100_000)
     logging.getLogger("some.library").info("a header with a secret")
-    (line,) = capsys.readouterr().err.splitlines()
+    (line,) = written(capfd).splitlines()
     assert "DEBUG" in line and len(line) < logs.MAX_MESSAGE + 100
 
 
-def test_early_records_come_out_in_the_chosen_format(capsys):
+def test_early_records_come_out_in_the_chosen_format(capfd):
     with logs.held():
         log.warning("early")
         configure("info", "json")
     logs.last_words("late")
-    lines = capsys.readouterr().err.splitlines()
+    lines = written(capfd).splitlines()
     assert [json.loads(line)["message"] for line in lines] == ["early", "late"]
 
 

@@ -7,6 +7,7 @@ import pytest
 
 from sendonce.proxy.link import dial
 from tests.proxy.trust.kit import LOOPBACK, Files, dialling, echo, failure, on_uvloop, serving
+from tests.rig.net import free_port
 
 
 @pytest.fixture
@@ -88,6 +89,37 @@ async def test_through_an_ingress_that_ends_tls(files):
             await echo(connection)
         assert "401" in await failure(port, **mine, token_file=files.token())
         assert len(hub.admitted) == 1
+
+
+@on_uvloop
+async def test_a_link_without_tls_is_tunnelled_too_and_the_proxy_is_not_sent_its_token(files):
+    token, asked = files.token(), []
+
+    async def tunnel(reader, writer):
+        asked.append(await reader.readuntil(b"\r\n\r\n"))
+        writer.write(b"HTTP/1.0 200 OK\r\nContent-Length: 5\r\n\r\n")
+        await relay(reader, writer, hub.port)
+
+    async with serving(no_tls=True, token_file=token) as hub, listening(tunnel) as port:
+        mine = {"tls": False, "token_file": token, "via": f"http://{LOOPBACK}:{port}"}
+        async with dialling(hub.port, **mine) as connection:
+            await echo(connection)
+    target = f"{LOOPBACK}:{hub.port}"
+    assert asked == [f"CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n".encode()]
+
+
+@on_uvloop
+async def test_an_outbound_proxy_that_is_absent_or_is_none(files):
+    async def greet(_, writer):
+        writer.write(b"SSH-2.0-OpenSSH\r\n")
+
+    key = (files.key(),)
+    async with listening(greet) as port:
+        assert "did not answer in HTTP" in await failure(
+            1, key=key, via=f"http://{LOOPBACK}:{port}"
+        )
+    via = f"http://{LOOPBACK}:{free_port()}"
+    assert "cannot reach the outbound proxy" in await failure(1, key=key, via=via)
 
 
 @on_uvloop

@@ -8,6 +8,7 @@ import pytest
 import trustme
 import uvloop
 
+from sendonce.cache.resolver import Resolver
 from sendonce.proxy.errors import LinkError
 from sendonce.proxy.link.dial import dial
 from sendonce.proxy.link.listen import LinkListener
@@ -60,7 +61,9 @@ def serve_settings(**fields):
 
 def dialling(port, *, tls=True, path="/", host=LOOPBACK, **fields):
     settings = Settings("connect", "branch", no_tls=not tls, **fields)
-    return dial(PeerAddress(Address(host, port), path, tls), settings, Credentials(settings))
+    return dial(
+        PeerAddress(Address(host, port), path, tls), settings, Credentials(settings), Resolver()
+    )
 
 
 class Hub:
