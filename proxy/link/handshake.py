@@ -53,11 +53,13 @@ class Handshake(asyncio.Protocol):
         transport = await self._secure(first_byte, policy.context)
         certificate, tcp = peer_certificate(transport), TcpOptions(transport)
         try:
-            headers = await self._read_request(transport)
+            request = await self._read_request(transport)
+            headers = dict(request.headers)
             token = _bearer_token(headers)
             if headers.get(b"upgrade", b"").lower() != b"websocket":
                 if not token and not certificate:
-                    _answer(transport, 426)
+                    # Some load balancers take nothing else for a sign of health.
+                    _answer(transport, 200 if request.target == b"/" else 426)
                     raise ProbeError
                 raise RefusedError(426, _NO_UPGRADE)
             identity = policy.identify_client(certificate, token)
@@ -100,7 +102,7 @@ class Handshake(asyncio.Protocol):
         self._transport, _ = await loop.connect_accepted_socket(lambda: self, sock, ssl=context)
         return self._transport
 
-    async def _read_request(self, transport: asyncio.Transport) -> dict[bytes, bytes]:
+    async def _read_request(self, transport: asyncio.Transport) -> h11.Request:
         await self._request_ended.wait()
         if not self._request:
             raise ProbeError
@@ -116,7 +118,7 @@ class Handshake(asyncio.Protocol):
             request = h11.NEED_DATA
         if not isinstance(request, h11.Request):
             raise RefusedError(400, "it does not speak HTTP; only `sendonce connect` belongs here")
-        return dict(request.headers)
+        return request
 
     def _upgrade(self, transport: asyncio.Transport, headers: dict[bytes, bytes]) -> WebSocket:
         key, version = headers.get(b"sec-websocket-key"), headers.get(b"sec-websocket-version")

@@ -3,6 +3,7 @@
 import asyncio
 import fcntl
 import os
+import select
 import socket
 import struct
 import termios
@@ -99,6 +100,12 @@ class TcpConnection:
     def error(self) -> OSError | None:
         code = self.socket.getsockopt(socket.SOL_SOCKET, socket.SO_ERROR)
         return OSError(code, os.strerror(code)) if code else None
+
+    def has_ended(self) -> bool:
+        """Whether the application has ended its side, even behind bytes that are still unread."""
+        poll = select.poll()
+        poll.register(self.socket, getattr(select, "POLLRDHUP", select.POLLHUP))
+        return bool(poll.poll(0))
 
     def hold_more(self, more: bool) -> None:
         with suppress(OSError, AttributeError):

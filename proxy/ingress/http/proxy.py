@@ -8,7 +8,6 @@ import h11
 
 from ....protocol.wire.request import Request
 from ...errors import OpenError
-from ...settings.model import Address
 from ...transport import async_io
 from .. import clients
 from ..clients import Client
@@ -16,8 +15,9 @@ from ..intercept.tunnels import Tunnels
 from ..opener import OpenStream
 from ..password import Password
 from . import rules
-from .relay import Hop, Relay
-from .rules import Refusal
+from .hop import Hop
+from .relay import Relay
+from .rules import Refusal, Target
 
 FORWARD_NAME = "http-proxy"
 IDLE_TIMEOUT = 30.0
@@ -65,7 +65,7 @@ class _Conversation:
             if request is not None:
                 await self._relay_from(request)
         except Refusal as refusal:
-            return refusal.answer(self._method)
+            return refusal.answer(self._method)[self._hop.sent_ahead :]
         return self._tunnel or b""
 
     async def _relay_from(self, request: h11.Request | None) -> None:
@@ -79,7 +79,7 @@ class _Conversation:
                     await relay.exchange(request)
                     if not self._hop.reusable():
                         return
-                    self._hop.http.start_next_cycle()
+                    self._hop.start_next_cycle()
                     if not await self._client_goes_on(relay):
                         return
                     request = await self._next_plain_request()
@@ -87,21 +87,13 @@ class _Conversation:
                 relay.release()
 
     async def _client_goes_on(self, relay: Relay) -> bool:
-        if self._hop.http.trailing_data[0]:
-            return True
-        wake, spoke = asyncio.Event(), asyncio.Event()
-
-        def heard() -> None:
-            spoke.set()
-            wake.set()
-
-        self._pending.idle.add(wake)
-        self._client.tcp.on_readable(heard)
+        self._pending.idle.add(wake := asyncio.Event())
+        self._client.tcp.on_readable(wake.set)
         relay.watch(wake.set)
         try:
             with suppress(TimeoutError):
                 async with asyncio.timeout(IDLE_TIMEOUT):
-                    while not spoke.is_set() and not self._pending.closing:
+                    while not self._hop.has_more() and not self._pending.closing:
                         await wake.wait()
                         wake.clear()
                         relay.release_if_stale()
@@ -109,7 +101,7 @@ class _Conversation:
             relay.watch(None)
             self._client.tcp.on_readable(None)
             self._pending.idle.discard(wake)
-        return spoke.is_set()
+        return self._hop.has_more()
 
     async def _next_plain_request(self) -> h11.Request | None:
         """None if there will be no more: the client has left, or it wants a tunnel."""
@@ -151,8 +143,8 @@ class _Conversation:
             self._client.complain("wrong user or password")
             raise Refusal(407, "wrong user or password")
 
-    async def _open_stream(self, target: Address) -> OpenStream:
-        request = Request(target.host, target.port, confirm=True)
+    async def _open_stream(self, target: Target) -> OpenStream:
+        request = Request(target.host, target.port, tls=target.tls, confirm=True)
         try:
             return await self._pending.opener.open(request, FORWARD_NAME, self._peer)
         except OpenError as error:

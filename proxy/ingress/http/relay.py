@@ -5,51 +5,25 @@ from collections.abc import Awaitable, Callable
 
 import h11
 
-from ...settings.model import Address
-from ...transport import async_io
-from ...transport.connection import AppConnection
 from ...transport.memory import MemoryConnection
+from ...transport.tcp import TcpConnection
 from ..opener import OpenStream
 from . import rules
-from .rules import MAX_FIELDS, MAX_HEAD, Refusal
+from .hop import Hop
+from .rules import Refusal, Target, Unanswered
 
 SILENCE_TIMEOUT = 600.0
 """For a request in which no byte moves either way."""
-
-
-class Hop:
-    """HTTP/1.1 on one connection."""
-
-    def __init__(
-        self, connection: AppConnection, role: type[h11.CLIENT] | type[h11.SERVER]
-    ) -> None:
-        self.connection = connection
-        self.http = h11.Connection(role, max_incomplete_event_size=MAX_HEAD)
-
-    async def receive(self) -> object:
-        """The next event of h11's."""
-        while (event := self.http.next_event()) is h11.NEED_DATA:
-            in_body = self.http.their_state is h11.SEND_BODY
-            await asyncio.sleep(0)  # A connection that never runs dry must not hold the loop.
-            self.http.receive_data(
-                await async_io.receive(self.connection, async_io.READ_SIZE if in_body else 4096)
-            )
-        # Parsed, a short field takes many times its size.
-        if len(getattr(event, "headers", ())) > MAX_FIELDS:
-            raise h11.RemoteProtocolError("too many header fields", error_status_hint=431)
-        return event
-
-    async def send(self, event: h11.Event) -> None:
-        await async_io.send_all(self.connection, self.http.send(event) or b"")
-
-    def reusable(self) -> bool:
-        return self.http.our_state is h11.DONE and self.http.their_state is h11.DONE
+LOOK_INTERVAL = 1.0
+"""How often a request in which nothing moves looks whether its client is still there."""
+LEFT_TIMEOUT = 10.0
+"""Takes the place of SILENCE_TIMEOUT for a client that ends its side in mid-response."""
 
 
 class _Server(Hop):
     connection: MemoryConnection
 
-    def __init__(self, target: Address, stream: OpenStream) -> None:
+    def __init__(self, target: Target, stream: OpenStream) -> None:
         ours, theirs = MemoryConnection.pair()
         super().__init__(ours, h11.CLIENT)
         self.target = target
@@ -59,13 +33,13 @@ class _Server(Hop):
 class Relay:
     """Keeps the stream to the last host, for as long as requests go on naming it."""
 
-    def __init__(
-        self, client: Hop, open_stream: Callable[[Address], Awaitable[OpenStream]]
-    ) -> None:
-        self._client = client
+    def __init__(self, client: Hop, open_stream: Callable[[Target], Awaitable[OpenStream]]) -> None:
+        assert isinstance(client.connection, TcpConnection)
+        self._client, self._tcp = client, client.connection
         self._open_stream = open_stream
         self._server: _Server | None = None
-        self._heard = False
+        self._half_closed = False
+        """Whether the client ended its side before a response, as some do that still read."""
         self._last_moved = 0.0
 
     async def exchange(self, request: h11.Request) -> None:
@@ -78,8 +52,10 @@ class Relay:
                 return
             except Refusal as refusal:
                 # The server may have closed the idle connection as the request was on its way.
-                if refusal.status != 502 or self._heard or not rules.can_repeat(outgoing):
+                if refusal.status != 502 or kept.spoke:
                     raise
+                if not rules.can_repeat(outgoing):
+                    raise refusal if self._client.sent_ahead else Unanswered() from None
         self.release()
         await self._exchange_with(_Server(target, await self._open_stream(target)), outgoing)
 
@@ -98,7 +74,7 @@ class Relay:
             self._server = None
 
     async def _exchange_with(self, server: _Server, request: h11.Request) -> None:
-        self._server, self._heard = None, False
+        self._server = None
         try:
             await self._run_both_ways(server, request)
         except BaseException:
@@ -106,8 +82,8 @@ class Relay:
             raise
         if server.http.our_state not in (h11.DONE, h11.MUST_CLOSE):
             server.connection.abort()  # It answered before the body was whole.
-        elif server.reusable() and not server.http.trailing_data[0]:
-            server.http.start_next_cycle()
+        elif server.reusable() and not server.http.trailing_data[0].strip():
+            server.start_next_cycle()
             self._server = server
         else:
             server.connection.close()
@@ -120,18 +96,32 @@ class Relay:
         running = {upload, download}
         try:
             while not download.done():
-                left = self._last_moved + SILENCE_TIMEOUT - asyncio.get_running_loop().time()
-                if left <= 0:
-                    raise self._failure(504, f"{server.target} did not answer in time")
                 done, running = await asyncio.wait(
-                    running, timeout=left, return_when=asyncio.FIRST_COMPLETED
+                    running, timeout=LOOK_INTERVAL, return_when=asyncio.FIRST_COMPLETED
                 )
                 for task in done:
                     task.result()
+                if not done:
+                    silence = asyncio.get_running_loop().time() - self._last_moved
+                    if silence > SILENCE_TIMEOUT:
+                        raise self._failure(504, f"{server.target} did not answer in time")
+                    self._look_at_client(silence)
         finally:
             upload.cancel()
             download.cancel()
             await asyncio.gather(upload, download, return_exceptions=True)
+
+    def _look_at_client(self, silence: float) -> None:
+        """Raises if it has given up. Only a write tells a close from a half-close."""
+        client, tcp = self._client, self._tcp
+        if (error := tcp.error()) is not None:
+            raise error
+        if not tcp.has_ended():
+            return
+        if client.http.our_state is h11.SEND_RESPONSE:
+            client.probe()
+        elif silence > LEFT_TIMEOUT and not (self._half_closed or tcp.unsent()):
+            raise ConnectionAbortedError("the client left in the middle of a response")
 
     async def _upload(self, server: _Server, request: h11.Request) -> None:
         event: object = request
@@ -146,10 +136,6 @@ class Relay:
             if isinstance(event, h11.EndOfMessage):
                 break
             event = await self._next_of_body()
-        # A half-close or a pipelined request waits its turn, but a reset frees the stream now.
-        await async_io.readable(self._client.connection)
-        if self._client.connection.error() is not None:
-            raise ConnectionResetError("the client reset the connection")
 
     async def _next_of_body(self) -> object:
         if self._client.http.their_state is not h11.SEND_BODY:
@@ -166,7 +152,6 @@ class Relay:
                 event = await server.receive()
             except (OSError, h11.RemoteProtocolError):
                 raise self._failure(502, f"{server.target} gave no valid HTTP response") from None
-            self._heard = True
             self._moved()
             if isinstance(event, h11.Data):
                 await self._client.send(event)
@@ -175,6 +160,7 @@ class Relay:
                 await self._client.send(h11.EndOfMessage(headers=trailers))
                 return
             elif isinstance(event, h11.Response | h11.InformationalResponse):
+                self._half_closed |= self._tcp.has_ended()
                 if modern or isinstance(event, h11.Response):
                     headers = rules.end_to_end(event)
                     await self._client.send(

@@ -3,6 +3,7 @@ import os
 import re
 import socket
 import threading
+import time
 from http.server import BaseHTTPRequestHandler
 
 import pytest
@@ -133,7 +134,7 @@ def test_a_failure_arrives_as_text_despite_unread_bytes(direct, proxy, cause, st
     ("start", "status"),
     [
         (b"GET / HTTP/1.1", b"400"),
-        (b"GET https://localhost/ HTTP/1.1", b"400"),
+        (b"GET ftp://localhost/ HTTP/1.1", b"400"),
         (b"GET http://localhost:99999/ HTTP/1.1", b"400"),
         (b"GET http://[:::]/ HTTP/1.1", b"400"),
         (b"CONNECT localhost HTTP/1.1", b"400"),
@@ -187,17 +188,62 @@ def test_a_server_that_is_not_http_or_is_silent(proxy, serve, monkeypatch):
 def test_only_a_safe_request_is_repeated_when_a_kept_server_closes(proxy, serve):
     server = serve(lambda sock: (answering(OK)(sock), read_head(sock)))
     assert ask(proxy, get(server) * 2) == OK * 2
-    answer = ask(proxy, get(server) + get(server).replace(b"GET", b"POST"))
+    assert server.accepted == 2
+    # The client's connection closes unanswered, so that the client may decide.
+    assert ask(proxy, get(server) + get(server).replace(b"GET", b"POST")) == OK
+    assert server.accepted == 3
+
+
+@pytest.mark.parametrize("method", [b"GET", b"POST"])
+def test_a_kept_server_that_began_to_answer_is_not_asked_again(proxy, serve, method):
+    server = serve(lambda sock: (answering(OK)(sock), answering(b"HTTP/1.1 2")(sock)))
+    answer = ask(proxy, get(server) + get(server).replace(b"GET", method))
     assert answer.startswith(OK + b"HTTP/1.1 502")
+    assert server.accepted == 1
 
 
-def test_a_client_that_resets_frees_its_stream(direct, proxy, serve):
-    heard = threading.Event()
+@pytest.fixture
+def quick_looks(monkeypatch):
+    monkeypatch.setattr(relay, "LOOK_INTERVAL", 0.02)
+    monkeypatch.setattr(relay, "LEFT_TIMEOUT", 0.1)
+
+
+@pytest.mark.parametrize("leave", [reset, socket.socket.close], ids=["reset", "close"])
+@pytest.mark.parametrize("behind", [b"", b"GET http://localhost/ HTTP/1.1\r\n\r\n"])
+@pytest.mark.parametrize("begun", [b"", OK[:-1]], ids=["before", "in the response"])
+def test_a_client_that_gives_up_frees_its_place_and_its_server(
+    direct, proxy, serve, quick_looks, leave, behind, begun
+):
+    heard, over = threading.Event(), threading.Event()
+    server = serve(lambda far: (answering(begun)(far), heard.set(), over.wait(PATIENCE)))
     sock = dial(proxy.port)
-    sock.sendall(get(serve(lambda far: (read_head(far), heard.set(), read_to_end(far)))))
+    sock.sendall(get(server))
     assert heard.wait(PATIENCE)
-    reset(sock)
-    assert wait_until(lambda: not direct.streams and not direct.listeners.pending)
+    read_exactly(sock, len(begun))
+    sock.sendall(behind)
+    leave(sock)
+    assert wait_until(lambda: not direct.streams and not direct.listeners.pending, 20)
+    over.set()
+
+
+@pytest.mark.parametrize("rest", [OK[:-1], b"nonsense\r\n"], ids=["answer", "refusal"])
+def test_a_client_that_only_half_closes_waits_as_long_as_any(proxy, serve, quick_looks, rest):
+    probed = threading.Event()
+
+    def slow(far):
+        read_head(far)
+        probed.wait(PATIENCE)
+        far.sendall(rest)
+        time.sleep(3 * relay.LEFT_TIMEOUT)
+        far.sendall(OK[-1:])
+
+    with dial(proxy.port) as sock:
+        sock.sendall(get(serve(slow)))
+        sock.shutdown(socket.SHUT_WR)
+        first = sock.recv(100)
+        probed.set()
+        answer = first + read_to_end(sock)
+    assert answer == OK if rest in OK else answer.startswith(b"HTTP/1.1 502 ")
 
 
 def test_idle_connections_are_limited_and_end_at_close(direct, proxy, web):

@@ -130,7 +130,8 @@ async def test_source_ranges_apply_and_repeats_log_once(key, caplog):
 async def test_probes_stay_quiet(token, caplog):
     async with serving(no_tls=True, token_file=token) as hub:
         socket.create_connection((LOOPBACK, hub.port)).close()
-        assert b" 426 " in await exchange(hub.port, b"GET / HTTP/1.1\r\nHost: hub\r\n\r\n")
+        assert b" 200 " in await exchange(hub.port, b"GET / HTTP/1.1\r\nHost: hub\r\n\r\n")
+        assert b" 426 " in await exchange(hub.port, b"GET /link HTTP/1.1\r\nHost: hub\r\n\r\n")
     assert not caplog.records
 
 
