@@ -23,14 +23,27 @@ groups:
 
   - name: sendonce.alerts
     rules:
+      # By job, since a pod's replacement is a new instance, which may never have answered.
       - alert: SendonceSiteDown
-        expr: up == 0 and on (namespace, job, instance) last_over_time(sendonce_build_info[1d])
+        expr: up == 0 and on (namespace, job) last_over_time(sendonce_build_info[1d])
         for: 2m
         labels:
           severity: critical
         annotations:
           summary: "{{ $labels.job }} at {{ $labels.instance }} does not answer scrapes."
           runbook: docs/monitoring.md#sendoncesitedown
+
+      # With no pod there is no target, and so no `up` to be 0.
+      - alert: SendonceSiteGone
+        expr: |
+          count by (namespace, job) (last_over_time(sendonce_build_info[1d]))
+          unless on (namespace, job) up
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.job }} has no process left to scrape."
+          runbook: docs/monitoring.md#sendoncesitegone
 
       # Readiness also covers a site that has never had a link, and so has no peer series.
       - alert: SendonceLinkDown
@@ -42,11 +55,14 @@ groups:
           summary: "{{ $labels.job }} at {{ $labels.instance }} has no link."
           runbook: docs/monitoring.md#sendoncelinkdown
 
+      # After a restart, a peer has no series until it links.
       # A peer may have left for good, so this one clears after an hour.
       - alert: SendoncePeerGone
         expr: |
-          sum by (namespace, job, peer) (sendonce_links_up) == 0
-          and sum by (namespace, job, peer) (max_over_time(sendonce_links_up[1h])) > 0
+          (
+            sum by (namespace, job, peer) (max_over_time(sendonce_links_up[1h])) > 0
+            unless sum by (namespace, job, peer) (sendonce_links_up) > 0
+          )
           and on (namespace, job) sendonce_build_info{role="serve"}
         for: 5m
         labels:
@@ -56,7 +72,7 @@ groups:
           runbook: docs/monitoring.md#sendoncepeergone
 
       - alert: SendonceCacheFailing
-        expr: sendonce_cache_healthy == 0 or rate(sendonce_cache_errors_total[2m]) > 0.05
+        expr: sendonce_cache_healthy == 0 or rate(sendonce_cache_errors_total[4m]) > 0.05
         for: 5m
         labels:
           severity: warning

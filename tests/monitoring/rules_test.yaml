@@ -34,6 +34,60 @@ tests:
               runbook: docs/monitoring.md#sendoncesitedown
       - {alertname: SendonceSiteDown, eval_time: 16m}
 
+  - name: a pod's replacement never answers, until a third one does
+    interval: 1m
+    input_series:
+      - {series: 'up{job="hq", instance="a"}', values: 1x4 stale}
+      - {series: 'sendonce_build_info{job="hq", instance="a"}', values: 1x4 stale}
+      - {series: 'up{job="hq", instance="b"}', values: _x5 0x14 stale}
+      - {series: 'up{job="hq", instance="c"}', values: _x20 1x5}
+    alert_rule_test:
+      - {alertname: SendonceSiteGone, eval_time: 15m}
+      - alertname: SendonceSiteDown
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: hq, instance: b}
+            exp_annotations:
+              summary: hq at b does not answer scrapes.
+              runbook: docs/monitoring.md#sendoncesitedown
+      - {alertname: SendonceSiteDown, eval_time: 22m}
+
+  - name: a pod's replacement is long in being scheduled
+    interval: 1m
+    input_series:
+      - {series: 'up{job="hq", instance="a"}', values: 1x4 stale}
+      - {series: 'sendonce_build_info{job="hq", instance="a"}', values: 1x4 stale}
+      - {series: 'up{job="hq", instance="b"}', values: _x20 1x5}
+    alert_rule_test:
+      - {alertname: SendonceSiteGone, eval_time: 8m}
+      - alertname: SendonceSiteGone
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: hq}
+            exp_annotations:
+              summary: hq has no process left to scrape.
+              runbook: docs/monitoring.md#sendoncesitegone
+      - {alertname: SendonceSiteGone, eval_time: 22m}
+
+  - name: a hub restarts, and one of its peers is long in coming back
+    interval: 1m
+    input_series:
+      - {series: 'sendonce_build_info{job="hq", instance="a", role="serve"}', values: 1x4 stale}
+      - {series: 'sendonce_links_up{job="hq", instance="a", peer="late"}', values: 1x4 stale}
+      - {series: 'sendonce_links_up{job="hq", instance="a", peer="back"}', values: 1x4 stale}
+      - {series: 'sendonce_build_info{job="hq", instance="b", role="serve"}', values: _x5 1x20}
+      - {series: 'sendonce_links_up{job="hq", instance="b", peer="back"}', values: _x6 1x20}
+      - {series: 'sendonce_links_up{job="hq", instance="b", peer="late"}', values: _x20 1x5}
+    alert_rule_test:
+      - alertname: SendoncePeerGone
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: hq, peer: late}
+            exp_annotations:
+              summary: No replica of hq has a link from late.
+              runbook: docs/monitoring.md#sendoncepeergone
+      - {alertname: SendoncePeerGone, eval_time: 22m}
+
   - name: a link is down, and a drain is not an outage
     interval: 1m
     input_series:

@@ -83,6 +83,13 @@ def check_rules(prometheus):
             assert prometheus.query(name), f"{rule['name']} reads {name}"
 
 
+def test_every_rate_spans_several_scrapes_at_the_default_interval():
+    """Grafana takes a query's least interval for the scrapes', and 15 s if there is none."""
+    targets = [target for panel in DASHBOARD["panels"] for target in panel.get("targets", [])]
+    assert {it.get("interval") for it in targets if "$__rate_interval" in it["expr"]} == {"1m"}
+    assert not re.search(r"\[([0-9]+s|[123]m)\]", (FILES / "rules.yaml").read_text())
+
+
 def test_the_rules_and_the_dashboard_show_what_was_transferred(tmp_path):
     data, repeats = noise(4 << 20), 5
     with (
