@@ -9,24 +9,32 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --ed
 RUNTIME := .venv/runtime.stamp
 DEV := .venv/dev.stamp
 
-.PHONY: help demo test lint format bench fuzz simulate clean
+.PHONY: help demo test test-lowest lint format bench fuzz simulate clean
 .NOTPARALLEL:
 
 help:
-	@echo "make demo       send files through two sites on this machine, and show the savings"
-	@echo "make test       lint, then run every test"
-	@echo "make lint       check style, types and the direction of imports"
-	@echo "make format     fix what ruff can"
-	@echo "make bench      measure savings, speed, delay and memory"
-	@echo "make fuzz       fuzz the parsers and the C kernel"
-	@echo "make simulate   drive the protocol through random faults"
-	@echo "make clean      remove .venv and all that was built"
+	@echo "make demo         send files through two sites on this machine, and show the savings"
+	@echo "make test         lint, then run every test"
+	@echo "make test-lowest  run the end-to-end tests on the oldest dependencies that are allowed"
+	@echo "make lint         check style, types and the direction of imports"
+	@echo "make format       fix what ruff can"
+	@echo "make bench        measure savings, speed, delay and memory"
+	@echo "make fuzz         fuzz the parsers and the C kernel"
+	@echo "make simulate     drive the protocol through random faults"
+	@echo "make clean        remove .venv and all that was built"
 
 demo: $(RUNTIME)
 	@$(BIN)/sendonce demo $(ARGS)
 
 test: lint $(BIN)/helm
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(ARGS)
+
+# They go in front of those in .venv, for the tests and for every site that those start.
+test-lowest: $(DEV)
+	rm -rf build/lowest
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-warn-conflicts \
+		--target build/lowest $$($(BIN)/python scripts/lowest-versions)
+	PYTHONPATH=$(CURDIR)/build/lowest $(BIN)/pytest -n $(WORKERS) --dist worksteal $(or $(ARGS),tests/e2e)
 
 lint: $(DEV) build/tree/sendonce
 	$(BIN)/ruff check

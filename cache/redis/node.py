@@ -26,6 +26,7 @@ MAX_IDLE = 6
 """Enough for the reads that may run at once, the writer and the check."""
 
 _TURNED_AWAY = ("NOAUTH", "DENIED", "ERR max number of clients")
+_WRONG_PASSWORD = ("WRONGPASS", "ERR invalid password")
 _NOT_THE_PRIMARY = ("READONLY", "MASTERDOWN", "LOADING")
 
 
@@ -45,6 +46,7 @@ class Node:
         """Its certificate must hold one of these."""
         self._verified_name = ""
         self._login = login
+        self._password = login.password or ""
         self._tls = tls
         self._idle: list[Connection] = []
         self._resolver = Resolver()
@@ -138,7 +140,7 @@ class Node:
 
     async def _log_in(self, connection: Connection) -> None:
         """One command at a time, so that a refusal is the whole of a reply."""
-        username, password = self._login.username, self._login.password or ""
+        username, password = self._login.username, self._password
         if username:
             reply = await connection.greet(("AUTH", username, password))
             if "wrong number of arguments" in str(reply):  # Before Redis 6, there are no users.
@@ -149,6 +151,11 @@ class Node:
             reply = await connection.greet(("PING",))
             if not str(reply).startswith(_TURNED_AWAY):
                 reply = None  # A server that refuses only PING, or writes, is still of use.
+        if str(reply).startswith(_WRONG_PASSWORD):
+            # Made from a file or a Secret, Redis's keeps the final newline that ours has lost.
+            other = password[:-1] if password.endswith("\n") else f"{password}\n"
+            if await connection.run(("AUTH", *filter(None, [username]), other)) == b"OK":
+                reply, self._password = None, other
         if self._login.db and not isinstance(reply, ReplyError):
             reply = await connection.run(("SELECT", self._login.db))
         if isinstance(reply, ReplyError):

@@ -9,10 +9,15 @@ from .model import Network
 IPAddress = IPv4Address | IPv6Address
 
 # These lead to the site's own services or to a cloud's metadata, so a rule has to name them.
-_GUARDED = tuple(
-    ip_network(text)
-    for text in ("0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "::/128", "::1/128", "fe80::/10")
-)
+_OWN = ("0.0.0.0/8", "127.0.0.0/8", "169.254.0.0/16", "::/128", "::1/128", "fe80::/10")
+_METADATA = ("100.100.100.200", "fd00:ec2::254")
+_DIRECT = [ip_network(text) for text in (*_OWN, *_METADATA)]
+# A NAT64 gateway passes these on to the IPv4 address in their last 32 bits.
+_GUARDED = _DIRECT + [
+    ip_network(f"64:ff9b::{it.network_address}/{96 + it.prefixlen}")
+    for it in _DIRECT
+    if it.version == 4
+]
 _HOST_NAME = re.compile(r"[a-z0-9_-]+(\.[a-z0-9_-]+)*")
 _PORTS = re.compile(r"([0-9]{1,5})(?:-([0-9]{1,5}))?")
 
@@ -59,6 +64,10 @@ def parse_rule(text: str) -> Rule:
     hosts, colon, ports = ("*:*" if rule == "*" else rule).rpartition(":")
     if not colon or "]" in ports or "/" in ports:
         shown = f"[{rule}]" if colon and "[" not in rule else rule
+        try:
+            _parse_hosts(shown)
+        except ValueError:  # Adding a port would not mend it.
+            raise ValueError(f"{text!r} is not HOST:PORT, as in files.internal:80") from None
         raise ValueError(f"{text!r} has no port; write {shown}:80, or {shown}:* for every port")
     if ":" in hosts and not hosts.startswith("[") and "/" not in hosts:
         raise ValueError(f"{text!r} is not HOST:PORT; IPv6 needs brackets, as in [fd00::1]:80")

@@ -5,6 +5,7 @@ import re
 import ssl
 import tempfile
 import textwrap
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -24,14 +25,8 @@ _DESCRIPTORS = Path("/proc/self/fd")
 
 def read_certificates(path: Path) -> list[x509.Certificate]:
     """Every certificate in the file, in order: at least one."""
-    bodies = [body for label, body in _blocks(path) if label == "CERTIFICATE"]
-    if not bodies:
-        raise SettingsError(
-            f"{path} holds no certificate: give a PEM file with a BEGIN CERTIFICATE line"
-            " (`sendonce keygen FILE` makes a shared key)"
-        )
     try:
-        return [x509.load_pem_x509_certificate(_tidy("CERTIFICATE", body)) for body in bodies]
+        return [x509.load_pem_x509_certificate(text) for text in _certificate_texts(path)]
     except (ValueError, x509.InvalidVersion):
         raise SettingsError(f"{path} holds a damaged certificate: copy the file again") from None
 
@@ -76,22 +71,43 @@ def load_identity(context: ssl.SSLContext, cert_path: Path, key_path: Path) -> x
     return chain[0]
 
 
-def load_authorities(context: ssl.SSLContext, path: Path) -> list[x509.Certificate]:
-    """Have `context` trust every certificate in the file, and return them."""
-    authorities = read_certificates(path)
-    trust(context, authorities)
+def load_authorities(context: ssl.SSLContext, path: Path) -> list[bytes]:
+    """Have `context` trust every certificate in the file, and return them in PEM.
+
+    Only OpenSSL reads them: systems' bundles hold old roots that `cryptography` frowns on.
+    """
+    trust(context, authorities := _certificate_texts(path), path)
     return authorities
 
 
-def trust(context: ssl.SSLContext, certificates: list[x509.Certificate]) -> None:
+def trust(context: ssl.SSLContext, certificates: list[bytes], origin: Path) -> None:
     # An intermediate may be the anchor: some issuers put nothing else in ca.crt.
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
-    for certificate in certificates:
+    try:
+        for certificate in certificates:
+            context.load_verify_locations(cadata=certificate.decode("ascii"))
+    except (ssl.SSLError, ValueError):
+        raise SettingsError(f"{origin} holds a damaged certificate: copy the file again") from None
+
+
+def expiries(certificates: list[bytes]) -> Iterator[float]:
+    """Of those that `cryptography` will read."""
+    for text in certificates:
         try:
-            context.load_verify_locations(cadata=certificate.public_bytes(_PEM).decode())
-        except ssl.SSLError as error:
-            subject = certificate.subject.rfc4514_string()
-            raise SettingsError(f"cannot trust {subject!r} ({error}): issue it again") from None
+            with warnings.catch_warnings(action="ignore"):
+                certificate = x509.load_pem_x509_certificate(text)
+        except (ValueError, x509.InvalidVersion):
+            continue
+        yield certificate.not_valid_after_utc.timestamp()
+
+
+def _certificate_texts(path: Path) -> list[bytes]:
+    if texts := [_tidy(label, body) for label, body in _blocks(path) if label == "CERTIFICATE"]:
+        return texts
+    raise SettingsError(
+        f"{path} holds no certificate: give a PEM file with a BEGIN CERTIFICATE line"
+        " (`sendonce keygen FILE` makes a shared key)"
+    )
 
 
 def _read_private_key(path: Path) -> PrivateKeyTypes:

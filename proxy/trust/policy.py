@@ -30,7 +30,7 @@ class Proof:
 
     certificate: bytes | None
     token: bytes | None = field(repr=False)
-    authorities: frozenset[x509.Certificate]
+    authorities: frozenset[bytes]
     """Those of `ca` at the time. TLS does not say which of them signed the certificate."""
 
 
@@ -41,7 +41,7 @@ class Policy:
         self._serving = settings.role == "serve"
         self._names = {name.lower(): name for name in certified_peers(settings)}
         self._shared_keys: set[bytes] = set()
-        self._authorities: frozenset[x509.Certificate] = frozenset()
+        self._authorities: frozenset[bytes] = frozenset()
         self._tokens = Tokens(settings) if self._serving else None
         self.token: str | None = None
         """What `connect` presents."""
@@ -124,13 +124,15 @@ class Policy:
         context.minimum_version = ssl.TLSVersion.TLSv1_3
         self._load_own_certificate(context)
         if settings.key:
-            keys = [pem.read_certificates(path)[0] for path in settings.key]
-            pem.trust(context, keys)
-            self._shared_keys = {key.public_bytes(Encoding.DER) for key in keys}
+            for path in settings.key:
+                key = pem.read_certificates(path)[0]
+                pem.trust(context, [key.public_bytes(Encoding.PEM)], path)
+                self._shared_keys.add(key.public_bytes(Encoding.DER))
         elif settings.ca:
-            self._authorities = frozenset(pem.load_authorities(context, settings.ca))
+            self._authorities = frozenset(authorities := pem.load_authorities(context, settings.ca))
             # The last to expire: a bundle keeps an old authority beside its successor.
-            self.expiries["ca"] = max(map(_expiry, self._authorities))
+            if last := max(pem.expiries(authorities), default=0):
+                self.expiries["ca"] = last
         elif not self._serving:
             context.load_default_certs()
 

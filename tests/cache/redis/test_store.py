@@ -59,6 +59,14 @@ async def test_a_user_confined_to_our_keys_and_plain_commands(server):
     assert await count_stored(f"redis://site@{server.address}/2", blocks, password="p@ss/word") == 3
 
 
+async def test_a_server_whose_password_kept_its_newline():
+    with Redis(password="secret\n") as server:
+        async with running(server.url, password="secret") as cache:
+            await put(cache, make_blocks(3))
+            assert store_stats(cache).errors == 0
+        assert [entry["count"] for entry in server.client.acl_log()] == [1]
+
+
 @pytest.mark.parametrize("password", [None, "wrong-secret"])
 async def test_a_refused_login_is_explained_without_the_password(password, caplog):
     with Redis(password="right-secret") as server:

@@ -1,4 +1,5 @@
 import ssl
+import subprocess
 import time
 from datetime import UTC, datetime
 
@@ -12,7 +13,9 @@ from sendonce.proxy.settings.model import Address, Peer, PeerAddress, Settings
 from sendonce.proxy.trust import pem
 from sendonce.proxy.trust.credentials import Credentials
 from sendonce.proxy.trust.keygen import write_key
+from sendonce.proxy.trust.policy import Policy
 from tests.proxy.trust.kit import Files, dialling, echo, on_uvloop, serve_settings, serving
+from tests.tools import require
 
 YEAR = 365 * 86400
 
@@ -167,3 +170,24 @@ def test_connect_still_admits_the_servers_that_it_would_dial(files):
     assert credentials.still_admits("hub")
     credentials.update(Settings("connect", "lyon", **own, peers=(Peer("other"),)))
     assert not credentials.still_admits("hub")
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_bundle_may_hold_a_root_with_serial_number_zero(files, tmp_path):
+    old_root = tmp_path / "old.crt"
+    words = (
+        "req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=old -set_serial 0"
+    )
+    command = [
+        require("openssl"),
+        *words.split(),
+        "-keyout",
+        tmp_path / "old.key",
+        "-out",
+        old_root,
+    ]
+    subprocess.run(command, check=True, capture_output=True)
+    (bundle := tmp_path / "bundle.crt").write_text(old_root.read_text() + files.ca().read_text())
+    policy = Policy(Settings("connect", "branch", ca=bundle, token_file=files.token()))
+    assert policy.context.cert_store_stats()["x509"] == 2
+    assert policy.expiries["ca"] > time.time()
