@@ -17,7 +17,7 @@ from ..protocol.wire.request import Cause, Request
 from .errors import OpenError
 from .logs import printable
 from .settings.model import Address, Settings
-from .settings.rules import IPAddress
+from .settings.rules import IPAddress, parse_rule
 from .transport import async_io, tls_thread
 from .transport.connection import AppConnection
 from .transport.proxy_header import proxy_header
@@ -25,6 +25,7 @@ from .transport.tcp import TcpConnection
 from .transport.tls import TlsConnection, describe
 from .trust.allow import AllowList, allow_list_for, literal_address
 from .trust.pem import load_authorities
+from .trust.tls_errors import target_remedy
 from .trust.watched import Watched
 
 log = logging.getLogger(__name__)
@@ -107,7 +108,7 @@ class Targets:
                     return connection
                 problem = "it chose a protocol that was not offered"
             except ssl.SSLCertVerificationError as error:
-                problem = f"{describe(error)}; use the name in its certificate, or set --target-ca"
+                problem = f"{describe(error)}; {target_remedy(error)}"
             except OSError as error:
                 problem = f"{describe(error)}; check that it speaks TLS on that port"
                 if connection.was_asked_for_certificate:
@@ -142,8 +143,14 @@ async def _checked_addresses(
             return checked
         log.debug("%s is at %s, which no rule allows", _shown(request), ", ".join(map(str, found)))
     shown = _shown(request)
+    try:
+        parse_rule(shown)
+    except ValueError:
+        raise OpenError(Cause.NOT_ALLOWED, f"{shown} is no valid host and port; check it") from None
+    # --allow does nothing for a peer that has a list of its own.
+    where = f"{shown} to this peer's own allow list" if allowed.of_one_peer else f"--allow {shown}"
     raise OpenError(
-        Cause.NOT_ALLOWED, f"{shown} is not allowed; add --allow {shown} at the site that dials it"
+        Cause.NOT_ALLOWED, f"{shown} is not allowed; add {where} at the site that dials it"
     )
 
 

@@ -2,6 +2,12 @@
 
 from ..protocol.wire.request import Cause
 
+ADVICE_ON_ENCRYPTION = (
+    "For HTTPS, list the host with --intercept, or use a forward with a cert, a cert-key and a "
+    "tls:// target. SSH cannot be opened, nor can TLS that starts after a greeting, as "
+    "PostgreSQL's does: there, send the data plain, since the link encrypts it."
+)
+
 
 class SettingsError(Exception):
     """A bad setting, or a bad file that one names. Exit status 2."""

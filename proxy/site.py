@@ -52,7 +52,9 @@ class Site:
         self._registry = SessionRegistry(self._shared)
         self._listeners = listeners.Listeners(self._registry, self.stats.notices)
         greeter = Greeter(self._shared, self._registry)
-        self._link_listener = LinkListener(settings, self._credentials, greeter.accept)
+        self._link_listener = LinkListener(
+            settings, self._credentials, greeter.accept, self.stats.note_link_failure
+        )
         self._dialler = Dialler(self._shared, self._credentials, self._registry, greeter)
         self._admin = AdminServer(self)
         self._sweeper: asyncio.TimerHandle | None = None

@@ -15,9 +15,19 @@ from .settings.model import Settings
 MAX_PEER_NAMES = 256
 MAX_FORWARD_NAMES = 64
 OTHER = "(other)"
+MAX_LINK_FAILURES = 16
 # The forward under which streams that the peer opened are counted.
 INBOUND = "(inbound)"
 OUTCOMES = ("completed", "reset", "denied", "unreachable", "link_lost")
+
+
+@dataclass(frozen=True, slots=True)
+class Setback:
+    """The last thing of its kind that went wrong."""
+
+    text: str
+    """The cause and its remedy."""
+    at: float = field(default_factory=time.monotonic)
 
 
 @dataclass(slots=True)
@@ -26,6 +36,8 @@ class ForwardStats:
     received: ByteCounts = field(default_factory=ByteCounts)
     active: int = 0
     outcomes: Counter[str] = field(default_factory=Counter)
+    last_failures: dict[str, Setback] = field(default_factory=dict)
+    """By outcome."""
     explained_passthrough: bool = False
 
 
@@ -36,6 +48,7 @@ class PeerStats:
     uuid: UUID | None = None
     links_up: int = 0
     links_lost: int = 0
+    last_loss: Setback | None = None
     link_sent: int = 0
     link_received: int = 0
     reconnects: int = 0
@@ -58,9 +71,18 @@ class PeerStats:
 class Stats:
     started: float = field(default_factory=time.time)
     peers: dict[str, PeerStats] = field(default_factory=dict)
+    link_failures: dict[str, Setback] = field(default_factory=dict)
+    """By the address dialled, or the host that dialled us, until a link with that comes up."""
+    last_turned_away: Setback | None = None
     turned_away: int = 0
     """Clients that were reset because no link came up in time."""
     notices: Notices = field(default_factory=Notices)
+
+    def note_link_failure(self, remote: str, text: str) -> None:
+        self.link_failures.pop(remote, None)
+        self.link_failures[remote] = Setback(text)
+        if len(self.link_failures) > MAX_LINK_FAILURES:
+            del self.link_failures[next(iter(self.link_failures))]
 
     def peer(self, name: str) -> PeerStats:
         if name not in self.peers and len(self.peers) >= MAX_PEER_NAMES:

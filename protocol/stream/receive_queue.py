@@ -36,7 +36,7 @@ class ReceiveQueue:
         "_granted", "_has_peer", "_news", "_offered", "_offset",
         "_pace", "_pool", "_position", "_reported", "_reported_taken", "_rewind", "_stream",
         "acknowledged", "counts", "delivered", "dropped", "drops", "ending", "expected", "frames",
-        "held", "kept", "parked", "stalled", "taken",
+        "held", "kept", "lost", "parked", "stalled", "taken",
     )  # fmt: skip
 
     def __init__(self, stream: int, dedup: bool, context: Context) -> None:
@@ -47,6 +47,8 @@ class ReceiveQueue:
         """The memory of kept frames, and of all that is not acknowledged."""
         self.taken = 0
         """Bytes that the reader has had."""
+        self.lost = 0
+        """Bytes of frames that arrived, and that the stream's failure kept from the reader."""
         self.ending = 0
         """The last frame's flags, once it and all before it are verified."""
         self.stalled = False
@@ -150,6 +152,7 @@ class ReceiveQueue:
     def discard(self) -> None:
         """Acknowledge all that is left, unread."""
         while (frame := self.frames.get(self.delivered)) and frame.learnt:
+            self.lost += frame.size
             self._release(frame)
             self._tell(urgent=True)
 
@@ -199,12 +202,14 @@ class ReceiveQueue:
 
     def leave(self) -> None:
         """The peer has no more part in the stream. What is kept can still be read."""
+        self.lost += sum(it.size for it in self.frames.values() if it.index >= self.acknowledged)
         self._forget_unacknowledged()
         self._has_peer = self.dropped = False
 
     def close(self) -> None:
         self._pool.kept -= self.kept
         self.kept = 0
+        self.lost += sum(it.size for it in self.frames.values())
         self.frames.clear()
 
     def _window(self, pace: int) -> int:

@@ -63,6 +63,11 @@ class Sender:
         self._quiet_since: float | None = None
 
     @property
+    def unacknowledged(self) -> int:
+        pieces = [piece for frame in self.queue.frames.values() for piece in frame.pieces]
+        return sum(map(len, pieces)) + sum(len(it.data) for it in self.uncoded)
+
+    @property
     def finished(self) -> bool:
         """Whether the peer has acknowledged all that was written."""
         return not (self.uncoded or self.queue.frames)

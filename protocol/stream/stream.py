@@ -25,8 +25,9 @@ class Failure(NamedTuple):
 
 class Stream:
     __slots__ = (
-        "_context", "_on_leaving", "_progress", "_progress_at", "confirmed", "failure", "id",
-        "receiver", "request", "sender", "state", "tls_answer", "tls_offer", "traits",
+        "_context", "_on_leaving", "_progress", "_progress_at", "confirmed", "ending", "failure",
+        "id", "receiver", "request", "sender", "state", "tls_answer", "tls_offer", "traits",
+        "unacknowledged",
     )  # fmt: skip
 
     def __init__(
@@ -46,6 +47,10 @@ class Stream:
         self.tls_answer: TlsStarted | None = None
         self.failure: Failure | None = None
         """Why it ends in a reset, once that is certain."""
+        self.ending = 0
+        """The flags with which the application's side ended, if it has."""
+        self.unacknowledged = 0
+        """Bytes that the peer was not known to have when the stream left its session."""
         # Stand-ins for the block before the first, so that a stream's start is predicted too.
         target = f"{request.host}:{request.port}".encode()
         asking, replying = xxh3_64_intdigest(target, 0), xxh3_64_intdigest(target, 1)
@@ -184,6 +189,7 @@ class Stream:
         before, self.state, self.traits = self.traits, step.state, TRAITS[step.state]
         if step.ending:
             self.sender.end(step.ending)
+            self.ending = step.ending
         if not self.traits.writes:
             self.receiver.queue.stalled = True
         if before.has_peer and not self.traits.has_peer:
@@ -212,5 +218,6 @@ class Stream:
                 scheduler.control.reset(self.id, *self.failure)
         scheduler.control.withdraw(self.id)
         self._on_leaving(self.id)
+        self.unacknowledged = self.sender.unacknowledged
         self.sender.close()
         self.receiver.leave()

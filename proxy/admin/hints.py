@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 
+from ..errors import ADVICE_ON_ENCRYPTION
 from ..settings.model import MIB, Settings
 from .report import Hint, Report, TierReport
 
@@ -72,8 +73,7 @@ def _bypassed(report: Report, settings: Settings) -> Iterator[Hint]:
             yield Hint(
                 "encrypted",
                 f"{traffic.passed_through / traffic.plain:.0%} of the traffic on {forward.name} "
-                "is encrypted, so it never repeats. List its hosts with --intercept if it comes "
-                "through a proxy. On a forward, send plain bytes to a tls:// target.",
+                f"is encrypted, so it never repeats. {ADVICE_ON_ENCRYPTION}",
             )
 
 

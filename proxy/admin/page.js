@@ -67,7 +67,11 @@ function showSite(site) {
     `UUID ${site.uuid}`,
   ];
   setText("details", details.join(" · "));
-  setChildren(byId("hints"), site.hints.map((hint) => element("li", hint.text)));
+  // The age counts in minutes, so that the text stays still long enough to be copied.
+  const when = (seconds) => (seconds < 120 ? "Just now" : `${duration(seconds)} ago`);
+  const problems = site.problems.map((it) => `${when(it.seconds_ago)}, ${it.text}`);
+  const notes = [...problems, ...site.hints.map((hint) => hint.text)];
+  setChildren(byId("hints"), notes.map((text) => element("li", text)));
 }
 
 function showSavings({ traffic, link_bytes: link, ratio: value }) {

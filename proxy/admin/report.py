@@ -60,6 +60,13 @@ class Hint(Struct):
     text: str
 
 
+class Problem(Struct):
+    reason: str
+    """A stable word for scripts."""
+    text: str
+    seconds_ago: float
+
+
 class Report(Struct):
     uuid: str
     name: str
@@ -83,3 +90,5 @@ class Report(Struct):
     hints: list[Hint]
     deflate: dict[str, int] = {}
     """Bytes of deflate data that this site sent, by what became of them."""
+    problems: list[Problem] = []
+    """Why links are missing and streams have failed. Version 1.0.0 does not say."""

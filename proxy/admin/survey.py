@@ -11,6 +11,7 @@ from ...protocol.codec.deflate.policy import DEFLATE_OUTCOMES
 from ..settings.model import Forward
 from ..stats import OUTCOMES, ForwardStats, Observed, PeerStats, Stats
 from .hints import explain
+from .problems import problems
 from .report import ForwardReport, Hint, PeerReport, Report, TierReport, Traffic
 
 VERSION = version("sendonce")
@@ -39,6 +40,7 @@ def survey(site: Observed) -> Report:
         forwards=_forwards(settings.forwards, stats),
         cache=[_tier(tier) for tier in site.cache_stats()],
         certificate_expiries=site.certificate_expiries(),
+        problems=problems(stats),
         hints=[],
         deflate={
             it: sum(peer.deflate[it] for peer in stats.peers.values()) for it in DEFLATE_OUTCOMES

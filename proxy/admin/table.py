@@ -32,6 +32,9 @@ def _parts(report: Report, where: str) -> Iterator[RenderableType]:
         map(_forward, report.forwards),
     )
     yield _table(["Cache", "Health"], ["Size", "Hits", "Errors"], map(_tier, report.cache))
+    for problem in report.problems:
+        line = _text(f"{_duration(problem.seconds_ago)} ago, {problem.text}", "red")
+        yield Padding(line, (1, 0, 0, 0), expand=False)
     for hint in report.hints:
         yield Padding(_text(hint.text, "yellow"), (1, 0, 0, 0), expand=False)
 

@@ -77,6 +77,9 @@ def main(arguments: Sequence[str] | None = None) -> NoReturn:
         sys.exit(2)
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "sendonce"
+        if isinstance(error, click.NoSuchOption):  # click would offer --no-tls for --tls.
+            near = nearest(error.option_name, error.possibilities or (), 0)
+            error = click.NoSuchOption(error.option_name, possibilities=[near] if near else None)
         cause = " ".join(error.format_message().split())
         _fail(
             f"{cause}{'' if cause.endswith(('.', '?', '?)')) else '.'} See `{command} --help`.", 2

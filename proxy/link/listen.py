@@ -42,10 +42,12 @@ class LinkListener:
         settings: Settings,
         credentials: Credentials,
         on_connection: Callable[[Connection], Awaitable[None]],
+        on_failure: Callable[[str, str], None] = lambda host, text: None,
     ) -> None:
         self._settings = settings
         self._credentials = credentials
         self._on_connection = on_connection
+        self._on_failure = on_failure
         self._acceptor = Acceptor(settings.listen, "links", self._accept)
         self.accepting = False
         self._wish = f"wants-port/{settings.listen.port}"
@@ -146,7 +148,8 @@ class LinkListener:
         return connection
 
     def _complain(self, host: str, cause: str) -> None:
-        self._failures.warning("handshake from %s failed: %s", host, cause)
+        self._on_failure(host, text := f"handshake from {host} failed: {cause}")
+        self._failures.warning("%s", text)
 
     def _cause(self, error: LinkError | OSError) -> str:
         match error:

@@ -84,6 +84,7 @@ class Dialler:
         def on_linked(session: PeerSession) -> None:
             self._addresses[session] = address
             self._complaints.pop(address, None)
+            self._shared.stats.link_failures.clear()
             found.append(session)
             linked.set()
 
@@ -103,6 +104,7 @@ class Dialler:
         return found[0] if found else None, task
 
     def _complain(self, address: PeerAddress, complaint: str) -> None:
+        self._shared.stats.note_link_failure(str(address.address), complaint)
         last, when = self._complaints.get(address, ("", 0.0))
         if complaint != last or time.monotonic() - when > REPEAT_COMPLAINT:
             self._complaints[address] = (complaint, time.monotonic())

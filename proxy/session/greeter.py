@@ -17,6 +17,7 @@ from ..link import congestion
 from ..link.connection import Connection
 from ..link.link import Link
 from ..logs import Throttle
+from ..stats import Setback
 from .link_room import LinkRoom, NoRoomError
 from .peer import PeerSession
 from .registry import SessionRegistry
@@ -46,7 +47,11 @@ class Greeter:
         try:
             await self.run(connection)
         except LinkError as error:
-            _failures.warning("link from %s failed: %s", connection.remote, error)
+            remote = connection.remote
+            self._shared.stats.note_link_failure(
+                remote, text := f"link from {remote} failed: {error}"
+            )
+            _failures.warning("%s", text)
 
     async def run(
         self,
@@ -146,6 +151,7 @@ class Greeter:
                 session.drain()
             resuming = f", resuming {len(session.pumps)} streams" if theirs.resumed else ""
             log.info("link up with %s at %s%s", session.name, remote, resuming)
+            self._shared.stats.link_failures.pop(remote, None)
             on_linked(session)
             self._registry.note_link()
             why = await link.run(session, self._shared.limit)
@@ -160,6 +166,7 @@ class Greeter:
             raise
         finally:
             stats.links_lost += 1
+            stats.last_loss = Setback(f"the link with {session.name} at {remote} is down: {why}")
             stats.congestion_controls[algorithm] -= 1
             if session.link is link:
                 session.detach(why)

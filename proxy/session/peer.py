@@ -125,7 +125,8 @@ class PeerSession:
     def open(self, request: Request, forward: str) -> StreamPump:
         stream = self.core.open(request)
         if stream is None:
-            raise OpenError(Cause.OVERLOADED, "too many streams; raise --buffer-size or --links")
+            reason = "too many streams; raise --buffer-size, or --links at the site that connects"
+            raise OpenError(Cause.OVERLOADED, reason)
         return self._carry(stream, forward)
 
     def forget(self, pump: StreamPump) -> None:

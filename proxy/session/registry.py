@@ -13,6 +13,7 @@ from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
 from ..ingress.opener import await_answer
 from ..logs import Throttle
+from ..stats import Setback
 from .peer import PeerSession
 from .pump import StreamPump
 from .shared import Shared
@@ -83,6 +84,9 @@ class SessionRegistry:
             pump = (self._choose(peer) or await self._wait_for(peer)).open(request, forward)
         except OpenError as error:
             self._shared.stats.turned_away += 1
+            self._shared.stats.last_turned_away = Setback(
+                f"a client of {forward} was reset: {error}"
+            )
             _failures.warning("a client of %s is reset: %s", forward, error)
             raise
         if request.confirm:
@@ -133,7 +137,8 @@ class SessionRegistry:
                 return session
         except TimeoutError:
             whom = "" if peer is None else f" with a peer named {peer}"
-            raise OpenError(Cause.LINK_LOST, f"no link{whom} came up in {timeout:g} s") from None
+            reason = f"no link{whom} came up in {timeout:g} s; mend that, or raise --wait-timeout"
+            raise OpenError(Cause.LINK_LOST, reason) from None
 
     def _choose(self, peer: str | None) -> PeerSession | None:
         settings = self._shared.settings

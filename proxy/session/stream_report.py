@@ -3,15 +3,14 @@
 import logging
 
 from ...protocol.stream.stream import Stream
-from ...protocol.wire.request import Cause
+from ..errors import ADVICE_ON_ENCRYPTION
 from ..logs import Throttle
 from ..settings.model import Address
-from ..stats import INBOUND, PeerStats
+from ..stats import INBOUND, PeerStats, Setback
+from .outcome import outcome_of
 
 log = logging.getLogger(__name__)
 _failures = Throttle(log)
-
-_OUTCOMES = {Cause.ABORTED: "reset", Cause.NOT_ALLOWED: "denied", Cause.LINK_LOST: "link_lost"}
 
 
 class StreamReport:
@@ -26,15 +25,17 @@ class StreamReport:
 
     def ended(self, stream: Stream, forward: str) -> None:
         self.explain_passthrough(stream, forward)
-        stats, failure = self._stats.forward(forward), stream.failure
+        stats = self._stats.forward(forward)
+        outcome, reason = outcome_of(stream, target_is_here=forward == INBOUND)
         stats.active -= 1
-        stats.outcomes[_OUTCOMES.get(failure.cause, "unreachable") if failure else "completed"] += 1
-        if failure and failure.cause not in (Cause.ABORTED, Cause.LINK_LOST):
+        stats.outcomes[outcome] += 1
+        if outcome != "completed":
             target = Address(stream.request.host, stream.request.port)
             way = "from" if forward == INBOUND else "through"
-            _failures.warning(
-                "stream to %s %s %s failed: %s", target, way, self._peer, failure.reason
-            )
+            text = f"stream to {target} {way} {self._peer} failed: {reason}"
+            stats.last_failures[outcome] = Setback(text)
+            if outcome not in ("reset", "link_lost"):
+                _failures.warning("%s", text)
 
     def explain_passthrough(self, stream: Stream, forward: str) -> None:
         """Once for each forward."""
@@ -44,8 +45,7 @@ class StreamReport:
         ):
             stats.explained_passthrough = True
             log.warning(
-                "a stream %s is encrypted (TLS or SSH), so nothing can be saved on it. Send plain "
-                "traffic, which the link encrypts; for HTTPS, list the host with --intercept, or "
-                "use a tls:// target and give the forward a cert and cert-key",
+                "a stream %s is encrypted (TLS or SSH), so nothing can be saved on it. %s",
                 f"from {self._peer}" if forward == INBOUND else f"on {forward}",
+                ADVICE_ON_ENCRYPTION,
             )

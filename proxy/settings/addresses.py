@@ -10,6 +10,13 @@ LOOPBACK = "127.0.0.1"
 
 _HOST_AND_PORT = re.compile(r"(?:\[([^\]]*)\]|([^:\[\]]*))(?::([^:]*))?")
 _PEER_SCHEMES = {"wss": True, "https": True, "ws": False, "http": False}
+_TARGET_FIXES = {
+    **dict.fromkeys(
+        ("https", "wss", "ssl", "rediss", "ldaps", "imaps", "amqps", "mqtts"),
+        "write tls:// for the peer to speak TLS to it, or no scheme to pass clients' own TLS on",
+    ),
+    **dict.fromkeys(("udp", "quic", "unix"), "only TCP can be carried"),
+}
 
 
 def parse_listener(text: str, default_host: str = LOOPBACK, *, any_port: bool = False) -> Address:
@@ -26,7 +33,8 @@ def parse_target(text: str) -> tuple[Address, bool]:
     """`HOST:PORT` or `tls://HOST:PORT`: the address, and whether to speak TLS to it."""
     scheme, _, rest = text.rpartition("://")
     if scheme.lower() not in ("", "tcp", "tls"):
-        raise ValueError(f"a target is HOST:PORT or tls://HOST:PORT; leave out {scheme}://")
+        fix = _TARGET_FIXES.get(scheme.lower(), f"leave out {scheme}://")
+        raise ValueError(f"a target is HOST:PORT or tls://HOST:PORT; {fix}")
     host, port = _split(rest.removesuffix("/"))
     if not host or port is None:
         raise ValueError(f"the target {text!r} needs a host and a port, as in files.internal:80")
@@ -58,6 +66,8 @@ def parse_proxy_url(text: str) -> str:
     url = text if "://" in text else f"http://{text}"
     if url.lower().startswith("https://"):
         raise ValueError("the proxy must be http://; the link's own TLS runs inside its tunnel")
+    if url.lower().startswith("socks"):
+        raise ValueError("a SOCKS proxy cannot be used; give an HTTP proxy that allows CONNECT")
     try:
         parts = urlsplit(url)
         valid = parts.scheme == "http" and parts.hostname and parts.port != 0

@@ -1,5 +1,6 @@
 """Every setting, once. The flags, the variables, the file's keys and --check all come from here."""
 
+import logging
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,6 +14,8 @@ from .model import MIB, Role, Settings
 from .raw import RawSetting
 from .rules import parse_network
 from .tables import read_forwards, read_name, read_peers, read_rules
+
+log = logging.getLogger(__name__)
 
 HIDDEN = "***"
 _DAY = 24 * 3600
@@ -102,6 +105,9 @@ def _rate(raw: RawSetting) -> float | None:
     rate = raw.parsed(units.parse_rate)
     if 0 < rate < 1000:
         raise raw.error(f"{rate:g} bytes a second is too slow; give a unit, as in 20Mbit")
+    if rate and (choices := units.both_readings(raw.text())):
+        line = "%s: %s is read as bytes, which makes %s a second; write %s to be clear"
+        log.warning(line, raw.origin, raw.text(), units.format_rate(rate), choices)
     return rate or None
 
 

@@ -1,6 +1,7 @@
 """A value as the operator gave it, which remembers where, so that a mistake can say so."""
 
 import difflib
+import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -13,6 +14,7 @@ T = TypeVar("T")
 
 _TRUE = ("true", "yes", "on", "1")
 _FALSE = ("false", "no", "off", "0")
+_NEGATION = re.compile("no|never|without|skip|dis|deny|block|close")
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,14 +78,22 @@ class RawSetting:
         texts = (item.text().replace(",", " ") for item in self.items())
         return [self.inner(word) for text in texts for word in text.split()]
 
-    def table(self, keys: Collection[str]) -> dict[str, Self]:
-        """The entries of a table that may have only `keys`, under their usual spelling."""
+    def table(
+        self, keys: Collection[str], dotted: tuple[str, str] | None = None
+    ) -> dict[str, Self]:
+        """The entries of a table that may have only `keys`, under their usual spelling.
+
+        `dotted` is the KIND and NAME of a `[KIND.NAME]` table.
+        """
         if not isinstance(self.value, dict):
             raise self.error(f"must be a table, with keys from: {', '.join(keys)}")
         entries: dict[str, Self] = {}
         for spelled, value in self.value.items():
             key = usual_spelling(spelled)
             if key not in keys:
+                if isinstance(value, dict) and dotted:
+                    name = ".".join([dotted[1], *_path_to_keys(spelled, value)])
+                    raise self.error(f'a name with dots needs quotes: [{dotted[0]}."{name}"]')
                 raise self.error(f"unknown key {spelled!r}; {self._advice(key, keys)}")
             if key in entries:
                 raise self.error(f"{key} is set twice; keep one")
@@ -97,9 +107,37 @@ class RawSetting:
         return f"use one of {', '.join(keys)}, and put the site's settings above the first [table]"
 
 
+def _path_to_keys(name: str, value: object) -> list[str]:
+    """TOML takes each dot in a bare name for another table."""
+    path = []
+    while isinstance(value, dict):
+        path.append(name)
+        name, value = next(iter(value.items()), ("", None))
+    return path
+
+
 def usual_spelling(key: str) -> str:
     return key.strip().lstrip("-").lower().replace("_", "-")
 
 
 def nearest(word: str, choices: Collection[str], likeness: float = 0.7) -> str | None:
-    return next(iter(difflib.get_close_matches(word, choices, 1, likeness)), None)
+    """A likely spelling of `word`. One that says the opposite looks much the same, and is none."""
+    close = difflib.get_close_matches(word, choices, 1, likeness)
+    return next((it for it in close if not _are_opposed(word, it)), None)
+
+
+def _are_opposed(word: str, choice: str) -> bool:
+    word, choice = (usual_spelling(it).removeprefix("sendonce-") for it in (word, choice))
+    if bool(_NEGATION.match(word)) != bool(_NEGATION.match(choice)):
+        return True
+    # These also begin plain words, so they count only if the likeness grows without them.
+    return any(
+        _likeness(one.removeprefix(prefix), other) > _likeness(one, other)
+        for one, other in ((word, choice), (choice, word))
+        for prefix in ("un", "de")
+        if not other.startswith(prefix)
+    )
+
+
+def _likeness(one: str, other: str) -> float:
+    return difflib.SequenceMatcher(None, one, other).ratio()

@@ -65,7 +65,7 @@ def parse_rule(text: str) -> Rule:
     if not colon or "]" in ports or "/" in ports:
         shown = f"[{rule}]" if colon and "[" not in rule else rule
         try:
-            _parse_hosts(shown)
+            parse_hosts(shown)
         except ValueError:  # Adding a port would not mend it.
             raise ValueError(f"{text!r} is not HOST:PORT, as in files.internal:80") from None
         raise ValueError(f"{text!r} has no port; write {shown}:80, or {shown}:* for every port")

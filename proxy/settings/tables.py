@@ -4,7 +4,7 @@ import re
 
 from .addresses import parse_listener, parse_target
 from .model import Forward, Peer
-from .raw import RawSetting
+from .raw import RawSetting, nearest, usual_spelling
 from .rules import parse_rule
 
 FORWARD_KEYS = (
@@ -47,7 +47,7 @@ def read_peers(raw: RawSetting) -> tuple[Peer, ...]:
         raise raw.error("takes [peer.NAME] tables; to say where connect dials, use dial")
     peers = []
     for name, body in raw.value.items():
-        keys = raw.inner(body, name).table(PEER_KEYS)
+        keys = raw.inner(body, name).table(PEER_KEYS, ("peer", name))
         allow = read_rules(keys["allow"]) if "allow" in keys else None
         token_file = keys["token-file"].path() if "token-file" in keys else None
         peers.append(Peer(read_name(raw.inner(name)), allow, token_file))
@@ -74,7 +74,7 @@ def read_name(raw: RawSetting) -> str:
 def _forward(raw: RawSetting, name: str | None = None) -> Forward:
     if not isinstance(raw.value, dict):
         raw = raw.inner(_as_table(raw))
-    keys = raw.table(FORWARD_KEYS)
+    keys = raw.table(FORWARD_KEYS, ("forward", name) if name else None)
     for key, example in (("listen", "8080"), ("target", '"files.internal:80"')):
         if key not in keys:
             raise raw.error(f"has no {key}; add one, as in {key} = {example}")
@@ -106,6 +106,11 @@ def _as_table(raw: RawSetting) -> dict[str, object]:
         key, equals, value = option.partition("=")
         if not equals:
             key, value = key.removeprefix("no-"), "false" if key.startswith("no-") else "true"
+            if value == "false" and usual_spelling(key) not in _SWITCHES:
+                switches = [f"no-{it}" for it in _SWITCHES]
+                near = nearest(option, switches)
+                fix = f"did you mean {near!r}?" if near else f"use one of {', '.join(switches)}"
+                raise raw.error(f"unknown key {option!r}; {fix}")
             if key in FORWARD_KEYS and key not in _SWITCHES:
                 raise raw.error(f"{key} needs a value; write {key}=VALUE")
         if key in table:

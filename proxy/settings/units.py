@@ -29,8 +29,8 @@ def parse_size(text: str) -> int:
 def parse_rate(text: str) -> float:
     """Bytes a second, from a size or from a number of bits."""
     number, unit = _split(text)
-    if re.fullmatch(r"[KMGT]b/s", unit):
-        raise ValueError(f"{text!r} could be bits or bytes; write {unit[0]}bit or {unit[0]}B")
+    if re.fullmatch(r"[KMGT]b/s", unit) and both_readings(text):
+        raise ValueError(f"{text!r} could be bits or bytes; write {both_readings(text)}")
     # By custom MBps is bytes, while Mbps, mbps and MBPS are all bits.
     unit = unit.replace("Bps", "B").lower().removesuffix("/s")
     bits = re.fullmatch(r"(.*?)(?:bits?|bps)", unit)
@@ -39,6 +39,12 @@ def parse_rate(text: str) -> float:
     if number is not None and unit in _BYTES:
         return float(number * _BYTES[unit])
     raise ValueError(f"{text!r} is not a rate; write it as in 20Mbit or 2.5MB")
+
+
+def both_readings(rate: str) -> str | None:
+    """For a rate such as 20Mb, which is read as bytes, though a small b often means bits."""
+    match = re.fullmatch(r"(.*[0-9]\s*[kmgtKMGT]i?)b(?:/[sS])?", rate.strip())
+    return f"{match[1]}bit or {match[1]}B" if match else None
 
 
 def parse_duration(text: str) -> float:

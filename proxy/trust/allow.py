@@ -11,7 +11,8 @@ from ..settings.rules import IPAddress, canonical_name, parse_rule
 class AllowList:
     """Rules of the form HOST:PORT. A target is allowed if any one of them matches."""
 
-    def __init__(self, rules: Sequence[str]) -> None:
+    def __init__(self, rules: Sequence[str], of_one_peer: bool = False) -> None:
+        self.of_one_peer = of_one_peer
         self._rules = tuple(map(parse_rule, rules))
 
     def may_resolve(self, host: str, port: int) -> bool:
@@ -36,7 +37,7 @@ def allow_list_for(settings: Settings, identity: str | None) -> AllowList:
     """The list of the peer that proved `identity`, if it has one, or else the site's."""
     for peer in settings.peers:
         if peer.name == identity and peer.allow is not None:
-            return _compiled(peer.allow)
+            return _compiled(peer.allow, of_one_peer=True)
     return _compiled(settings.allow)
 
 
@@ -49,8 +50,8 @@ def admits(ranges: Sequence[Network], address: str) -> bool:
 
 
 @lru_cache(maxsize=1024)
-def _compiled(rules: tuple[str, ...]) -> AllowList:
-    return AllowList(rules)
+def _compiled(rules: tuple[str, ...], of_one_peer: bool = False) -> AllowList:
+    return AllowList(rules, of_one_peer)
 
 
 @lru_cache(maxsize=1024)

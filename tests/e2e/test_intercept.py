@@ -175,7 +175,8 @@ def test_a_server_that_fails_verification_gets_nothing(sites, stranger, name, ca
         sites.secure(server.port)
     for site in (sites.near, sites.far):
         site.wait_for_log(f"TLS to localhost:{server.port} failed: {cause}")
-    assert "--target-ca" in sites.hints(server.port)["intercept_failed"]
+    remedy = "--target-ca" if stranger else "use the name in its certificate"
+    assert remedy in sites.hints(server.port)["intercept_failed"]
     assert not served
 
 

@@ -27,7 +27,7 @@ NAME = "mirror.internal"
 RESOLVER = f"""
 from ipaddress import ip_address
 from sendonce.proxy import egress
-async def resolve(request):
+async def resolve(request, resolver):
     return [ip_address("{HOST}")]
 egress._resolve = resolve
 """

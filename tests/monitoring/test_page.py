@@ -62,6 +62,8 @@ def test_it_follows_trouble_and_says_when_the_site_is_gone(browser):
         browser.wait(lambda: browser.texts("#hints li"))
         assert f"Redis is down or failing ({MARKUP})" in browser.texts("#hints li")[0]
         assert browser.texts("#state") == ["No link"]
+        site.stats.note_link_failure("hq", MARKUP)
+        browser.wait(lambda: browser.texts("#hints li")[0] == f"Just now, {MARKUP}")
     browser.wait(lambda: browser.texts("#state") == ["Not answering"])
 
 

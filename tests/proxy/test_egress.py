@@ -46,6 +46,7 @@ async def test_a_peer_has_its_own_list(serve):
     request = Request(HOST, serve(echo).port)
     error = await failure(request, "branch", peers=(Peer("branch", allow=()),))
     assert error.cause is Cause.NOT_ALLOWED
+    assert "own allow list" in str(error) and "--allow" not in str(error)
 
 
 @pytest.mark.parametrize(
@@ -55,7 +56,7 @@ async def test_a_malformed_host_is_refused_in_one_line(host, resolve_to):
     resolve_to()
     error = await failure(Request(host, 80), allow=("*",))
     assert error.cause is Cause.NOT_ALLOWED
-    assert str(error).isprintable()
+    assert str(error).isprintable() and "--allow" not in str(error)
 
 
 async def test_causes(resolve_to):

@@ -190,7 +190,7 @@ def test_the_proxy_header_precedes_tls_with_sni_and_no_alpn(direct, authority, s
 def test_a_target_is_verified(direct, authority, serve, host, trusted):
     direct.apply(target_ca=authority.file if trusted else None)
     request = Request(host, serve(authority.wrap).port, tls=True)
-    with pytest.raises(OpenError, match="--target-ca") as caught:
+    with pytest.raises(OpenError, match="use the name" if trusted else "--target-ca") as caught:
         direct.run(direct.targets.dial(request, "test"))
     assert caught.value.cause is Cause.TLS_FAILED
 
