@@ -50,7 +50,8 @@ async def _ask(sock: socket.socket, request: h11.Request) -> None:
         raise LinkError(_NOT_A_PROXY) from None
     if (status := answer.status_code) == 407:
         raise LinkError(
-            "the outbound proxy wants credentials; give --via http://USER:PASSWORD@HOST:PORT"
+            "HTTP 407: the outbound proxy wants credentials; "
+            "give --via http://USER:PASSWORD@HOST:PORT"
         )
     if status >= 300:
         raise LinkError(

@@ -94,7 +94,7 @@ def test_https_that_is_ended_and_made_again_is_saved_on(hops):
 
 def test_a_target_with_a_certificate_for_another_name_is_refused(hops):
     assert_reset(hops.ports["misnamed"])
-    hops.near.wait_for_log("TLS to .* failed.*--target-ca")
+    hops.near.wait_for_log("TLS to .* failed.*use the name in its certificate")
 
 
 def test_a_half_close_crosses_both_hops(hops):
