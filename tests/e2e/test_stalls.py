@@ -7,10 +7,10 @@ from tests.rig import Pair, dial, echo, free_port, wait_until
 from .conversations import ping
 
 DEAD_NAMES = """
-import socket, sys, threading
+import os, socket, threading
 def getaddrinfo(host, *rest, real=socket.getaddrinfo, **more):
     if str(host).startswith("dead"):
-        print("asked for", host, file=sys.stderr, flush=True)
+        os.write(2, b"asked for dead name\\n")
         threading.Event().wait()
     return real("127.0.0.1" if str(host).endswith(".test") else host, *rest, **more)
 socket.getaddrinfo = getaddrinfo

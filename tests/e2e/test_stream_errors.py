@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.rig import Pair, echo, noise, read_until_reset
+from tests.rig import Pair, echo, noise, read_until_reset, wait_until
 
 from .conversations import in_background, open_echo, ping
 
@@ -66,7 +66,7 @@ def test_a_bug_at_a_stream_s_tick_resets_it(tmp_path):
         with open_echo(pair.port) as client:
             (tmp_path / "bug").touch()
             assert read_until_reset(client) == b""
-        assert "a bug in tick" in pair.near.log + pair.far.log
+        assert wait_until(lambda: "a bug in tick" in pair.near.log + pair.far.log)
 
 
 def test_a_bug_that_belongs_to_no_stream_resets_them_all_and_the_link_starts_afresh(tmp_path):

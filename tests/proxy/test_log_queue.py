@@ -47,6 +47,14 @@ def test_the_log_owns_up_to_what_it_dropped(pipe, monkeypatch):
     assert reader.readline() == "again\n"
 
 
+def test_a_line_is_out_before_its_caller_goes_on_if_the_reader_keeps_up(pipe, monkeypatch):
+    monkeypatch.setattr(log_queue, "PATIENCE", 60)
+    reader, writing = pipe
+    os.set_blocking(reader.fileno(), False)
+    LogQueue(writing).put("last words")
+    assert os.read(reader.fileno(), 100) == b"last words\n"
+
+
 def test_a_reader_that_has_left_costs_only_the_lines(pipe):
     reader, writing = pipe
     reader.close()
