@@ -3,9 +3,9 @@
 from ..protocol.wire.request import Cause
 
 ADVICE_ON_ENCRYPTION = (
-    "For HTTPS, list the host with --intercept, or use a forward with a cert, a cert-key and a "
-    "tls:// target. SSH cannot be opened, nor can TLS that starts after a greeting, as "
-    "PostgreSQL's does: there, send the data plain, since the link encrypts it."
+    "For HTTPS through a proxy, list its hosts with --intercept; on a forward, give a cert, a "
+    "cert-key and a tls:// target. SSH cannot be opened, nor can TLS that starts after a greeting, "
+    "as PostgreSQL's does: there, send the data plain, since the link encrypts it."
 )
 
 

@@ -67,7 +67,9 @@ class Tables:
         self.evictions = 0
         self._log = path.with_name(path.name + "-wal")
         self.log_size = log_size
-        self._db = sqlite3.connect(path, BUSY_SECONDS, isolation_level=None, cached_statements=24)
+        self._db = sqlite3.connect(
+            path, timeout=BUSY_SECONDS, isolation_level=None, cached_statements=24
+        )
         try:
             if not self._one("PRAGMA page_count"):
                 self._db.executescript(f"PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = 2")

@@ -59,7 +59,7 @@ def test_corrupt_blocks_at_either_site_are_replaced(tmp_path):
         pair.upload(OLD)
         for side in ("near", "far"):
             wait_written(*pair.sites)
-            with closing(sqlite3.connect(tmp_path / side / "blocks.sqlite", 30)) as db, db:
+            with closing(sqlite3.connect(tmp_path / side / "blocks.sqlite", timeout=30)) as db, db:
                 db.execute("UPDATE contents SET data = zeroblob(length(data))")
             # Or a block that is still in memory would hide its damaged copy for another round.
             getattr(pair, side).restart()
