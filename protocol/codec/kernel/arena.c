@@ -5,6 +5,7 @@
 #define BYTES_PER_BUCKET 4096
 #define ALIGNMENT 16
 #define GAP_SHARE 64
+#define PASSING_SHARE 16
 #define LARGEST_RECORD (SO_RECORD_HEADER + 8 * SO_MAX_ANCHORS + SO_MAX_BLOCK)
 
 _Static_assert(sizeof(so_record) <= SO_RECORD_HEADER, "a record's header has outgrown its place");
@@ -41,11 +42,14 @@ static so_record *record_at(const so_arena *arena, uint64_t position) {
     return (so_record *)(arena->ring + position % arena->capacity);
 }
 
+static uint64_t mix(uint64_t value) {
+    value *= SO_MIX;
+    return (value ^ value >> 32) * SO_MIX;
+}
+
 /* The pointer that leads to the block, or else the null one that ends its bucket. */
 static so_record **link_to(const so_arena *arena, uint64_t space, uint64_t name) {
-    uint64_t mixed = (name ^ space) * SO_MIX;
-    mixed = (mixed ^ mixed >> 32) * SO_MIX;
-    so_record **link = &arena->buckets[(mixed >> 24) % arena->bucket_count];
+    so_record **link = &arena->buckets[(mix(name ^ space) >> 24) % arena->bucket_count];
     while (*link && ((*link)->name != name || (*link)->space != space))
         link = &(*link)->next;
     return link;
@@ -103,11 +107,22 @@ static void set_digest(so_record *record, const uint8_t *digest) {
     }
 }
 
+static void note_sighting(so_arena *arena, const so_record *record, bool was_held) {
+    so_span anchors = so_anchors_of(record);
+    uint64_t mark = anchors.size ? so_load(anchors.bytes + anchors.size - 8) : record->name;
+    uint64_t key = mix(mark ^ record->space);
+    arena->clock += record->size;
+    if (key < arena->sample_below && arena->sighting_count < SO_MAX_SIGHTINGS)
+        arena->sightings[arena->sighting_count++] =
+            (so_sighting){key, record->space, record->name, arena->clock, record->size, was_held};
+}
+
 void so_use(const so_blocks *blocks, uint64_t name, const uint8_t *digest, so_names *stale) {
     so_record *record = so_find(blocks, name);
     if (!record)
         return;
     blocks->arena->hits++;
+    note_sighting(blocks->arena, record, true);
     record->passes = SO_PASSES_IF_USED;
     set_digest(record, digest);
     size_t room = sizeof stale->names / sizeof *stale->names;
@@ -120,12 +135,13 @@ void so_use(const so_blocks *blocks, uint64_t name, const uint8_t *digest, so_na
 static void unlink_record(so_arena *arena, so_record *record) {
     *link_to(arena, record->space, record->name) = record->next;
     record->live = false;
+    arena->passing -= record->passing ? record_cost(record) : 0;
 }
 
 static void link_record(so_arena *arena, so_record *record) {
     record->next = NULL;
     record->live = true;
-    record->passes -= record->passes > 0;
+    arena->passing += record->passing ? record_cost(record) : 0;
     *link_to(arena, record->space, record->name) = record;
     arena->head += record_cost(record);
     put_hints(arena, record->space, so_anchors_of(record), record->name);
@@ -137,12 +153,23 @@ void so_remove(const so_blocks *blocks, uint64_t name) {
         unlink_record(blocks->arena, record);
 }
 
+void so_let_pass(const so_blocks *blocks, uint64_t name) {
+    so_record *record = so_find(blocks, name);
+    if (record && !record->passing) {
+        record->passing = true;
+        record->chosen = false;
+        record->passes = 0;
+        blocks->arena->passing += record_cost(record);
+    }
+}
+
 static void make_room(so_arena *arena, size_t needed) {
     size_t wanted = needed + arena->capacity / GAP_SHARE, moved = 0;
     while (arena->head != arena->tail && arena->head - arena->tail + wanted > arena->capacity) {
         so_record *oldest = record_at(arena, arena->tail);
         size_t cost = record_cost(oldest);
-        bool live = oldest->live, spared = live && oldest->passes;
+        bool shielded = oldest->chosen && arena->passing > arena->capacity / PASSING_SHARE;
+        bool live = oldest->live, spared = live && (shielded || oldest->passes);
         if (spared && moved >= GAP_SHARE * needed) {
             if (arena->head - arena->tail + needed <= arena->capacity)
                 return;
@@ -152,6 +179,7 @@ static void make_room(so_arena *arena, size_t needed) {
             unlink_record(arena, oldest);
         arena->tail += cost;
         if (spared) {
+            oldest->passes -= !shielded;
             link_record(arena, memmove(record_at(arena, arena->head), oldest, cost));
             moved += cost;
         } else {
@@ -177,10 +205,20 @@ void so_add(const so_blocks *blocks, uint64_t name, so_span data, so_span anchor
         .stored_at = blocks->now,
         .size = (uint32_t)data.size,
         .anchor_count = (uint16_t)(anchors.size / 8),
+        .chosen = arena->passing > 0,
+        .passes = arena->passing > 0,
     };
     set_digest(record, digest);
     uint8_t *contents = (uint8_t *)record + SO_RECORD_HEADER;
     memcpy(contents, anchors.bytes, anchors.size);
     memcpy(contents + anchors.size, data.bytes, data.size);
     link_record(arena, record);
+}
+
+void so_learn(const so_blocks *blocks, uint64_t name, so_span data, so_span anchors,
+              const uint8_t *digest) {
+    so_add(blocks, name, data, anchors, digest);
+    const so_record *record = so_find(blocks, name);
+    if (record)
+        note_sighting(blocks->arena, record, false);
 }

@@ -16,13 +16,22 @@ typedef struct so_record {
     uint32_t size;
     uint16_t anchor_count;
     uint8_t passes; /* of the ring's tail, that it will outlast */
-    bool live, has_digest;
+    bool live, has_digest, passing, chosen;
     uint8_t digest[SO_DIGEST_SIZE];
 } so_record;
 
 #define SO_RECORD_HEADER 80
 #define SO_PASSES_IF_USED 1
 #define SO_PASSES_IF_WANTED 2
+
+/* A sampled block that a frame has used or added. */
+typedef struct {
+    uint64_t key, space, name, clock;
+    size_t size;
+    bool was_held;
+} so_sighting;
+
+#define SO_MAX_SIGHTINGS 512
 
 typedef struct {
     pthread_rwlock_t lock;
@@ -31,6 +40,10 @@ typedef struct {
     size_t hints_size, bucket_count, capacity;
     uint64_t head, tail; /* bytes ever written to the ring, and ever taken off it */
     uint64_t hits, misses, evictions;
+    size_t passing;              /* bytes of the records that are let pass */
+    uint64_t clock, sample_below; /* bytes that frames have used or added; keys that are sampled */
+    size_t sighting_count;
+    so_sighting sightings[SO_MAX_SIGHTINGS];
 } so_arena;
 
 /* One peer's blocks, and the clock of the store behind them. */
@@ -81,6 +94,10 @@ bool so_successor(const so_blocks *blocks, uint64_t name, uint64_t *successor);
 void so_use(const so_blocks *blocks, uint64_t name, const uint8_t *digest, so_names *stale);
 void so_add(const so_blocks *blocks, uint64_t name, so_span data, so_span anchors,
             const uint8_t *digest);
+/* Like so_add, for a block that has just crossed. */
+void so_learn(const so_blocks *blocks, uint64_t name, so_span data, so_span anchors,
+              const uint8_t *digest);
+void so_let_pass(const so_blocks *blocks, uint64_t name);
 void so_remove(const so_blocks *blocks, uint64_t name);
 void so_put_hints(const so_blocks *blocks, so_span anchors, uint64_t name);
 bool so_follow(const so_blocks *blocks, uint64_t name, uint64_t successor); /* true if it is news */

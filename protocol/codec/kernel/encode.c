@@ -164,7 +164,7 @@ static void remember(const so_blocks *blocks, so_position *position, const so_se
         if ((outcome->added = !known)) {
             so_span anchors = {segment->scanned.anchors, 8 * segment->scanned.anchor_count};
             blocks->arena->misses++;
-            so_add(blocks, segment->name, segment->block, anchors, digest);
+            so_learn(blocks, segment->name, segment->block, anchors, digest);
         }
         outcome->follows_anew = so_follow(blocks, position->previous, segment->name);
         position->previous = segment->name;

@@ -19,6 +19,7 @@ class Script:
         size = self.pick([0, 300, 40 * KIB, 200 * KIB, 700 * KIB, 4 * MAX_FRAME])
         self.sender, self.receiver = ((kernel.new_arena(size), 7, 0.0, 0.0) for _ in range(2))
         self.position = (0, 0, None, 0)
+        kernel.take_sightings(self.receiver[0], 2**63)
         self.said = []
 
     def play(self):
@@ -28,6 +29,7 @@ class Script:
             self.pick(moves)()
         for space in (self.sender, self.receiver):
             self.call("block_names", space)
+            self.call("take_sightings", space[0], 0)
             self.call("arena_counts", space[0])
         return self.said
 
@@ -103,6 +105,8 @@ class Script:
         for number in range(self.pick([1, 1, 30])):
             block = data + bytes([number])
             self.kernel.add_block(space, name_of(block), block, anchors)
+            if (len(data) + number) % 3 == 0:
+                self.kernel.let_pass(space, name_of(block))
         self.call("keep", space, [(name_of(data), data, self.pick([None, digest_of(data)]))])
 
     def tend(self):
@@ -112,6 +116,7 @@ class Script:
             ("get_block", space, name),
             ("remove_block", space, name),
             ("set_stored_at", space, name),
+            ("take_sightings", space[0], self.pick([0, 2**62, 2**64 - 1])),
             ("lacking", space, [name, other], True),
             ("lacking", space, [name, other], False),
             ("put_hints", space, anchors, name),

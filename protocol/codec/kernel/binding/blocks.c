@@ -156,6 +156,40 @@ static FUNCTION(lacking) {
     return absent;
 }
 
+static FUNCTION(let_pass) {
+    so_blocks blocks;
+    unsigned long long name;
+    if (!PyArg_ParseTuple(args, "O&K", read_blocks, &blocks, &name))
+        return NULL;
+    so_write_lock(blocks.arena);
+    so_let_pass(&blocks, name);
+    so_unlock(blocks.arena);
+    Py_RETURN_NONE;
+}
+
+static FUNCTION(take_sightings) {
+    PyObject *capsule;
+    so_arena *arena;
+    unsigned long long below;
+    if (!PyArg_ParseTuple(args, "OK", &capsule, &below) ||
+        !(arena = PyCapsule_GetPointer(capsule, CAPSULE)))
+        return NULL;
+    so_sighting taken[SO_MAX_SIGHTINGS];
+    so_write_lock(arena);
+    size_t count = arena->sighting_count;
+    memcpy(taken, arena->sightings, count * sizeof *taken);
+    arena->sighting_count = 0;
+    arena->sample_below = below;
+    so_unlock(arena);
+    PyObject *list = PyList_New(0);
+    for (const so_sighting *it = taken; list && it < taken + count; it++) {
+        unsigned long long key = it->key, space = it->space, name = it->name, clock = it->clock;
+        append(&list, Py_BuildValue("KKKnKO", key, space, name, (Py_ssize_t)it->size, clock,
+                                    it->was_held ? Py_True : Py_False));
+    }
+    return list;
+}
+
 static FUNCTION(block_names) {
     so_blocks blocks;
     if (!PyArg_ParseTuple(args, "O&", read_blocks, &blocks))
@@ -248,6 +282,8 @@ PyMethodDef arena_methods[] = {
     {"remove_block", remove_block, METH_VARARGS, NULL},
     {"set_stored_at", set_stored_at, METH_VARARGS, NULL},
     {"lacking", lacking, METH_VARARGS, NULL},
+    {"let_pass", let_pass, METH_VARARGS, NULL},
+    {"take_sightings", take_sightings, METH_VARARGS, NULL},
     {"block_names", block_names, METH_VARARGS, NULL},
     {"put_hints", put_hints, METH_VARARGS, NULL},
     {"get_hints", get_hints, METH_VARARGS, NULL},

@@ -10,11 +10,13 @@ from .arena import (
     get_block,
     get_hints,
     lacking,
+    let_pass,
     new_arena,
     put_hints,
     remove_block,
     set_stored_at,
     successor,
+    take_sightings,
 )
 from .buffers import blank, mask
 from .cut import cut
@@ -29,6 +31,7 @@ from .scan import scan, scan_method
 __all__ = [
     "Arena", "Space", "add_block", "arena_counts", "blank", "block_names", "cut", "describe",
     "encode", "find_signature", "follow", "get_block", "get_hints", "inflate", "keep", "lacking",
-    "mask", "match", "measure", "new_arena", "patch", "put_hints", "rebuild", "redeflate",
-    "remove_block", "scan", "scan_method", "set_stored_at", "successor", "survey",
+    "let_pass", "mask", "match", "measure", "new_arena", "patch", "put_hints", "rebuild",
+    "redeflate", "remove_block", "scan", "scan_method", "set_stored_at", "successor", "survey",
+    "take_sightings",
 ]  # fmt: skip

@@ -23,6 +23,13 @@ PASSES_IF_USED, PASSES_IF_WANTED = 1, 2
 GAP_SHARE = 64
 """This share of the ring is kept free, so that no one call need move more than this many times what
 it adds. The gap is used up only if all the blocks that the tail meets are in use."""
+PASSING_SHARE = 16
+"""While records that are let pass take over this share of the ring, no chosen one is evicted."""
+MAX_SIGHTINGS = 512
+
+Sighting = tuple[int, int, int, int, int, bool]
+"""A sampled block that a frame has used or added: its key in the sample, its peer's tag, its name,
+its size, the bytes that frames had used or added by then, and whether the arena held it."""
 
 
 @dataclass(slots=True)
@@ -35,6 +42,9 @@ class Record:
     stored_at: float
     passes: int = 0
     """Of the tail, that it will outlast."""
+    passing: bool = False
+    chosen: bool = False
+    """It came while others were being let pass, and was not."""
 
     @property
     def cost(self) -> int:
@@ -48,6 +58,8 @@ class Arena:
         tables = self.hints_size + 8 * (size // BYTES_PER_NAME_BUCKET // 2 * 2 + 2)
         self.capacity = max(size - tables, 0) // ALIGNMENT * ALIGNMENT
         self.size = self.hits = self.misses = self.evictions = 0
+        self.passing = self.clock = self.sample_below = 0
+        self.sightings: list[Sighting] = []
         self.records: dict[tuple[int, int], Record] = {}
         self._ring: deque[Record] = deque()
         """Also those that were removed or replaced, until the tail reaches them."""
@@ -65,10 +77,26 @@ class Arena:
             del bucket[next(iter(bucket))]
 
     def add(self, record: Record) -> None:
-        self.records.pop((record.space, record.name), None)
+        self.remove(record.space, record.name)
         if len(record.data) <= MAX_BLOCK and record.cost <= self.capacity:
             self._make_room(record.cost)
+            # Those that pass speed up the ring, which would bring a new one to the tail too soon.
+            record.chosen = self.passing > 0
+            record.passes = int(record.chosen)
             self._put_at_head(record)
+
+    def remove(self, space: int, name: int) -> None:
+        if (record := self.records.pop((space, name), None)) is not None:
+            self.passing -= record.cost * record.passing
+
+    def note_sighting(self, record: Record, was_held: bool) -> None:
+        """The key comes from the anchor at the block's cut, which an edited block has too."""
+        mark = unpacked(record.anchors)[-1] if record.anchors else record.name
+        mixed = (mark ^ record.space) * MIX & MASK
+        key, size = (mixed ^ mixed >> 32) * MIX & MASK, len(record.data)
+        self.clock += size
+        if key < self.sample_below and len(self.sightings) < MAX_SIGHTINGS:
+            self.sightings.append((key, record.space, record.name, size, self.clock, was_held))
 
     def oldest_first(self) -> list[Record]:
         return list(filter(self._is_live, self._ring))
@@ -80,7 +108,6 @@ class Arena:
         return self.records.get((record.space, record.name)) is record
 
     def _put_at_head(self, record: Record) -> None:
-        record.passes = max(record.passes - 1, 0)
         self.records[record.space, record.name] = record
         self._ring.append(record)
         self.size += record.cost
@@ -92,17 +119,19 @@ class Arena:
         moved = 0
         while self._ring and self.size + needed + self.capacity // GAP_SHARE > self.capacity:
             oldest = self._ring[0]
-            spared = self._is_live(oldest) and oldest.passes > 0
+            shielded = oldest.chosen and self.passing > self.capacity // PASSING_SHARE
+            spared = self._is_live(oldest) and (shielded or oldest.passes > 0)
             if spared and moved >= GAP_SHARE * needed:
                 if self.size + needed <= self.capacity:
                     return
                 spared = False
             self.size -= self._ring.popleft().cost
             if spared:
+                oldest.passes -= not shielded
                 self._put_at_head(oldest)
                 moved += oldest.cost
             elif self._is_live(oldest):
-                del self.records[oldest.space, oldest.name]
+                self.remove(oldest.space, oldest.name)
                 self.evictions += 1
 
 
@@ -130,6 +159,7 @@ def use(space: Space, name: int, stale: list[int]) -> None:
     arena, _, now, refresh_before = space
     if (record := find(space, name)) is not None:
         arena.hits += 1
+        arena.note_sighting(record, was_held=True)
         record.passes = PASSES_IF_USED
         if record.stored_at < refresh_before:
             record.stored_at = now
@@ -167,9 +197,31 @@ def add_with_digest(
         arena.add(Record(tag, name, bytes(data), anchors, digest, now))
 
 
+def learn(space: Space, name: int, data: Bytes, anchors: Bytes, digest: bytes | None) -> None:
+    """Adds a block that has just crossed."""
+    add_with_digest(space, name, data, anchors, digest)
+    if (record := find(space, name)) is not None:
+        space[0].note_sighting(record, was_held=False)
+
+
+def let_pass(space: Space, name: int, /) -> None:
+    """The block is not worth keeping for long, and goes before those that are."""
+    with space[0].lock:
+        if (record := find(space, name)) is not None and not record.passing:
+            record.passing, record.chosen, record.passes = True, False, 0
+            space[0].passing += record.cost
+
+
+def take_sightings(arena: Arena, below: int, /) -> list[Sighting]:
+    """Those since the last call. From now on, it samples the blocks whose keys are below this."""
+    with arena.lock:
+        sightings, arena.sightings, arena.sample_below = arena.sightings, [], below
+    return sightings
+
+
 def remove_block(space: Space, name: int, /) -> None:
     with space[0].lock:
-        space[0].records.pop((space[1], name), None)
+        space[0].remove(space[1], name)
 
 
 def set_stored_at(space: Space, name: int, /) -> None:

@@ -3,7 +3,7 @@
 from ....buffers import Bytes
 from ....wire.frame import Step, literal_step
 from ....wire.limits import MAX_BLOCK, MAX_REFERENCES, MAX_SEGMENTS
-from .arena import News, Record, Space, add_with_digest, find, follow, get_hints, successor, use
+from .arena import News, Record, Space, find, follow, get_hints, learn, successor, use
 from .delta import match
 from .scan import scan
 
@@ -99,7 +99,7 @@ class _Frame:
         else:
             anchors = scan(block, 0)[1] if start or not anchors else anchors
             self.space[0].misses += 1
-            add_with_digest(self.space, name, block, anchors, None if start else digest)
+            learn(self.space, name, block, anchors, None if start else digest)
             self.added.append((name, block, anchors))
         self.followed += follow(self.space, self.previous, [name])
         self.previous = name

@@ -3,7 +3,7 @@
 from ....buffers import Bytes
 from ....wire.frame import Step, literal_step
 from ....wire.limits import MAX_BLOCK, MAX_FRAME, MAX_SEGMENTS, MAX_SOURCES
-from .arena import News, Space, add_with_digest, find, use
+from .arena import News, Space, find, learn, use
 from .delta import measure, patch
 from .scan import scan
 
@@ -83,7 +83,7 @@ def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> News
                 use(space, name, stale)
             else:
                 collisions += record is not None
-                add_with_digest(space, name, data, anchors := scan(data, 0)[1], digest)
+                learn(space, name, data, anchors := scan(data, 0)[1], digest)
                 added.append((name, data, anchors))
     return added, stale, [], collisions
 
