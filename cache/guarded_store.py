@@ -3,15 +3,21 @@
 import asyncio
 import logging
 import time
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
+from typing import TypeVar
 from uuid import UUID
 
 from ..protocol.codec.block import Block, Want
+from .admission import Admission
 from .breaker import Breaker, idle_clock
 from .errors import StoreError
 from .fill_clock import FillClock
+from .read_ahead import ReadAhead
 from .stats import TierStats
 from .store import Found, Peer, Store
+from .store_room import StoreRoom
 from .tasks import Tasks
 from .write_queue import OnLost, WriteQueue
 
@@ -29,24 +35,33 @@ MAX_READS = 4
 MAX_PEERS = 4096
 """Whose names are held here for the store's list of peers."""
 
+T = TypeVar("T")
+
 
 class GuardedStore:
-    def __init__(self, store: Store, uuid: UUID, queue_size: int, on_lost: OnLost) -> None:
+    def __init__(
+        self, store: Store, uuid: UUID, queue_size: int, on_lost: OnLost, admission: Admission
+    ) -> None:
         self.uuid = uuid
+        self.admission = admission
         self.stats = TierStats(store.kind)
         self.writes = WriteQueue(queue_size, store.batch_size, self.stats, on_lost)
         self.breaker = Breaker(self.stats, self.writes.drop_all)
+        self.reads = ReadAhead(self._read, self._following)
+        """They find nothing if the store fails."""
         self.refresh_before = time.monotonic() - min(REFRESH_SECONDS, store.ttl / 4)
         """A block that was last stored earlier is due to be marked as used."""
         self._store = store
         self._on_lost = on_lost
-        self._reads = asyncio.Semaphore(MAX_READS)
+        self._turns = asyncio.Semaphore(MAX_READS)
         self._checked = asyncio.Event()
         self._identified = False
         self._tasks = Tasks()
         self._names: dict[str, str] = {}
         self._unrecorded: set[str] = set()
         self._fill_clock = FillClock()
+        self._room = StoreRoom()
+        self._tallied = 0
 
     async def start(self) -> None:
         await self._store.open()
@@ -57,6 +72,7 @@ class GuardedStore:
             await asyncio.wait_for(self._checked.wait(), START_SECONDS)
 
     async def close(self) -> None:
+        await self.reads.close()
         if self._tasks:
             await self.writes.shrink_to(0, FLUSH_SECONDS)
             await self._tasks.close()
@@ -92,19 +108,25 @@ class GuardedStore:
     async def room(self) -> None:
         await self.writes.room(self._store.write_timeout * 4)
 
-    async def read(self, space: str, want: Want) -> Found:
-        """Finds nothing if the store fails."""
+    async def _read(self, space: str, want: Want) -> Found:
+        return await self._ask(partial(self._store.read, space, want)) or Found()
+
+    async def _following(self, space: str, run: list[int], count: int) -> list[int]:
+        return await self._ask(partial(self._store.following, space, run, count)) or []
+
+    async def _ask(self, ask: Callable[[], Awaitable[T]]) -> T | None:
+        """None if the store fails."""
         timeout = self._store.read_timeout
         # The wait for a turn ends too: the reads ahead either finish or trip the breaker.
-        async with self._reads:
+        async with self._turns:
             if self.breaker.readable:
                 began = idle_clock()
                 with suppress(StoreError):
                     async with self.breaker.guard(timeout):
-                        found = await self._store.read(space, want)
+                        answer = await ask()
                     self.breaker.note_read(idle_clock() - began, slow=timeout / 4)
-                    return found
-        return Found()
+                    return answer
+        return None
 
     async def _write(self) -> None:
         writes = self.writes
@@ -117,11 +139,12 @@ class GuardedStore:
             batch, written = writes.take(), False
             try:
                 async with self.breaker.guard(self._store.write_timeout):
-                    lost = await self._store.write(batch.changes)
+                    plain, size, lost = await self._store.write(batch.changes)
                 written = True
                 self.stats.dropped_writes += lost
                 self._unrecorded |= batch.changes.keys() & self._names.keys()
-                size = sum([len(b.data) for c in batch.changes.values() for b in c.blocks.values()])
+                self._room.wrote(plain, size)
+                self.admission.set_room(self._room.size)
                 self._fill_clock.wrote(size, self.stats.capacity)
                 self.refresh_before = max(self.refresh_before, self._fill_clock.refresh_before)
             except StoreError:
@@ -131,6 +154,7 @@ class GuardedStore:
 
     async def _watch(self) -> None:
         while True:
+            self.reads.expire()
             try:
                 await self._check()
             except StoreError:
@@ -157,8 +181,19 @@ class GuardedStore:
         stats.size, stats.capacity = checkup.size, checkup.capacity
         stats.evictions = checkup.evictions
         self.breaker.passed(checkup.refusal)
+        self._room.capacity = checkup.capacity
+        self.admission.set_room(self._room.size)
         if self.breaker.writable:
             await self._record_peers(store.write_timeout)
+            await self._tally()
+
+    async def _tally(self) -> None:
+        if traffic := self.admission.traffic - self._tallied:
+            self._tallied += traffic
+            async with self.breaker.guard(self._store.write_timeout):
+                total = await self._store.tally(traffic)
+            if total is not None:
+                self._room.tallied(traffic, total, self.admission.share)
 
     async def _record_peers(self, timeout: float) -> None:
         now = int(time.time())

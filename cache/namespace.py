@@ -5,13 +5,23 @@ from math import inf
 
 from ..protocol.codec import kernel
 from ..protocol.codec.block import Block, Want
+from .admission import Admission
 from .guarded_store import GuardedStore
 from .memory import MemoryBlocks, MemoryCache
-from .store import Found, keyed_anchors
+from .store import Found
 
 
 class Namespace(MemoryBlocks):
     """With nothing behind memory."""
+
+    def __init__(self, memory: MemoryCache, space: str, admission: Admission) -> None:
+        super().__init__(memory, space)
+        self._admission = admission
+
+    def record(self, news: kernel.News) -> None:
+        self._admission.watch()
+        for name in self._admission.refused(self._tag, [name for name, _, _ in news[0]]):
+            kernel.let_pass(self._timeless, name)
 
     @property
     def layered(self) -> bool:
@@ -33,7 +43,7 @@ class Namespace(MemoryBlocks):
 
 class StoredNamespace(Namespace):
     def __init__(self, memory: MemoryCache, space: str, store: GuardedStore) -> None:
-        super().__init__(memory, space)
+        super().__init__(memory, space, store.admission)
         self._key = space
         self._store = store
 
@@ -55,15 +65,26 @@ class StoredNamespace(Namespace):
 
     def record(self, news: kernel.News) -> None:
         added, stale, followed, _ = news
-        for name, data, anchors in added:
-            self._store.put_block(self._key, Block(name, bytes(data), anchors))
+        admission = self._admission
+        admission.watch()
+        names = [name for name, _, _ in added] + [after for _, after in followed]
+        refused = set(admission.refused(self._tag, names))
+        cold = set(admission.refused(self._tag, stale, are_held=True))
+        blocks = [
+            (Block(name, bytes(data), anchors), False)
+            for name, data, anchors in added
+            if name not in refused
+        ]
         # The store does not see hits in memory, and would take its hottest blocks for cold.
-        for block in filter(None, map(self.peek, stale)):
-            self._store.put_block(self._key, block, stored=True)
-            if (successor := self._successor(block.name)) is not None:
-                self._store.put_successor(self._key, block.name, successor)
-        for name, successor in followed:
-            self._store.put_successor(self._key, name, successor)
+        blocks += [(it, True) for name in stale if name not in cold and (it := self.peek(name))]
+        successors = {name: after for name, after in followed if after not in refused}
+        for block, stored in blocks:
+            self._store.put_block(self._key, block, stored=stored)
+            # A store keeps it with the block, and may have lost it although memory has not.
+            if block.name not in successors and (after := self._successor(block.name)) is not None:
+                successors[block.name] = after
+        for name, after in successors.items():
+            self._store.put_successor(self._key, name, after)
 
     async def fetch(self, want: Want) -> dict[int, Block]:
         blocks: dict[int, Block] = {}
@@ -78,9 +99,10 @@ class StoredNamespace(Namespace):
                 missing.append(name)
         if self.layered:
             successors = [name for name in want.successors if self._successor(name) is None]
-            anchors = self._unknown(keyed_anchors(want.anchors))
+            anchors = self._unknown(want.anchors)
             if missing or successors or anchors:
-                found = await self._store.read(self._key, Want(missing, successors, anchors))
+                rest = Want(missing, successors, anchors)
+                found = await self._store.reads.read(self._key, rest, self._absent)
                 loaded = self._load(found)
                 self._store.stats.hits += len(loaded)
                 self._store.stats.misses += len(missing) - len(loaded)
@@ -91,6 +113,9 @@ class StoredNamespace(Namespace):
         """It must not be pushed out by the rest of its batch."""
         kernel.add_block(space, block.name, block.data, block.anchors)
         self.lacks([block.name])
+
+    def _absent(self, names: list[int]) -> list[int]:
+        return kernel.lacking(self._timeless, names, False)
 
     def _stored_at(self, when: float) -> kernel.Space:
         return self._arena, self._tag, when, -inf
@@ -109,8 +134,8 @@ class StoredNamespace(Namespace):
         for name, successor in found.successors.items():
             if self._successor(name) is None:
                 kernel.follow(self._timeless, name, [successor])
-        for anchor, name in found.anchors:
-            kernel.put_hints(self._timeless, anchor, name)
+        for anchor, name in found.anchors.items():
+            kernel.put_hints(self._timeless, anchor.to_bytes(8, "little"), name)
         blocks, now = {}, time.monotonic()
         for block, age in found.blocks:
             if (newer := self.peek(block.name)) is not None:

@@ -18,6 +18,8 @@ class TierStats:
     size: int = 0
     capacity: int = 0
     """In bytes, as is `size`; 0 if unknown."""
+    needed: int = 0
+    """About the capacity that would hold all that repeats; 0 unless it is more than there is."""
     operations: int = 0
     seconds: float = 0.0
     """Time spent in all `operations`."""

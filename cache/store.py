@@ -7,8 +7,6 @@ from uuid import UUID
 
 from ..protocol.codec.block import Block, Want
 
-FORMAT = 1
-
 
 def space_of(peer: UUID, identity: str) -> str:
     """The key of a peer's namespace. It holds nothing that a Redis key or pattern gives meaning."""
@@ -44,6 +42,9 @@ class Changes:
     def __len__(self) -> int:
         return len(self.blocks) + len(self.used) + len(self.successors)
 
+    def all_blocks(self) -> dict[int, Block]:
+        return self.used | self.blocks
+
 
 @dataclass(slots=True)
 class Found:
@@ -52,7 +53,23 @@ class Found:
     blocks: list[tuple[Block, float]] = field(default_factory=list)
     """Unchecked, each with the seconds since it was last written or marked as used."""
     successors: dict[int, int] = field(default_factory=dict)
-    anchors: list[tuple[bytes, int]] = field(default_factory=list)
+    """Those of the blocks too, where they come at no cost."""
+    anchors: dict[int, int] = field(default_factory=dict)
+
+    def before(self, older: "Found") -> "Found":
+        """With whatever only `older` has."""
+        names = {block.name for block, _ in self.blocks}
+        blocks = self.blocks + [it for it in older.blocks if it[0].name not in names]
+        return Found(blocks, older.successors | self.successors, older.anchors | self.anchors)
+
+
+class Written(NamedTuple):
+    plain: int
+    """Bytes of the blocks that were new to their peers."""
+    size: int
+    """About how much of the store they took."""
+    lost: int = 0
+    """Blocks that had nowhere to go."""
 
 
 class Checkup(NamedTuple):
@@ -71,6 +88,14 @@ class Checkup(NamedTuple):
 class Holding(NamedTuple):
     blocks: int
     size: int
+    """Of their plain bytes, however they are kept."""
+
+
+def together(one: dict[str, Holding], other: dict[str, Holding]) -> dict[str, Holding]:
+    both = one.keys() & other.keys()
+    return (
+        one | other | {it: Holding(*map(sum, zip(one[it], other[it], strict=True))) for it in both}
+    )
 
 
 class Store(Protocol):
@@ -95,8 +120,13 @@ class Store(Protocol):
 
     async def read(self, space: str, want: Want) -> Found: ...
 
-    async def write(self, batch: dict[str, Changes]) -> int:
-        """Returns how many of the changes had nowhere to go."""
+    async def following(self, space: str, run: list[int], count: int) -> list[int]:
+        """Up to `count` blocks that came after this run of blocks."""
+
+    async def write(self, batch: dict[str, Changes]) -> Written: ...
+
+    async def tally(self, traffic: int) -> int | None:
+        """Adds to a running total that all replicas on the store share. Returns it, if it can."""
 
     async def meet(self, peers: list[Peer]) -> None: ...
 
@@ -108,10 +138,3 @@ class Store(Protocol):
     async def forget(self, space: str) -> None: ...
 
     async def close(self) -> None: ...
-
-
-def keyed_anchors(anchors: bytes) -> bytes:
-    """The anchors by which a store finds blocks: the half below 2⁶⁰, since each costs it a key."""
-    return b"".join(
-        [anchors[at : at + 8] for at in range(0, len(anchors), 8) if anchors[at + 7] < 16]
-    )

@@ -3,6 +3,7 @@
 import logging
 from uuid import UUID, uuid4
 
+from .admission import Admission
 from .choose_store import store_for
 from .guarded_store import GuardedStore
 from .memory import MemoryCache
@@ -16,6 +17,8 @@ log = logging.getLogger(__name__)
 
 WORKING_SIZE = 4 << 20
 """The least memory in front of a store. What is fetched for a frame must stay until it is coded."""
+MEMORY_FOR_BLOCKS = 0.89
+"""The rest is for the index, the ring's gap, and blocks that are let pass."""
 
 
 class Cache:
@@ -24,11 +27,15 @@ class Cache:
     ) -> None:
         """`size` bounds memory's blocks, and `queue_size` the writes that wait for the store."""
         self._memory = MemoryCache(max(size, WORKING_SIZE) if url else size)
+        self._admission = Admission(self._memory.arena)
+        """To the last tier. Memory in front of a store takes everything."""
         self._drawn = uuid4()
         self._store: GuardedStore | None = None
         if url:
             store, on_lost = store_for(url, password), self._memory.note_unstored
-            self._store = GuardedStore(store, self._drawn, queue_size, on_lost)
+            self._store = GuardedStore(store, self._drawn, queue_size, on_lost, self._admission)
+        else:
+            self._admission.set_room(size * MEMORY_FOR_BLOCKS)
         self._warned_of_sharing = False
 
     async def start(self) -> None:
@@ -50,13 +57,16 @@ class Cache:
         return self._store.writes.size if self._store else 0
 
     def stats(self) -> list[TierStats]:
-        return [self._memory.stats, *([self._store.stats] if self._store else [])]
+        tiers = [self._memory.stats, *([self._store.stats] if self._store else [])]
+        last, share = tiers[-1], self._admission.share
+        last.needed = int(last.capacity / share) if share < 1 else 0
+        return tiers
 
     def namespace(self, peer: UUID, identity: str, name: str) -> Namespace:
         """`identity` is the peer's authenticated name, or empty under a shared key."""
         space = space_of(peer, identity)
         if not self._store:
-            return Namespace(self._memory, space)
+            return Namespace(self._memory, space, self._admission)
         if peer == self.uuid and not self._warned_of_sharing:
             self._warned_of_sharing = True
             log.warning(

@@ -31,7 +31,7 @@ class Warmer:
         self._changes = Changes()
         self._size = 0
         self.stored = 0
-        """Bytes of blocks, for each namespace."""
+        """About how much of the store it has taken."""
 
     async def load(self, file: BinaryIO, on_read: Callable[[int], None]) -> None:
         """The file's own blocks, and those of the plain bytes inside any deflate data."""
@@ -49,12 +49,13 @@ class Warmer:
         if previous is not None:
             self._changes.successors[previous.name] = block.name
         self._size += len(block.data)
-        self.stored += len(block.data)
         if self._size >= self._store.batch_size or len(self._changes) >= MAX_ENTRIES:
             await self.flush()
 
     async def flush(self) -> None:
         changes, self._changes, self._size = self._changes, Changes(), 0
         for space in self._spaces:
-            if await self._store.write({space: changes}):
+            _, size, lost = await self._store.write({space: changes})
+            self.stored += size
+            if lost:
                 raise StoreError("part of the cluster is down")

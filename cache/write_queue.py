@@ -1,7 +1,7 @@
 """Writes on their way to the store."""
 
 import asyncio
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -21,9 +21,10 @@ OnLost = Callable[[str, int], None]
 
 @dataclass(slots=True)
 class Batch:
-    changes: dict[str, Changes] = field(default_factory=dict)
+    changes: dict[str, Changes] = field(default_factory=lambda: defaultdict(Changes))
     size: int = 0
     entries: int = 0
+    is_taken: bool = False
 
 
 class WriteQueue:
@@ -42,7 +43,7 @@ class WriteQueue:
         self._on_lost = on_lost
         self._batches: deque[Batch] = deque()
         self._open: Batch | None = None
-        self._blocks: dict[tuple[str, int], Block] = {}
+        self._blocks: dict[tuple[str, int], tuple[Block, Batch]] = {}
         self._shrunk = asyncio.Event()
 
     @property
@@ -50,20 +51,21 @@ class WriteQueue:
         return self.size > self._limit // 2
 
     def find(self, space: str, name: int) -> Block | None:
-        return self._blocks.get((space, name))
+        return self._blocks.get((space, name), (None,))[0]
 
     def put_block(self, space: str, block: Block, *, stored: bool) -> bool:
-        changes = self._reserve(space, ENTRY_SIZE + len(block.data))
-        if changes is None:
+        if (batch := self._reserve(ENTRY_SIZE + len(block.data))) is None:
             return False
+        changes = batch.changes[space]
         (changes.used if stored else changes.blocks)[block.name] = block
-        self._blocks[space, block.name] = block
+        self._blocks[space, block.name] = block, batch
         return True
 
     def put_successor(self, space: str, name: int, successor: int) -> None:
-        changes = self._reserve(space, ENTRY_SIZE)
-        if changes is not None:
-            changes.successors[name] = successor
+        """It joins its block if that is still waiting, since a store keeps the two as one."""
+        _, its_batch = self._blocks.get((space, name), (None, None))
+        if (batch := self._reserve(ENTRY_SIZE, its_batch)) is not None:
+            batch.changes[space].successors[name] = successor
 
     @property
     def has_full_batch(self) -> bool:
@@ -72,6 +74,7 @@ class WriteQueue:
     def take(self) -> Batch:
         """The oldest batch. It is still counted and found until `release`."""
         batch = self._batches.popleft()
+        batch.is_taken = True
         if batch is self._open:
             self._open = None
         if not self._batches:
@@ -81,7 +84,7 @@ class WriteQueue:
     def release(self, batch: Batch, *, written: bool) -> None:
         for space, changes in batch.changes.items():
             for block in (*changes.blocks.values(), *changes.used.values()):
-                if self._blocks.get((space, block.name)) is block:
+                if self.find(space, block.name) is block:
                     del self._blocks[space, block.name]
                 if not written:
                     self._on_lost(space, block.name)
@@ -104,19 +107,17 @@ class WriteQueue:
     async def room(self, seconds: float) -> None:
         await self.shrink_to(self._limit // 2, seconds)
 
-    def _reserve(self, space: str, size: int) -> Changes | None:
+    def _reserve(self, size: int, batch: Batch | None = None) -> Batch | None:
         if self.size + size > self._limit:
             self._stats.dropped_writes += 1
             return None
-        batch = self._open
-        if batch is None or batch.size >= self._batch_size or batch.entries >= MAX_ENTRIES:
-            batch = self._open = Batch()
-            self._batches.append(batch)
-            self.waiting.set()
+        if batch is None or batch.is_taken:
+            batch = self._open
+            if batch is None or batch.size >= self._batch_size or batch.entries >= MAX_ENTRIES:
+                batch = self._open = Batch()
+                self._batches.append(batch)
+                self.waiting.set()
+            batch.entries += 1
         batch.size += size
-        batch.entries += 1
         self.size += size
-        changes = batch.changes.get(space)
-        if changes is None:
-            changes = batch.changes[space] = Changes()
-        return changes
+        return batch

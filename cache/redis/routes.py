@@ -47,12 +47,11 @@ class Single:
         count = sum([len(keys) for keys, _, _ in entries])
         return await self._send(pack_entries(entries, expiry), count)
 
-    async def read(self, keys: list[bytes], commands: list[Command]) -> tuple[list[Any], list[Any]]:
-        """The values of `keys` and the replies to `commands`, in one round trip."""
-        values, *replies = await self.run([(b"MGET", *keys), *commands])
+    async def read(self, keys: list[bytes]) -> list[Any]:
+        (values,) = await self.run([(b"MGET", *keys)])
         if isinstance(values, ReplyError):
             raise self.primaries[0].refusal(values)
-        return values, replies
+        return list(values)
 
     async def close(self) -> None:
         await self._queries.close()
@@ -188,8 +187,7 @@ class Cluster(Single):
         shares: dict[Node | None, list[int]] = defaultdict(list)
         owners = self._owners
         for at, command in enumerate(commands):
-            # Our keys hold no braces, so there is no hash tag to look for.
-            shares[owners[crc_hqx(command[1], 0) % SLOTS]].append(at)  # type: ignore[arg-type]
+            shares[owners[_slot_of(command[1])]].append(at)  # type: ignore[arg-type]
         replies: list[Any] = [None] * len(commands)
         await _all(
             self._run_share(node, share, commands, replies)
@@ -198,10 +196,8 @@ class Cluster(Single):
         )
         return replies
 
-    async def read(self, keys: list[bytes], commands: list[Command]) -> tuple[list[Any], list[Any]]:
-        gets: list[Command] = [(b"GET", key) for key in keys]
-        replies = await self.run(gets + commands)
-        return replies[: len(keys)], replies[len(keys) :]
+    async def read(self, keys: list[bytes]) -> list[Any]:
+        return await self.run([(b"GET", key) for key in keys])
 
     async def write(self, entries: list[Entry], expiry: bytes) -> list[Any]:
         return await self.run(
@@ -301,6 +297,11 @@ async def _all(calls: Iterable[Awaitable[None]]) -> None:
     for outcome in await asyncio.gather(*calls, return_exceptions=True):
         if outcome is not None:
             raise outcome
+
+
+def _slot_of(key: bytes) -> int:
+    """Where a key has braces, only what is between them counts."""
+    return crc_hqx(key.partition(b"{")[2].partition(b"}")[0] or key, 0) % SLOTS
 
 
 def routes_for(url: RedisUrl, password: str | None) -> Single:

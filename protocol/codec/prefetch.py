@@ -7,7 +7,7 @@ from .block import Want
 from .kernel import Position, Segment, Space
 
 SAMPLED_ANCHORS = 6
-# A store knows only half the anchors, so the successors of what they find fill the gaps.
+# A store knows only a few anchors of each block, so the successors of what they find fill the gaps.
 FETCH_DEPTH = 8
 # For one frame. More could push each other out of a small memory.
 MAX_FETCHED = 128

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from ..errors import ADVICE_ON_ENCRYPTION
 from ..settings.model import MIB, Settings
+from ..settings.units import rounded_size
 from .report import Hint, Report, TierReport
 
 # Below this many plain bytes, handshakes and keepalives decide the ratio.
@@ -29,6 +30,7 @@ _WHY_NOT_UNPACKED = {
 
 def explain(report: Report, settings: Settings) -> list[Hint]:
     hints = [_failing(tier) for tier in report.cache if not tier.healthy]
+    hints += [_outgrown(tier) for tier in report.cache if tier.needed]
     traffic = report.traffic
     if traffic.plain < ENOUGH_TO_JUDGE or report.ratio is None:
         return hints
@@ -86,10 +88,24 @@ def _not_unpacked(report: Report) -> Iterator[Hint]:
             )
 
 
+def _outgrown(tier: TierReport) -> Hint:
+    name = _TIER_NAMES.get(tier.tier, tier.tier)
+    return Hint(
+        "cache_small",
+        f"{name} is too small for the data that repeats, and keeps "
+        f"{100 * tier.capacity / tier.needed:.2g}% of it. It has {rounded_size(tier.capacity)}, "
+        f"and needs about {rounded_size(tier.needed)}. " + _HOW_TO_GROW.get(tier.tier, ""),
+    )
+
+
 def _too_small(report: Report) -> Iterator[Hint]:
     # Memory evicts all day in front of a larger store; only the last tier forgets for good.
     for tier in report.cache[-1:]:
-        if tier.healthy and (tier.evictions or 0 < FULL * tier.capacity <= tier.size):
+        if (
+            tier.healthy
+            and not tier.needed
+            and (tier.evictions or 0 < FULL * tier.capacity <= tier.size)
+        ):
             name = _TIER_NAMES.get(tier.tier, tier.tier)
             yield Hint(
                 "cache_small",

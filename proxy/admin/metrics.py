@@ -205,6 +205,12 @@ def _cache_metrics(site: Observed) -> Iterator[Metric]:
         (_gauge, "healthy", "healthy", "1 while the tier works."),
         (_gauge, "size_bytes", "size", "Bytes that the tier holds."),
         (_gauge, "capacity_bytes", "capacity", "Bytes that the tier may hold; 0 if unknown."),
+        (
+            _gauge,
+            "needed_bytes",
+            "needed",
+            "About the capacity that a tier which is too small needs; else 0.",
+        ),
         (_counter, "hits", "hits", "Look-ups that found their block."),
         (_counter, "misses", "misses", "Look-ups that did not find their block."),
         (_counter, "evictions", "evictions", "Entries dropped to make room."),

@@ -52,6 +52,8 @@ class TierReport(Struct):
     misses: int
     evictions: int
     errors: int
+    needed: int = 0
+    """About the capacity that would hold all that repeats, if that is more than it has."""
 
 
 class Hint(Struct):

@@ -8,6 +8,7 @@ import stat
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import suppress
+from itertools import filterfalse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 from uuid import UUID, uuid4
@@ -64,7 +65,7 @@ def warm(paths: tuple[Path, ...], peers: tuple[str, ...], **where: str | None) -
         spaces = await _spaces_to_warm(store, peers)
         count, size, skipped = await _load(warmer := Warmer(store, spaces), paths)
         click.echo(f"Loaded {count:,} file(s), {rounded_size(size)}, for {len(spaces)} peer(s).")
-        if 0 < checkup.capacity < warmer.stored * len(spaces):
+        if 0 < checkup.capacity < warmer.stored:
             capacity = rounded_size(checkup.capacity)
             click.echo(f"The cache holds {capacity}, so it kept only the last of that.", err=True)
         if skipped:
@@ -263,7 +264,7 @@ async def _load(warmer: Warmer, paths: tuple[Path, ...]) -> tuple[int, int, int]
 
 def _files(paths: Iterable[Path], on_error: Callable[[OSError], None]) -> Iterator[Path]:
     """A path that is named may be a pipe or a device. Inside folders, only plain files count."""
-    from ...cache.disk.store import DATABASE, MARKER
+    from ...cache.disk.folder import Folder, is_cache_file
 
     for path in paths:
         if not path.is_dir():
@@ -271,9 +272,9 @@ def _files(paths: Iterable[Path], on_error: Callable[[OSError], None]) -> Iterat
             continue
         for folder, folders, names in os.walk(path, onerror=on_error):
             folders.sort()
-            # The database would grow as it was read, and closing it would drop SQLite's locks.
-            if MARKER in names and DATABASE in names:
-                names = [name for name in names if name != MARKER and not name.startswith(DATABASE)]
+            # A cache would grow as it was read, and closing its index would drop SQLite's locks.
+            if Folder(Path(folder)).is_in_use():
+                folders[:], names = ([*filterfalse(is_cache_file, it)] for it in (folders, names))
             for file in (Path(folder, name) for name in sorted(names)):
                 try:
                     if stat.S_ISREG(file.lstat().st_mode):

@@ -9,7 +9,7 @@ import uvloop
 
 from sendonce.protocol.codec.block import Want
 from sendonce.protocol.codec.chunker import split
-from tests.cache.support import MIB, PEER, put, running, store_stats
+from tests.cache.support import MIB, PEER, put, running, size_of, store_stats
 from tests.servers import Cluster, Redis
 
 SIZE = 256 * MIB
@@ -42,10 +42,18 @@ async def measure(kind, url, blocks, footprint):
 
 async def main():
     noise = random.Random(0)
-    blocks = [b for _ in range(SIZE // (32 * MIB)) for b in split(noise.randbytes(32 * MIB))[0]]
-    anchors = sum(len(block.anchors) // 8 for block in blocks)
-    print(f"{len(blocks)} blocks, {anchors} anchors")
+    words = [noise.randbytes(noise.randint(2, 5)).hex() for _ in range(5000)]
 
+    def text(size):
+        return " ".join(noise.choices(words, k=size // 7)).encode()[:size]
+
+    for kind, make in (("random", noise.randbytes), ("text", text)):
+        blocks = [it for _ in range(SIZE // (32 * MIB)) for it in split(make(32 * MIB))[0]]
+        print(f"{kind}: {len(blocks)} blocks")
+        await measure_each(blocks)
+
+
+async def measure_each(blocks):
     def memory(*nodes):
         return lambda: sum(node.client.info()["used_memory"] for node in nodes)
 
@@ -57,10 +65,7 @@ async def main():
     with Cluster() as cluster:
         await measure("cluster", cluster.url, blocks, memory(*cluster.nodes))
     with tempfile.TemporaryDirectory() as folder:
-        files = Path(folder).iterdir
-        await measure(
-            "disk", f"file://{folder}", blocks, lambda: sum(f.stat().st_size for f in files())
-        )
+        await measure("disk", f"file://{folder}", blocks, lambda: size_of(Path(folder)))
 
 
 if __name__ == "__main__":

@@ -2,12 +2,15 @@
 
 import asyncio
 import random
-from contextlib import asynccontextmanager
-from uuid import UUID
+import subprocess
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from uuid import UUID, uuid4
 
+from sendonce.cache.choose_store import store_for
 from sendonce.cache.tier import Cache
 from sendonce.protocol.codec import kernel
-from sendonce.protocol.codec.block import Block, Want, name_of
+from sendonce.protocol.codec.block import Block, Want, digest_of, name_of
 
 MIB = 1 << 20
 PEER = UUID("11111111-2222-3333-4444-555555555555")
@@ -29,6 +32,47 @@ async def running(url, size=32 * MIB, queue_size=8 * MIB, password=None):
         yield cache
     finally:
         await cache.close()
+
+
+@asynccontextmanager
+async def guest(url):
+    """The store itself, as a command has it."""
+    store = store_for(url, guest=True)
+    try:
+        await store.open()
+        await store.check(uuid4())
+        yield store
+    finally:
+        await store.close()
+
+
+async def forget(url, space):
+    async with guest(url) as store:
+        await store.forget(space)
+
+
+def size_of(where):
+    """Of a file, a folder or a Redis server."""
+    if not isinstance(where, Path):
+        return sum(map(where.client.memory_usage, where.client.keys("*")))
+    size = 0
+    for path in (where, *where.rglob("*")):
+        with suppress(FileNotFoundError):
+            size += path.stat().st_size * path.is_file()
+    return size
+
+
+def all_bytes(where):
+    """Of a folder's files, or of a Redis server's keys and values."""
+    if not isinstance(where, Path):
+        client = where.client
+        keys = client.keys("*")
+        return b"".join(
+            [*keys, *filter(None, client.mget(keys)), *client.hkeys("sendonce:1:peers")]
+        )
+    # By another process, since closing a file here would drop SQLite's locks on it.
+    files = [path for path in where.rglob("*") if path.is_file()]
+    return subprocess.run(["cat", *files], capture_output=True).stdout
 
 
 async def until(check, seconds=30):
@@ -97,4 +141,8 @@ async def count_stored(url, blocks, peer=PEER, **options):
 
 
 def block_key(block, peer=PEER):
-    return f"sendonce:1:{peer}:b:{block.name:016x}"
+    return f"sendonce:2:{peer}:b:{{{block.name:016x}}}"
+
+
+def record_key(block):
+    return f"sendonce:2:r:{{{block.name:016x}}}{digest_of(block.data).hex()}"

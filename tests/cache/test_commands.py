@@ -17,6 +17,7 @@ from tests.cache.support import (
     put,
     running,
     similar,
+    size_of,
     successor,
 )
 from tests.rig.site import run
@@ -78,7 +79,7 @@ async def test_warm_keeps_to_the_size_that_the_site_set(tmp_path, files):
     async with running(f"file://{tmp_path}/cache?size=4MiB") as cache:
         await put(cache, make_blocks(60))
     assert run("warm", str(files[0]), "--cache", f"file://{tmp_path}/cache").returncode == 0
-    assert (tmp_path / "cache/blocks.sqlite").stat().st_size < 4 * MIB
+    assert size_of(tmp_path / "cache") < 4 * MIB
 
 
 def test_warm_leaves_out_a_disk_cache_inside_the_folder(files):

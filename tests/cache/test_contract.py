@@ -76,7 +76,7 @@ async def test_blocks_successors_and_anchors_come_back(cache, replica, peer):
     await put(cache, blocks, peer)
     async with replica() as other:
         namespace = other.namespace(peer, "", "branch")
-        anchors = blocks[7].anchors[8:16] + bytes(8) + blocks[3].anchors[:8]
+        anchors = blocks[7].anchors + bytes(8) + blocks[3].anchors
         assert await namespace.fetch(Want([], [0, blocks[0].name, 99], anchors)) == {}
         assert similar(namespace, anchors) == [blocks[7].name, blocks[3].name]
         assert successor(namespace, 0) == blocks[0].name
@@ -138,5 +138,5 @@ async def test_holdings_are_listed_and_forgotten(kind, url_of, peer):
     assert str(peer) not in {*holdings, *(met.space for met in await store.peers())}
     assert holdings[str(kept)].blocks == holdings[space_of(peer, "hq")].blocks == 5
     found = await store.read(str(peer), Want([], [0], blocks[0].anchors))
-    assert (found.successors, found.anchors) == ({}, [])
+    assert (found.successors, found.anchors) == ({}, {})
     await store.close()

@@ -2,11 +2,10 @@
 
 import resource
 import shlex
-import sqlite3
 import subprocess
 import sys
 import threading
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -59,8 +58,8 @@ def test_corrupt_blocks_at_either_site_are_replaced(tmp_path):
         pair.upload(OLD)
         for side in ("near", "far"):
             wait_written(*pair.sites)
-            with closing(sqlite3.connect(tmp_path / side / "blocks.sqlite", timeout=30)) as db, db:
-                db.execute("UPDATE contents SET data = zeroblob(length(data))")
+            for pack in (tmp_path / side / "packs").iterdir():
+                pack.write_bytes(bytes(pack.stat().st_size))
             # Or a block that is still in memory would hide its damaged copy for another round.
             getattr(pair, side).restart()
             pair.settle()

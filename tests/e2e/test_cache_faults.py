@@ -144,7 +144,7 @@ def test_a_flushed_redis_gets_its_uuid_back_and_fills_again(pair, data, side):
 @at_either_site
 def test_corrupt_blocks_are_replaced_so_that_the_next_transfer_is_cheap(pair, side):
     site, data = getattr(pair, side), noise(SIZE, side + "corrupt")
-    client, blocks = site.redis.client, "sendonce:1:*:b:*"
+    client, blocks = site.redis.client, "sendonce:2:r:*"
     others = set(client.keys(blocks))
     pair.upload(data)
     wait_written(*pair.sites)

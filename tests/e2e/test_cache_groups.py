@@ -21,7 +21,7 @@ from .caches import (
 )
 
 OLD, NEW = noise(SIZE, "old"), noise(SIZE, "new")
-BLOCKS = "sendonce:1:*:b:*"
+BLOCKS = "sendonce:2:*"
 
 
 @contextmanager

@@ -27,7 +27,7 @@ class Ours:
         await self._routes.write(entries + [(small, b"", NAME)] * bool(small), b"600")
 
     async def read(self, keys):
-        return (await self._routes.read(keys, []))[0]
+        return await self._routes.read(keys)
 
 
 class Theirs:

@@ -22,6 +22,7 @@ from tests.cache.support import (
     count_stored,
     make_blocks,
     put,
+    record_key,
     running,
     store_stats,
     until,
@@ -158,20 +159,21 @@ async def test_after_a_flush_the_uuid_and_blocks_in_use_return(server):
 
 
 async def test_damaged_values_count_as_missing_and_are_replaced(server):
-    blocks = make_blocks(5)
+    blocks = make_blocks(9)
     async with running(server.url) as cache:
         await put(cache, blocks)
-    server.client.setrange(block_key(blocks[0]), 100, b"rot")
-    server.client.set(block_key(blocks[1]), b"")
-    server.client.append(block_key(blocks[2]), b"\xff\xff")
-    server.client.delete(block_key(blocks[3]))
-    server.client.lpush(block_key(blocks[3]), b"a list")
+    for keys in ([*map(record_key, blocks[:4])], [*map(block_key, blocks[4:8])]):
+        server.client.setrange(keys[0], 20 if ":b:" in keys[0] else 100, b"rot")
+        server.client.set(keys[1], b"")
+        server.client.setrange(keys[2], 8, b"\xff" * 10)
+        server.client.delete(keys[3])
+        server.client.lpush(keys[3], b"a list")
     server.client.set(UUID_KEY, b"\xffnonsense")
     async with running(server.url) as cache:
         assert await count_found(cache.namespace(PEER, "", "branch"), blocks) == 1
         await put(cache, blocks)
         assert server.client.get(UUID_KEY).decode() == str(cache.uuid)
-    assert await count_stored(server.url, blocks) == 5
+    assert await count_stored(server.url, blocks) == 9
 
 
 async def test_a_closed_idle_connection_is_no_fault(server):
@@ -206,7 +208,7 @@ async def test_a_cluster_spreads_reshards_and_loses_a_node():
         async with running(cluster.url, size=1024) as cache:
             stats = store_stats(cache)
             namespace = await put(cache, blocks)
-            held = [node.client.keys("sendonce:1:*:b:*") for node in cluster.nodes]
+            held = [node.client.keys("sendonce:2:*:b:*") for node in cluster.nodes]
             assert min(map(len, held)) > 15
 
             source, target, lost = cluster.nodes

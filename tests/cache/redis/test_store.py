@@ -6,7 +6,10 @@ import logging
 import pytest
 import uvloop
 
+from sendonce.cache.redis import inventory
 from sendonce.protocol.codec.block import Want
+from sendonce.protocol.codec.chunker import split
+from tests.cache import format_1
 from tests.cache.support import (
     MIB,
     PEER,
@@ -14,9 +17,13 @@ from tests.cache.support import (
     block_key,
     count_found,
     count_stored,
+    forget,
+    guest,
     make_blocks,
     put,
+    record_key,
     running,
+    size_of,
     store_stats,
     until,
     use,
@@ -96,21 +103,72 @@ async def test_a_peer_on_the_same_database_gets_one_warning(server, caplog):
         assert await count_found(other.namespace(one.uuid, "", "one"), blocks) == 2
 
 
-async def test_using_old_blocks_renews_all_their_keys(server):
-    blocks = make_blocks(2)
-    async with running(server.url) as cache:
-        await put(cache, blocks)
-    keys = server.client.keys(f"sendonce:1:{PEER}:*")
-    assert len(keys) == 2 * (1 + 1 + 8)
-    for key in keys:
-        server.client.expire(key, 100)
-    async with running(server.url) as cache:
+async def use_after_a_restart(url, blocks):
+    async with running(url) as cache:
         names = [block.name for block in blocks]
         namespace = cache.namespace(PEER, "", "branch")
         await namespace.fetch(Want(names, names, b""))
         assert all(use(namespace, name) for name in names)
+
+
+async def test_a_block_takes_five_keys_and_less_than_its_size(server):
+    blocks = split(b"".join(b"%d, a row\n" % number for number in range(400_000)))[0]
+    async with running(server.url) as cache:
+        await put(cache, blocks)
+    assert len(server.client.keys("*")) < 5.5 * len(blocks)
+    assert size_of(server) < sum(len(block.data) for block in blocks) / 4
+    assert await count_stored(server.url, blocks) == len(blocks)
+
+
+async def test_using_old_blocks_renews_all_their_keys(server):
+    blocks = make_blocks(2)
+    async with running(server.url) as cache:
+        await put(cache, blocks)
+    keys = server.client.keys("sendonce:*:*:*")
+    for key in keys:
+        server.client.expire(key, 100)
+    for block in blocks:
+        server.client.setrange(block_key(block), 36, bytes(8))  # When it was written.
+    await use_after_a_restart(server.url, blocks)
     stale = [key for key in keys if server.client.ttl(key) <= 100]
     assert stale == [f"sendonce:1:{PEER}:n:{0:016x}".encode()]
+
+
+async def test_format_1_is_used_where_it_lies_with_no_second_copy(server):
+    old, new = make_blocks(30), make_blocks(5, seed=1)
+    format_1.write_redis(server.client, old)
+    before = {key: server.client.get(key) for key in server.client.keys("*")}
+    await use_after_a_restart(server.url, old)
+    assert server.client.keys("sendonce:2:*") == []
+    assert {key: server.client.get(key) for key in before} == before
+    assert min(map(server.client.ttl, server.client.keys("sendonce:1:*:b:*"))) > 1000
+    async with running(server.url) as cache:
+        await put(cache, new)
+    async with guest(server.url) as store:
+        assert (await store.holdings())[str(PEER)].blocks == 35
+    await forget(server.url, str(PEER))
+    assert server.client.keys("*") == [b"sendonce:1:uuid"]
+
+
+async def test_what_an_old_replica_writes_meanwhile_is_found(server):
+    blocks = make_blocks(3)
+    async with running(server.url) as cache:
+        namespace = cache.namespace(PEER, "", "branch")
+        assert await count_found(namespace, blocks) == 0
+        format_1.write_redis(server.client, blocks)
+        assert await count_found(namespace, blocks) == 3
+
+
+async def test_forget_finds_records_whose_pointers_were_evicted(server, monkeypatch):
+    monkeypatch.setattr(inventory, "MAX_LISTED", 20)
+    gone, kept = make_blocks(40), make_blocks(40, seed=1)
+    async with running(server.url) as cache:
+        await put(cache, gone)
+        await put(cache, kept, identity="other")
+    server.client.delete(*map(block_key, gone[::2]))
+    await forget(server.url, str(PEER))
+    left = {key.decode() for key in server.client.keys("sendonce:2:r:*")}
+    assert left == set(map(record_key, kept))
 
 
 async def test_a_repeat_writes_nothing(server):

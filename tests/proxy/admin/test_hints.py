@@ -14,6 +14,7 @@ ROOMY = TierStats("memory", size=M, capacity=64 * M)
 EVICTING = TierStats("memory", size=M, capacity=M, evictions=500)
 REDIS = TierStats("redis", size=M)
 FULL_REDIS = TierStats("redis", size=99 * M, capacity=100 * M)
+OUTGROWN = replace(FULL_REDIS, needed=250 * M)
 DEAD_REDIS = TierStats("redis", healthy=False, problem="connection refused")
 GOOD, POOR = ByteCounts(100 * M, reference=90 * M), ByteCounts(100 * M)
 
@@ -30,6 +31,8 @@ CASES = {
     ),
     "small memory before a roomy store": (POOR, [EVICTING, REDIS], ["new_data"]),
     "small redis": (POOR, [EVICTING, FULL_REDIS], ["cache_small"]),
+    "outgrown, whatever the savings": (GOOD, [EVICTING, OUTGROWN], ["cache_small"]),
+    "outgrown, said once": (POOR, [EVICTING, OUTGROWN], ["cache_small"]),
     "redis down": (POOR, [EVICTING, DEAD_REDIS], ["cache_down"]),
     "redis down before any traffic": (ByteCounts(), [ROOMY, DEAD_REDIS], ["cache_down"]),
 }

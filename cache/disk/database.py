@@ -1,0 +1,129 @@
+"""One blocking connection to a SQLite file.
+
+Each step of a statement gives up the GIL and must win it back from the event loop, so statements
+here handle many rows at once.
+"""
+
+import json
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+PAGE = 4096
+"""In a large cache every row that is written dirties a page of its own, so pages are small."""
+BUSY_SECONDS = 8
+CHECKPOINT_MILLISECONDS = 500
+ROWS_PER_STATEMENT = 128
+"""Before version 3.32, a statement takes 999 values."""
+
+LISTED = "(SELECT value FROM json_each(?))"
+"""For `IN`, with `listed` as its value."""
+MASK = (1 << 64) - 1
+
+
+def signed(name: int) -> int:
+    """SQLite's integers are signed. `& MASK` undoes this."""
+    return name - (name >> 63 << 64)
+
+
+def listed(names: Iterable[int]) -> str:
+    return json.dumps([name - (name >> 63 << 64) for name in names])
+
+
+def is_damage(error: Exception) -> bool:
+    code = int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
+    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+
+
+class Database:
+    """The file must exist, though it may be empty."""
+
+    def __init__(self, path: Path, log_size: int) -> None:
+        self._log = path.with_name(path.name + "-wal")
+        uri = f"{path.absolute().as_uri()}?mode=rw"
+        self._db = sqlite3.connect(uri, timeout=BUSY_SECONDS, isolation_level=None, uri=True)
+        try:
+            if not self.one("PRAGMA page_count"):
+                self.script(f"PRAGMA page_size = {PAGE}; PRAGMA auto_vacuum = 2")
+            self.script(
+                "PRAGMA journal_mode = WAL; PRAGMA synchronous = NORMAL;"
+                "PRAGMA secure_delete = FAST; PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY"
+            )
+            self.limit_log(log_size)
+        except sqlite3.Error:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        self._db.close()
+
+    def limit_log(self, size: int) -> None:
+        self._log_size = size
+        self.script(f"PRAGMA wal_autocheckpoint = {size // 2 // PAGE}")
+
+    def script(self, statements: str) -> None:
+        self._db.executescript(statements)
+
+    def change(self, statement: str, *values: object) -> int:
+        """Returns how many rows it changed."""
+        return self._db.execute(statement, values).rowcount
+
+    def rows(self, query: str, *values: object) -> list[Any]:
+        return self._db.execute(query, values).fetchall()
+
+    def one(self, query: str, *values: object) -> Any:
+        rows = self.rows(query, *values)
+        return rows[0][0] if rows else None
+
+    def numbers(self, columns: str, source: str, *values: object) -> list[list[Any]]:
+        """Rows of integers, in one step."""
+        query = f"SELECT json_group_array(json_array({columns})) FROM {source}"
+        rows: list[list[Any]] = json.loads(self.one(query, *values))
+        return rows
+
+    def insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
+        """Each replaces any row with its key."""
+        # Sizes are powers of two, so that a few prepared statements serve every batch.
+        while rows:
+            count = min(1 << len(rows).bit_length() - 1, ROWS_PER_STATEMENT)
+            marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
+            self.change(f"INSERT OR REPLACE INTO {table} VALUES {marks}", *chain(*rows[:count]))
+            rows = rows[count:]
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        """One transaction. It also shuts out the writers of other processes."""
+        # SQLite reuses its log, but not while reads keep overlapping the writes.
+        if self.log_bytes() > self._log_size:
+            self.checkpoint()
+        with self._db:
+            self._db.execute("BEGIN IMMEDIATE")
+            yield
+
+    def log_bytes(self) -> int:
+        try:
+            return self._log.stat().st_size
+        except FileNotFoundError:
+            return 0
+
+    def checkpoint(self) -> None:
+        """Gives back the log's space, unless a long read in another process still needs it."""
+        self.rows(f"PRAGMA busy_timeout = {CHECKPOINT_MILLISECONDS}")
+        try:
+            self.rows("PRAGMA wal_checkpoint(TRUNCATE)")
+        finally:
+            self.rows(f"PRAGMA busy_timeout = {BUSY_SECONDS * 1000}")
+
+    def size(self) -> int:
+        return PAGE * int(self.one("PRAGMA page_count"))
+
+    def unused(self) -> int:
+        return PAGE * int(self.one("PRAGMA freelist_count"))
+
+    def shrink(self, most: int) -> None:
+        """Gives back up to `most` bytes of unused pages."""
+        self.script(f"PRAGMA incremental_vacuum({max(most // PAGE, 1)})")
+        self.checkpoint()

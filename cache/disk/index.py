@@ -1,0 +1,304 @@
+"""The index: which peer has which record, and where it lies. See docs/cache-format.md.
+
+A row of `blocks` or `hints` counts only while its pack does. So evicting a pack touches none of
+them, and `sweep` deletes them later, many on each page.
+"""
+
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+from uuid import UUID
+
+from ..store import Holding, Peer, together
+from .database import LISTED, MASK, Database, listed, signed
+from .packs import Place
+
+SCHEMA = """
+CREATE TABLE IF NOT EXISTS site (
+    id INTEGER PRIMARY KEY CHECK (id = 1), uuid TEXT, size INTEGER, ttl INTEGER,
+    packed INTEGER NOT NULL DEFAULT 0,
+    swept_blocks INTEGER NOT NULL DEFAULT 0, swept_hints INTEGER NOT NULL DEFAULT 0);
+INSERT OR IGNORE INTO site (id) VALUES (1);
+CREATE TABLE IF NOT EXISTS peers (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, space TEXT UNIQUE,
+    name TEXT NOT NULL, seen INTEGER NOT NULL);
+CREATE TABLE IF NOT EXISTS packs (
+    id INTEGER PRIMARY KEY AUTOINCREMENT, size INTEGER NOT NULL, records INTEGER NOT NULL,
+    made INTEGER NOT NULL, used INTEGER NOT NULL);
+CREATE INDEX IF NOT EXISTS packs_by_use ON packs (used);
+CREATE TABLE IF NOT EXISTS owners (
+    pack INTEGER, peer INTEGER, PRIMARY KEY (pack, peer)) WITHOUT ROWID;
+CREATE INDEX IF NOT EXISTS owners_by_peer ON owners (peer);
+CREATE TABLE IF NOT EXISTS marks (
+    pack INTEGER, start INTEGER, length INTEGER NOT NULL, PRIMARY KEY (pack, start)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS blocks (
+    name INTEGER, peer INTEGER, pack INTEGER NOT NULL, start INTEGER NOT NULL,
+    length INTEGER NOT NULL, size INTEGER NOT NULL, next INTEGER,
+    PRIMARY KEY (name, peer)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS hints (
+    key INTEGER, peer INTEGER, name INTEGER NOT NULL, pack INTEGER NOT NULL,
+    PRIMARY KEY (key, peer)) WITHOUT ROWID;
+CREATE TABLE IF NOT EXISTS retired (pack INTEGER PRIMARY KEY);
+"""
+
+SWEPT = {"blocks": "name", "hints": "key"}
+"""The tables that are swept, each with the column that orders it."""
+FIRST_KEY, LAST_KEY = -(1 << 63), (1 << 63) - 1
+
+_IN_A_PACK = "pack IN (SELECT id FROM packs)"
+_OF_A_PEER = "peer IN (SELECT id FROM peers WHERE space NOT NULL)"
+
+
+def now() -> int:
+    return time.time_ns() // 1000
+
+
+class Row(NamedTuple):
+    """One peer's right to one record."""
+
+    name: int
+    peer: int
+    place: Place
+    size: int
+    successor: int | None
+
+
+class Pack(NamedTuple):
+    id: int
+    size: int
+    records: int
+    made: int
+    used: int
+
+
+class Index(Database):
+    """Its methods that change anything belong inside `writing`."""
+
+    def __init__(self, path: Path, log_size: int) -> None:
+        super().__init__(path, log_size)
+        try:
+            if not self.one("SELECT count(*) FROM sqlite_master WHERE name = 'retired'"):
+                self.script(f"BEGIN IMMEDIATE; {SCHEMA} COMMIT")
+        except BaseException:
+            self.close()
+            raise
+
+    # The site and its peers.
+
+    def uuid(self) -> UUID | None:
+        with suppress(ValueError):
+            return UUID(str(self.one("SELECT uuid FROM site")))
+        return None
+
+    def set_uuid(self, uuid: UUID) -> None:
+        self.change("UPDATE site SET uuid = ?", str(uuid))
+
+    def limits(self) -> tuple[int, int] | None:
+        """The size and time to live that a site last ran with."""
+        rows = self.rows("SELECT size, ttl FROM site WHERE size AND ttl")
+        return rows[0] if rows else None
+
+    def set_limits(self, size: int, ttl: int) -> None:
+        self.change("UPDATE site SET size = ?, ttl = ?", size, ttl)
+
+    def peer_id(self, space: str) -> int | None:
+        peer: int | None = self.one("SELECT id FROM peers WHERE space = ?", space)
+        return peer
+
+    def meet(self, peer: Peer) -> int:
+        """An empty name leaves the one that is known."""
+        if not self.change(
+            "UPDATE peers SET name = coalesce(nullif(?, ''), name), seen = max(seen, ?)"
+            " WHERE space = ?",
+            *(peer.name, peer.seen, peer.space),
+        ):
+            self.change("INSERT INTO peers VALUES (NULL, ?, ?, ?)", *peer)
+        return self.peer_id(peer.space) or 0
+
+    def peers(self) -> list[Peer]:
+        rows = self.rows("SELECT space, name, seen FROM peers WHERE space NOT NULL")
+        return [Peer(*row) for row in rows]
+
+    def holdings(self) -> dict[str, Holding]:
+        holdings: dict[str, Holding] = {}
+        part = 1 << 55  # Of the names, since SQLite sorts the rows in memory.
+        for first in range(FIRST_KEY, LAST_KEY, part):
+            rows = self.rows(
+                "SELECT space, blocks, bytes FROM"
+                " (SELECT peer, count(*) AS blocks, sum(size) AS bytes FROM blocks"
+                f" WHERE name BETWEEN ? AND ? AND {_IN_A_PACK} GROUP BY peer)"
+                " JOIN peers ON id = peer WHERE space NOT NULL",
+                *(first, first + part - 1),
+            )
+            holdings = together(holdings, {space: Holding(*held) for space, *held in rows})
+        return holdings
+
+    def absent_since(self, seen: int) -> list[str]:
+        query = "SELECT space FROM peers WHERE seen < ? AND space NOT NULL"
+        return [space for (space,) in self.rows(query, seen)]
+
+    def disown(self, space: str) -> None:
+        """Nothing of the peer's can be found from now on, and its packs are due to be rewritten."""
+        self.change("UPDATE peers SET space = NULL, name = '' WHERE space = ?", space)
+
+    def has_disowned(self) -> bool:
+        return bool(self.one("SELECT 1 FROM peers WHERE space IS NULL"))
+
+    def drop_disowned(self) -> None:
+        self.change("DELETE FROM peers WHERE space IS NULL")
+
+    # Blocks and hints.
+
+    def find(self, peer: int, names: Iterable[int]) -> list[tuple[Row, int]]:
+        """Each with the time when its pack was last used."""
+        rows = self.numbers(
+            "name, pack, start, length, blocks.size, next, used",
+            f"blocks CROSS JOIN packs ON id = pack WHERE peer = ? AND name IN {LISTED}",
+            *(peer, listed(names)),
+        )
+        return [
+            (Row(name & MASK, peer, Place(*place), size, after and after & MASK), used)
+            for name, *place, size, after, used in rows
+        ]
+
+    def places(self, names: Iterable[int]) -> list[tuple[int, Place]]:
+        """Of any peer's records with these names."""
+        rows = self.numbers(
+            "name, pack, start, length",
+            "(SELECT DISTINCT name, pack, start, length FROM blocks"
+            f" WHERE name IN {LISTED} AND {_IN_A_PACK})",
+            listed(names),
+        )
+        return [(name & MASK, Place(*place)) for name, *place in rows]
+
+    def rows_in(self, pack: int, names: Iterable[int]) -> list[Row]:
+        rows = self.numbers(
+            "name, peer, start, length, size, next",
+            f"blocks WHERE name IN {LISTED} AND pack = ? AND {_OF_A_PEER}",
+            *(listed(names), pack),
+        )
+        return [
+            Row(name & MASK, peer, Place(pack, start, length), size, after and after & MASK)
+            for name, peer, start, length, size, after in rows
+        ]
+
+    def put_rows(self, rows: list[Row]) -> None:
+        self.insert(
+            "blocks",
+            [
+                (signed(name), peer, *place, size, after and signed(after))
+                for name, peer, place, size, after in rows
+            ],
+        )
+        self.insert("owners", list({(row.place.pack, row.peer) for row in rows}))
+
+    def hints(self, peer: int, keys: Iterable[int]) -> dict[int, int]:
+        source = f"hints WHERE peer = ? AND key IN {LISTED} AND {_IN_A_PACK}"
+        rows = self.numbers("key, name", source, peer, listed(keys))
+        return {key & MASK: name & MASK for key, name in rows}
+
+    def put_hints(self, hints: list[tuple[int, int, int, int]]) -> None:
+        """Each is a key, a peer, a name and a pack."""
+        rows = [(signed(key), peer, signed(name), pack) for key, peer, name, pack in hints]
+        self.insert("hints", rows)
+
+    def following(self, peer: int, name: int, count: int) -> list[int]:
+        rows = self.numbers(
+            "step, name",
+            "(WITH RECURSIVE chain (step, name) AS (SELECT 0, ? UNION ALL"
+            " SELECT step + 1, next FROM chain JOIN blocks USING (name)"
+            " WHERE peer = ? AND next NOT NULL AND step < ?) SELECT * FROM chain WHERE step)",
+            *(signed(name), peer, count),
+        )
+        return [name & MASK for _, name in sorted(rows)]
+
+    def sweep(self, table: str, start: int, count: int) -> int | None:
+        """Deletes the dead among `count` rows from key `start`. Returns the next key, if any."""
+        key = SWEPT[table]
+        query = f"SELECT {key} FROM {table} WHERE {key} >= ? ORDER BY {key} LIMIT 1 OFFSET ?"
+        last: int | None = self.one(query, start, count)
+        self.change(
+            f"DELETE FROM {table} WHERE {key} BETWEEN ? AND ?"
+            f" AND NOT ({_IN_A_PACK} AND peer IN (SELECT id FROM peers))",
+            *(start, LAST_KEY if last is None else last),
+        )
+        return None if last in (None, LAST_KEY) else (last or 0) + 1
+
+    def sweep_on(self, table: str, count: int) -> bool:
+        """From where the last sweep stopped. Returns whether it came to the table's end."""
+        stop = self.sweep(table, self.one(f"SELECT swept_{table} FROM site"), count)
+        self.change(f"UPDATE site SET swept_{table} = ?", FIRST_KEY if stop is None else stop)
+        return stop is None
+
+    # Packs.
+
+    def packed(self) -> int:
+        return int(self.one("SELECT packed FROM site"))
+
+    def pack(self, pack: int) -> Pack | None:
+        return self._pack("WHERE id = ?", pack)
+
+    def newest_pack(self) -> Pack | None:
+        return self._pack("ORDER BY id DESC")
+
+    def coldest_pack(self) -> Pack | None:
+        return self._pack("ORDER BY used")
+
+    def disowned_pack(self) -> Pack | None:
+        return self._pack(
+            "WHERE id = (SELECT pack FROM owners"
+            " WHERE peer IN (SELECT id FROM peers WHERE space IS NULL))"
+        )
+
+    def has_owner(self, pack: int) -> bool:
+        return bool(self.one(f"SELECT 1 FROM owners WHERE pack = ? AND {_OF_A_PEER} LIMIT 1", pack))
+
+    def next_pack_id(self) -> int:
+        return int(self.one("SELECT seq FROM sqlite_sequence WHERE name = 'packs'") or 0) + 1
+
+    def new_pack(self) -> Pack:
+        pack = Pack(self.next_pack_id(), 0, 0, now(), 0)
+        self.insert("packs", [pack])
+        return pack
+
+    def grow(self, pack: int, size: int, records: int, used: int) -> None:
+        self.change(
+            "UPDATE packs SET size = size + ?, records = records + ?, used = max(used, ?)"
+            " WHERE id = ?",
+            *(size, records, used, pack),
+        )
+        self.change("UPDATE site SET packed = packed + ?", size)
+
+    def mark(self, places: Iterable[Place]) -> None:
+        self.insert("marks", list(places))
+
+    def marked(self, pack: int) -> list[Place]:
+        rows = self.numbers("pack, start, length", "marks WHERE pack = ?", pack)
+        return [Place(*row) for row in rows]
+
+    def marked_size(self, pack: int) -> int:
+        return int(self.one("SELECT total(length) FROM marks WHERE pack = ?", pack))
+
+    def renew(self, pack: int) -> None:
+        self.change("UPDATE packs SET used = ? WHERE id = ?", now(), pack)
+        self.change("DELETE FROM marks WHERE pack = ?", pack)
+
+    def retire(self, pack: Pack) -> None:
+        """Its file is deleted after the commit, and `retired` remembers that through a crash."""
+        self.change("DELETE FROM packs WHERE id = ?", pack.id)
+        self.change("DELETE FROM marks WHERE pack = ?", pack.id)
+        self.change("DELETE FROM owners WHERE pack = ?", pack.id)
+        self.change("UPDATE site SET packed = packed - ?", pack.size)
+        self.insert("retired", [(pack.id,)])
+
+    def take_retired(self) -> list[int]:
+        packs = [pack for (pack,) in self.rows("SELECT pack FROM retired")]
+        if packs:
+            self.change("DELETE FROM retired")
+        return packs
+
+    def _pack(self, choice: str, *values: object) -> Pack | None:
+        rows = self.rows(f"SELECT * FROM packs {choice} LIMIT 1", *values)
+        return Pack(*rows[0]) if rows else None
