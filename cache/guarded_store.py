@@ -12,6 +12,7 @@ from uuid import UUID
 from ..protocol.codec.block import Block, Want
 from .admission import Admission
 from .breaker import Breaker, idle_clock
+from .directory import Directory
 from .errors import StoreError
 from .fill_clock import FillClock
 from .read_ahead import ReadAhead
@@ -44,6 +45,7 @@ class GuardedStore:
     ) -> None:
         self.uuid = uuid
         self.admission = admission
+        self.directory = Directory(has_store=True)
         self.stats = TierStats(store.kind)
         self.writes = WriteQueue(queue_size, store.batch_size, self.stats, on_lost)
         self.breaker = Breaker(self.stats, self.writes.drop_all)
@@ -183,6 +185,9 @@ class GuardedStore:
         self.breaker.passed(checkup.refusal)
         self._room.capacity = checkup.capacity
         self.admission.set_room(self._room.size)
+        async with self.breaker.guard(store.write_timeout):
+            peers = await store.peers()
+        self.directory.load(peers, asked_at=now)
         if self.breaker.writable:
             await self._record_peers(store.write_timeout)
             await self._tally()

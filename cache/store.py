@@ -20,6 +20,10 @@ class Peer(NamedTuple):
     name: str
     seen: int
     """Unix time."""
+    warmed_at: int = 0
+    """When `sendonce warm` last loaded blocks for it, in milliseconds."""
+    warmed_unnamed: bool = False
+    """Whether that was ever done for all peers at once."""
 
     @property
     def uuid(self) -> str:
@@ -128,7 +132,8 @@ class Store(Protocol):
     async def tally(self, traffic: int) -> int | None:
         """Adds to a running total that all replicas on the store share. Returns it, if it can."""
 
-    async def meet(self, peers: list[Peer]) -> None: ...
+    async def meet(self, peers: list[Peer]) -> None:
+        """What is known of their warming is added to, and never taken back."""
 
     async def peers(self) -> list[Peer]: ...
 

@@ -1,17 +1,19 @@
 """A site's cache: memory, and perhaps a store behind it."""
 
 import logging
+from collections.abc import Callable
 from uuid import UUID, uuid4
 
 from .admission import Admission
 from .choose_store import store_for
+from .directory import Directory
 from .guarded_store import GuardedStore
 from .memory import MemoryCache
 from .namespace import Namespace, StoredNamespace
 from .stats import TierStats
 from .store import space_of
 
-__all__ = ["Cache", "Namespace"]
+__all__ = ["Cache", "Namespace", "PeerCache"]
 
 log = logging.getLogger(__name__)
 
@@ -19,6 +21,25 @@ WORKING_SIZE = 4 << 20
 """The least memory in front of a store. What is fetched for a frame must stay until it is coded."""
 MEMORY_FOR_BLOCKS = 0.89
 """The rest is for the index, the ring's gap, and blocks that are let pass."""
+
+
+class PeerCache:
+    """What one peer's session may use of the cache."""
+
+    def __init__(self, space: str, directory: Directory, open: Callable[[str], Namespace]) -> None:
+        self.blocks = open(space)
+        self._space, self._directory, self._open = space, directory, open
+
+    def searchable(self) -> dict[str, Namespace]:
+        """For the peer's offers: its own blocks, and those of its earlier UUIDs."""
+        spaces = self._directory.searchable(self._space)
+        return {it: self.blocks if it == self._space else self._open(it) for it in spaces}
+
+    def may_sign(self, space: str) -> bool:
+        return self._directory.may_sign(space)
+
+    def older_blocks(self) -> list[tuple[str, int]]:
+        return self._directory.older_blocks(self._space)
 
 
 class Cache:
@@ -36,6 +57,7 @@ class Cache:
             self._store = GuardedStore(store, self._drawn, queue_size, on_lost, self._admission)
         else:
             self._admission.set_room(size * MEMORY_FOR_BLOCKS)
+        self._directory = self._store.directory if self._store else Directory(has_store=False)
         self._warned_of_sharing = False
 
     async def start(self) -> None:
@@ -62,17 +84,24 @@ class Cache:
         last.needed = int(last.capacity / share) if share < 1 else 0
         return tiers
 
-    def namespace(self, peer: UUID, identity: str, name: str) -> Namespace:
+    def for_peer(self, peer: UUID, identity: str, name: str, process: bytes) -> PeerCache:
         """`identity` is the peer's authenticated name, or empty under a shared key."""
-        space = space_of(peer, identity)
-        if not self._store:
-            return Namespace(self._memory, space, self._admission)
-        if peer == self.uuid and not self._warned_of_sharing:
-            self._warned_of_sharing = True
-            log.warning(
-                "peer %r has this site's UUID, so both use the same cache or a copy of it; "
-                "that works, but each site should have its own, close by",
-                name,
-            )
-        self._store.meet(space, name)
-        return StoredNamespace(self._memory, space, self._store)
+        self._directory.meet(space := space_of(peer, identity), name, process)
+        if self._store:
+            self._store.meet(space, name)
+            if peer == self.uuid and not self._warned_of_sharing:
+                self._warned_of_sharing = True
+                log.warning(
+                    "peer %r has this site's UUID, so both use the same cache or a copy of it; "
+                    "that works, but each site should have its own, close by",
+                    name,
+                )
+        return PeerCache(space, self._directory, self._open)
+
+    def namespace(self, peer: UUID, identity: str, name: str) -> Namespace:
+        return self.for_peer(peer, identity, name, process=b"").blocks
+
+    def _open(self, space: str) -> Namespace:
+        if self._store:
+            return StoredNamespace(self._memory, space, self._store)
+        return Namespace(self._memory, space, self._admission)

@@ -1,13 +1,16 @@
 """Loads files into a store, cut into the blocks that they would make as streams."""
 
+import asyncio
+import time
 from collections.abc import Callable
 from typing import BinaryIO
 
 from ..protocol.codec.block import Block
 from ..protocol.codec.chunker import block_from, split
 from ..protocol.codec.deflate.stored_file import READ_SIZE, FileUnpacker
+from .directory import TRUSTED_SECONDS
 from .errors import StoreError
-from .store import Changes, Store
+from .store import Changes, Peer, Store
 from .write_queue import MAX_ENTRIES
 
 
@@ -32,6 +35,24 @@ class Warmer:
         self._size = 0
         self.stored = 0
         """About how much of the store it has taken."""
+
+    async def announce(self, is_named: bool) -> list[str]:
+        """Before any block. Returns the peers that can no longer be given signatures."""
+        await self.mark(is_named)
+        closed = [] if is_named else [it for it in self._spaces if Peer(it, "", 0).identity]
+        if closed:
+            await asyncio.sleep(TRUSTED_SECONDS)  # Until every running site knows.
+        return closed
+
+    async def mark(self, is_named: bool) -> None:
+        """A running site then tells these peers that it has blocks which they may lack."""
+        names, now = {it.space: it.name for it in await self._store.peers()}, time.time()
+        await self._store.meet(
+            [
+                Peer(space, names.get(space, ""), int(now), int(now * 1000), not is_named)
+                for space in self._spaces
+            ]
+        )
 
     async def load(self, file: BinaryIO, on_read: Callable[[int], None]) -> None:
         """The file's own blocks, and those of the plain bytes inside any deflate data."""

@@ -13,6 +13,8 @@ SMALL_FRAME_ROOM = 3 * KIB
 """The part of that by which a stream may overdraw each of the two large pools."""
 FREE_STREAMS = 2048
 """These are part of the process's constant."""
+OFFERS_COST = 1536 * KIB
+"""For one direction of a link, while it has offers: those, their answers, and old signatures."""
 SPARED = 5 * MIB
 """Enough for one frame and its repair. One stream may hold this, however small the pool is."""
 
@@ -120,7 +122,7 @@ class Budget:
         self.receiving = ReceivingPool()
         self.sent_open_blocks = Pool()
         self.received_open_blocks = Pool()
-        self._links = self._streams = self._buffers = self._fixed = 0
+        self._links = self._streams = self._buffers = self._offers = self._fixed = 0
         self.divide()
 
     @property
@@ -144,6 +146,13 @@ class Budget:
             self._fixed = fixed
             self.divide()
         return True
+
+    def admit_offers(self, count: int) -> bool:
+        """They only save bytes, so they get an eighth at most."""
+        fits = count < 0 or (self._offers + count) * OFFERS_COST <= self.size // 8
+        if admitted := fits and self.admit(buffers=count * OFFERS_COST):
+            self._offers += count
+        return admitted
 
     def divide(self) -> None:
         """Size the pools: 1, 1, 7 and 7 sixteenths of what is left, or what they already hold."""

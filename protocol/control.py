@@ -1,6 +1,7 @@
 """Messages that go ahead of bodies. Each kind is bounded, however long the peer does not read."""
 
 from array import array
+from collections import deque
 from collections.abc import Callable
 from itertools import islice
 
@@ -40,6 +41,8 @@ class ControlQueue:
         self._latest: dict[type[Message], Message] = {}
         self._short_frames: list[Slice] = []
         self._drain = False
+        self.bulky: deque[Message] = deque()
+        """Offers and their answers, MAX_OFFERS of each at most. They take turns with bodies."""
 
     @property
     def waiting_resets(self) -> int:
@@ -96,6 +99,10 @@ class ControlQueue:
 
     def put_short_frame(self, whole: Slice) -> None:
         self._short_frames.append(whole)
+        self._wake()
+
+    def put_bulky(self, message: Message) -> None:
+        self.bulky.append(message)
         self._wake()
 
     def drain(self) -> None:

@@ -22,15 +22,25 @@ class ByteCounts:
         self.compression += other.compression
         self.unpacking += other.unpacking
 
-    def deduct(self, size: int) -> None:
-        """Take back savings for bytes that had to cross after all."""
+    def deduct(self, size: int) -> int:
+        """Take back savings for bytes that had to cross after all. Returns what it could not."""
         unpacking = min(size, self.unpacking)
         self.unpacking, size = self.unpacking - unpacking, size - unpacking
         reference = min(size, self.reference)
         delta = min(size - reference, self.delta)
         self.reference -= reference
         self.delta -= delta
-        self.compression -= min(size - reference - delta, self.compression)
+        compression = min(size - reference - delta, self.compression)
+        self.compression -= compression
+        return size - reference - delta - compression
+
+
+@dataclass(slots=True)
+class SignatureCounts:
+    """Bytes of offers and their answers."""
+
+    sent: int = 0
+    received: int = 0
 
 
 @dataclass(slots=True)

@@ -4,9 +4,9 @@ from dataclasses import dataclass, field
 
 from .buffers import Bytes
 from .errors import ProtocolError
-from .wire.hello import CREDIT, LONG_SYNC
+from .wire.hello import CREDIT, LONG_SYNC, SIGNATURES
 from .wire.limits import MAX_STREAMS
-from .wire.messages import Credit, Message, Partial, Positions, Sync, pack, unpack
+from .wire.messages import Credit, Message, Partial, Positions, Stock, Sync, pack, unpack
 
 MAX_STREAMS_IN_SYNC = 21_000
 """All that one packet holds, and so all that a peer without LONG_SYNC can resume."""
@@ -28,6 +28,7 @@ class SyncState:
     """Its streams, each with the first frame that it lacks."""
     partials: list[Partial] = field(default_factory=list)
     credit: Credit | None = None
+    stock: Stock | None = None
 
     def packets(self, features: frozenset[str]) -> list[bytes]:
         earlier: list[list[Message]] = []
@@ -39,7 +40,7 @@ class SyncState:
             while len(positions) > POSITIONS_PER_PACKET:
                 earlier.append([Positions(positions[:POSITIONS_PER_PACKET])])
                 positions = positions[POSITIONS_PER_PACKET:]
-        last: list[Message] = [self.credit] if self.credit else []
+        last: list[Message] = [it for it in (self.credit, self.stock) if it is not None]
         last.append(Sync(self.resumed, self.last_seen, positions))
         return [pack(messages) for messages in (*earlier, last)]
 
@@ -58,6 +59,8 @@ class SyncReader:
             match message:
                 case Credit() if CREDIT in self._features:
                     state.credit = message
+                case Stock() if SIGNATURES in self._features:
+                    state.stock = message
                 case Partial() if LONG_SYNC in self._features:
                     state.partials.append(message)
                 case Positions() if LONG_SYNC in self._features:

@@ -68,6 +68,7 @@ class Scheduler:
         self._reporters: dict[Reporter, None] = {}
         self._leisurely: dict[Reporter, None] = {}
         self._released = -inf
+        self._is_bulky_turn = False
         self._lanes = deque(Lane(number) for number in range(3))
         self._by_size = list(self._lanes)
         self._arrivals = itertools.count()
@@ -136,6 +137,9 @@ class Scheduler:
         messages = self.control.take()
         if self.control.blocks_the_rest:
             return messages
+        self._is_bulky_turn = bool(self.control.bulky) and not self._is_bulky_turn
+        if self._is_bulky_turn:
+            return [*messages, self.control.bulky.popleft()]
         for _ in range(min(len(self._reporters), REPORTS_PER_PACKET)):
             reporter = next(iter(self._reporters))
             del self._reporters[reporter]
@@ -172,4 +176,4 @@ class Scheduler:
 
     @property
     def busy(self) -> bool:
-        return bool(self.queued or self._reporters or self.control.busy)
+        return bool(self.queued or self._reporters or self.control.busy or self.control.bulky)

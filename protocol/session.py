@@ -11,7 +11,7 @@ from .frame_size import FrameSize
 from .resume import MAX_STREAMS_IN_SYNC, SyncState
 from .stream.context import Context
 from .stream.stream import Failure, Stream
-from .wire.hello import CREDIT, LONG_SYNC, START_TLS
+from .wire.hello import CREDIT, LONG_SYNC, SIGNATURES, START_TLS
 from .wire.limits import MAX_STREAMS
 from .wire.messages import (
     Ack,
@@ -19,6 +19,7 @@ from .wire.messages import (
     Credit,
     Drain,
     Message,
+    Offer,
     Open,
     Opened,
     Partial,
@@ -28,8 +29,10 @@ from .wire.messages import (
     Reset,
     Rewind,
     Settled,
+    Signatures,
     Slice,
     StartTls,
+    Stock,
     TlsStarted,
     pack,
     unpack,
@@ -73,6 +76,11 @@ class StreamCrashed:
 
 
 @dataclass(frozen=True, slots=True)
+class OfferArrived:
+    """It is the last of `context.signer.offers`. Bodies that follow should wait for its answer."""
+
+
+@dataclass(frozen=True, slots=True)
 class PeerDraining:
     pass
 
@@ -82,7 +90,15 @@ class PeerClosed:
     reason: str
 
 
-Event = StreamOpened | TlsWanted | BodyArrived | StreamCrashed | PeerDraining | PeerClosed
+Event = (
+    StreamOpened
+    | TlsWanted
+    | BodyArrived
+    | StreamCrashed
+    | OfferArrived
+    | PeerDraining
+    | PeerClosed
+)
 
 
 class Session:
@@ -102,6 +118,9 @@ class Session:
         self._last_seen = 0
         self._own_count = 0
         self._draining = False
+        self._stock = Stock(False, 0)
+        self._stock_is_news = False
+        """Whether it has changed since the last Sync, while there was no link."""
 
     def open(self, request: Request) -> Stream | None:
         """None if there is no room for another stream."""
@@ -120,16 +139,26 @@ class Session:
         self._draining = True
         self._scheduler.control.drain()
 
+    def tell_stock(self, stock: Stock) -> None:
+        """For the next link's start, or at once if there is one."""
+        self._stock, self._stock_is_news = stock, not self.context.linked
+        if self.context.linked and SIGNATURES in self.context.features:
+            self._scheduler.control.put_latest(stock)
+
     def tick(self, now: float) -> None:
         """About once a second."""
         self.context.budget.divide()
         self.context.granted.review(now, self.round_trip)
+        self.context.asker.tick(now, self.round_trip, self.context.linked)
+        self.context.signer.tick(now)
 
     def close(self, reason: str) -> None:
         """For good. Each stream is reset, after the bytes that have already arrived."""
         for stream in list(self.streams.values()):
             stream.on_peer_gone(Failure(Cause.LINK_LOST, reason))
         self.context.granted.close()
+        self.context.asker.close()
+        self.context.signer.close()
 
     def next_packet(self, size: int, now: float) -> bytes | None:
         """Up to about `size` bytes for the link, or None if there is nothing to say."""
@@ -179,6 +208,13 @@ class Session:
                 self.context.credit.on_credit(message)
             elif isinstance(message, Settled) and CREDIT in self.context.features:
                 self.context.granted.on_settled(message.serial)
+            elif isinstance(message, Offer) and SIGNATURES in self.context.features:
+                if self.context.signer.on_offer(message):
+                    yield OfferArrived()
+            elif isinstance(message, Signatures):
+                self.context.asker.on_signatures(message)
+            elif isinstance(message, Stock) and SIGNATURES in self.context.features:
+                self.context.asker.on_stock(message)
             elif isinstance(message, Ping):
                 control.put_latest(Pong(message.stamp))
             elif isinstance(message, Pong):
@@ -198,6 +234,8 @@ class Session:
             state.positions.append((stream.id, stream.receiver.queue.expected))
             state.partials += stream.receiver.partials()
         state.credit = self.context.granted.restate(now, self.round_trip)
+        state.stock = self._stock if SIGNATURES in self.context.features else None
+        self._stock_is_news = False
         return state.packets(self.context.features)
 
     def attach(self, theirs: SyncState) -> None:
@@ -207,6 +245,12 @@ class Session:
         control, positions = self._scheduler.control, dict(theirs.positions)
         if theirs.credit is not None:
             self.context.credit.on_credit(theirs.credit)
+        if theirs.stock is not None:
+            self.context.asker.on_stock(theirs.stock)
+        if self._stock_is_news:
+            self.tell_stock(self._stock)
+        self.context.signer.close()
+        self.context.asker.resume()
         partials: defaultdict[int, list[Partial]] = defaultdict(list)
         for partial in theirs.partials:
             partials[partial.stream].append(partial)

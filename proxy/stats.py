@@ -7,7 +7,7 @@ from typing import Protocol
 from uuid import UUID
 
 from ..cache.stats import TierStats
-from ..protocol.counts import ByteCounts, FaultCounts
+from ..protocol.counts import ByteCounts, FaultCounts, SignatureCounts
 from .notices import Notices
 from .settings.model import Settings
 
@@ -57,6 +57,7 @@ class PeerStats:
     congestion_controls: Counter[str | None] = field(default_factory=Counter)
     """How many links use each, as their sockets say."""
     faults: FaultCounts = field(default_factory=FaultCounts)
+    signatures: SignatureCounts = field(default_factory=SignatureCounts)
     deflate: Counter[str] = field(default_factory=Counter)
     """Bytes of deflate data sent, by what became of them."""
     forwards: dict[str, ForwardStats] = field(default_factory=dict)

@@ -4,6 +4,7 @@ A row of `blocks` or `hints` counts only while its pack does. So evicting a pack
 them, and `sweep` deletes them later, many on each page.
 """
 
+import json
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -41,6 +42,8 @@ CREATE TABLE IF NOT EXISTS hints (
     key INTEGER, peer INTEGER, name INTEGER NOT NULL, pack INTEGER NOT NULL,
     PRIMARY KEY (key, peer)) WITHOUT ROWID;
 CREATE TABLE IF NOT EXISTS retired (pack INTEGER PRIMARY KEY);
+CREATE TABLE IF NOT EXISTS warmed (
+    peer INTEGER PRIMARY KEY, at INTEGER NOT NULL, unnamed INTEGER NOT NULL);
 """
 
 SWEPT = {"blocks": "name", "hints": "key"}
@@ -79,7 +82,7 @@ class Index(Database):
     def __init__(self, path: Path, log_size: int) -> None:
         super().__init__(path, log_size)
         try:
-            if not self.one("SELECT count(*) FROM sqlite_master WHERE name = 'retired'"):
+            if not self.one("SELECT count(*) FROM sqlite_master WHERE name = 'warmed'"):
                 self.script(f"BEGIN IMMEDIATE; {SCHEMA} COMMIT")
         except BaseException:
             self.close()
@@ -114,12 +117,25 @@ class Index(Database):
             " WHERE space = ?",
             *(peer.name, peer.seen, peer.space),
         ):
-            self.change("INSERT INTO peers VALUES (NULL, ?, ?, ?)", *peer)
-        return self.peer_id(peer.space) or 0
+            self.change("INSERT INTO peers VALUES (NULL, ?, ?, ?)", *peer[:3])
+        id = self.peer_id(peer.space) or 0
+        if peer.warmed_at:
+            self.change(
+                "INSERT INTO warmed VALUES (?, ?, ?) ON CONFLICT (peer)"
+                " DO UPDATE SET at = excluded.at, unnamed = max(unnamed, excluded.unnamed)",
+                *(id, peer.warmed_at, peer.warmed_unnamed),
+            )
+        return id
 
     def peers(self) -> list[Peer]:
-        rows = self.rows("SELECT space, name, seen FROM peers WHERE space NOT NULL")
-        return [Peer(*row) for row in rows]
+        query = (
+            "SELECT json_group_array(json_array(space, name, seen, at, unnamed))"
+            " FROM peers LEFT JOIN warmed ON peer = id WHERE space NOT NULL"
+        )
+        return [
+            Peer(space, name, seen, at or 0, bool(unnamed))
+            for space, name, seen, at, unnamed in json.loads(self.one(query))
+        ]
 
     def holdings(self) -> dict[str, Holding]:
         holdings: dict[str, Holding] = {}
@@ -148,6 +164,7 @@ class Index(Database):
 
     def drop_disowned(self) -> None:
         self.change("DELETE FROM peers WHERE space IS NULL")
+        self.change("DELETE FROM warmed WHERE peer NOT IN (SELECT id FROM peers)")
 
     # Blocks and hints.
 

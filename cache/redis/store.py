@@ -4,14 +4,13 @@ import logging
 import math
 import time
 from collections import Counter
-from contextlib import suppress
 from uuid import UUID
 
 from ...protocol.codec.block import Want
 from ..errors import StoreFullError
 from ..store import Changes, Checkup, Found, Holding, Peer, Written
 from ..url import RedisUrl
-from . import inventory
+from . import inventory, peer_list
 from .blocks import RedisBlocks
 from .commands import Commands, checked
 from .connection import Command, ReplyError
@@ -92,29 +91,24 @@ class RedisStore:
         return total if type(total) is int else None
 
     async def meet(self, peers: list[Peer]) -> None:
-        fields = [part for peer in peers for part in (peer.space, f"{peer.seen} {peer.name}")]
+        fields = [part for peer in peers for part in peer_list.pack(peer)]
         await self._redis.run([(b"HSET", PEERS_KEY, *fields)])
         if time.monotonic() >= self._prune_at:
             self._prune_at = time.monotonic() + PRUNE_SECONDS
             oldest = time.time() - self.ttl
             gone = [peer.space for peer in await self.peers() if peer.seen < oldest]
-            await self._redis.run([(b"HDEL", PEERS_KEY, space) for space in gone])
+            await self._redis.run([(b"HDEL", PEERS_KEY, *peer_list.fields_of(it)) for it in gone])
 
     async def peers(self) -> list[Peer]:
         (reply,) = await self._redis.run([(b"HGETALL", PEERS_KEY)])
-        fields, peers = reply or [], []
-        for space, value in zip(fields[::2], fields[1::2], strict=True):
-            with suppress(ValueError):
-                seen, _, name = value.decode().partition(" ")
-                peers.append(Peer(space.decode(), name, int(seen)))
-        return peers
+        return peer_list.unpack(reply or [])
 
     async def holdings(self) -> dict[str, Holding]:
         return await inventory.holdings(self._redis)
 
     async def forget(self, space: str) -> None:
         await inventory.forget(self._redis, space)
-        await self._redis.run([(b"HDEL", PEERS_KEY, space)])
+        await self._redis.run([(b"HDEL", PEERS_KEY, *peer_list.fields_of(space))])
 
     async def _figures_of(self, node: Node) -> dict[str, int]:
         """From INFO, which managed services allow where they forbid CONFIG. It is optional too."""

@@ -12,6 +12,7 @@ from .block import Want, digest_of
 from .body import Draft
 from .chunker import Chunker
 from .compression import may_shrink
+from .findings import Findings
 from .kernel import News, Position, Segment, Space
 
 HEAVY: Final = "heavy"
@@ -20,7 +21,7 @@ Pause = Iterator[Want] | Literal["heavy"]
 Steps = Iterator[Pause]
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Written:
     """Bytes that were read together. They make one frame, or several if their body is too large."""
 
@@ -51,8 +52,8 @@ class EncodeJob:
 
     __slots__ = (
         "_compress", "_encoder", "_most_literals", "_space", "added", "borrowed", "draft",
-        "heavy_seconds", "index", "named", "news", "pieces", "saved", "segments", "withheld",
-        "written",
+        "findings", "heavy_seconds", "index", "named", "news", "pieces", "saved", "segments",
+        "withheld", "written",
     )  # fmt: skip
 
     def __init__(
@@ -80,6 +81,7 @@ class EncodeJob:
         """Blocks of the news that has been passed on."""
         self.withheld: tuple[int, ...] = ()
         """Blocks that the peer will not yet have, although they are cached here."""
+        self.findings: Findings | None = None
         self.heavy_seconds = 0.0
         """The CPU time of its steps after HEAVY, as its caller has counted it."""
         self._encoder = encoder
@@ -104,6 +106,8 @@ class EncodeJob:
     def steps(self, asks_store: bool) -> Steps:
         """Running through these makes the frame."""
         segments, written, draft = self.cut(), self.written, self.draft
+        if self.findings is not None:
+            self.news += self.findings.adopt_held(self._space)
         if asks_store and segments:
             yield prefetch.wants(self._space, self._encoder.position, segments)
         draft.flags = written.flags
@@ -118,6 +122,11 @@ class EncodeJob:
     def conclude(self) -> None:
         """Once it has run, on the caller's own thread."""
 
+    def new_segments(self) -> list[Segment]:
+        """Once it has run: those that went as literals."""
+        steps = zip(self.segments, self.draft.steps, strict=False)
+        return [segment for segment, step in steps if isinstance(step, int) and step < 0]
+
     def _encode(self, segments: list[Segment]) -> list[bytes]:
         """Returns the digests of those that it took."""
         written, draft, saved, encoder = self.written, self.draft, self.saved, self._encoder
@@ -130,6 +139,8 @@ class EncodeJob:
         self.news.append(news)
         taken, written.segments = segments[: len(draft.steps)], segments[len(draft.steps) :]
         self.segments, self.pieces = taken, [segment[0] for segment in taken]
+        if self.findings is not None:
+            self.findings.improve(draft, self.pieces, self.named, saved)
         if written.segments:
             self._part_from_the_rest(written.segments)
         elif draft.literal_size == len(written.data) > 0:

@@ -4,8 +4,10 @@ from ..budget import Budget
 from ..codec.block import Blocks
 from ..codec.deflate.policy import UnpackPolicy
 from ..codec.kernel import News
-from ..counts import FaultCounts
+from ..counts import FaultCounts, SignatureCounts
 from ..frame_size import FrameSize
+from ..offers.asker import Asker
+from ..offers.signer import Signer
 from ..scheduler import Scheduler
 from ..wire.hello import CREDIT
 from .outgoing import HeldFrame
@@ -21,6 +23,7 @@ class Context:
         faults: FaultCounts,
         features: frozenset[str],
         unpack: UnpackPolicy | None = None,
+        signature_counts: SignatureCounts | None = None,
     ) -> None:
         self.blocks = blocks
         self.budget = budget
@@ -35,6 +38,9 @@ class Context:
         """What the peer has promised to hold."""
         self.granted = GrantedCredit(budget.receiving, self.scheduler, CREDIT in features)
         """What this site has promised."""
+        counts = signature_counts or SignatureCounts()
+        self.asker = Asker(self.scheduler, budget, counts)
+        self.signer = Signer(self.scheduler, budget, counts)
         self.unsent: dict[int, HeldFrame] = {}
         """Blocks that are cached here and have not left yet, with the frame that carries each."""
         self.ready: dict[int, None] = {}

@@ -98,6 +98,8 @@ class Receiver:
         elif job.is_right:
             frame.body, frame.verified = None, True
             frame.saved.deduct(own.head_size)
+            if (signer := self._context.signer).unpaid:
+                signer.unpaid = frame.saved.deduct(signer.unpaid)
             self._repairs.on_verified(frame, own.names)
             if self._answer.index == frame.index:
                 self._abandon(self._answer)

@@ -55,11 +55,16 @@ class SendAccount:
         self._credit = credit
         self._pool = pool
 
+    @property
+    def free(self) -> int:
+        """Memory that the stream may still take."""
+        return self._pool.room_for(self.held)
+
     def allowance(self, wanted: int) -> int:
         """How many plain bytes, up to `wanted`, the stream may take from its application."""
         room = min(self._credit.room_for(self.spent), self.window - self.spent) - FRAME_COST
         # Until it is compressed, a frame may need as much again for its body.
-        affordable = (self._pool.room_for(self.held) - FRAME_COST) // 2
+        affordable = (self.free - FRAME_COST) // 2
         size = min(size_within(min(room, affordable)), wanted)
         if not self.spent:
             # So every stream can move, or has an Ack to come, and none has to be woken.

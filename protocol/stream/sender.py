@@ -1,12 +1,13 @@
 """Makes frames of an application's bytes.
 
-The caller runs `write`, `begin_encode`, its job's steps, `end_encode`, `Draft.compress` and
+The caller runs `write`, `begin_job`, that job's steps, `end_job`, `Draft.compress` and
 `compressed`, and may wait between them.
 """
 
 from ..buffers import Bytes
 from ..codec.encoder import EncodeJob, Encoder, Written
 from ..codec.short import MAX_SHORT, short_body
+from ..codec.signatures.scout import Scout, ScoutJob
 from ..codec.sniff import SNIFFED_BYTES, looks_packed, starts_encryption
 from ..counts import ByteCounts
 from ..frame_size import FIRST_SIZE
@@ -19,6 +20,7 @@ from .context import Context
 from .outgoing import HeldFrame, OutgoingBody
 from .privacy import MAX_PIECES, PrivateParts
 from .repair import RepairAnswers
+from .scouting import Scouting
 from .send_credit import SMALLEST_SPLIT, SendAccount, most_cost
 from .send_queue import SendQueue
 from .unpacking import StreamUnpacking
@@ -26,20 +28,25 @@ from .unpacking import StreamUnpacking
 # Frames read ahead of the link: enough to keep the cache and the compressors busy, and no more,
 # so that the rest gathers in the socket and makes full frames.
 READ_AHEAD = 4
+# Those that wait for the answers to their offers must cover a round trip.
+READ_AHEAD_WITH_OFFERS = 16
 # Those that are read ahead may each be split, and two more close a block and end the stream.
-MAX_HELD_FRAMES = MAX_FRAMES_IN_FLIGHT - READ_AHEAD * (MAX_PIECES + MAX_FRAME // SMALLEST_SPLIT) - 2
+MAX_HELD_FRAMES = (
+    MAX_FRAMES_IN_FLIGHT - READ_AHEAD_WITH_OFFERS * (MAX_PIECES + MAX_FRAME // SMALLEST_SPLIT) - 2
+)
 # A frame may have this many times the literals that its body should hold: zstd usually sees to it.
 USUAL_COMPRESSION = 4
 IDLE_BLOCK_TIMEOUT = 10.0
 UNPACKER_ROOM = 44 * KIB
 """The most that an unpacker holds between frames."""
+SCOUT_ROOM = 2 * MAX_BLOCK + UNPACKER_ROOM
 
 
 class Sender:
     __slots__ = (
-        "_account", "_context", "_dedup", "_encoder", "_may_compress",
-        "_open_block_held", "_quiet_since", "_shrinkage", "_unpacking", "answers", "counts",
-        "encrypted", "ended", "job", "private_parts", "queue", "uncoded", "written",
+        "_account", "_context", "_dedup", "_encoder", "_may_compress", "_open_block_held",
+        "_quiet_since", "_replied", "_scouting", "_shrinkage", "_stream", "_unpacking", "answers",
+        "counts", "encrypted", "ended", "job", "private_parts", "queue", "uncoded", "written",
     )  # fmt: skip
 
     def __init__(self, stream: int, request: Request, context: Context, start: int) -> None:
@@ -49,17 +56,20 @@ class Sender:
         self.counts = ByteCounts()
         self.ended = self.encrypted = False
         self.uncoded: list[Written] = []
-        self.job: EncodeJob | None = None
-        """For the first of `uncoded`. One at a time."""
+        self.job: EncodeJob | ScoutJob | None = None
+        """One at a time."""
         self.private_parts: PrivateParts | None = None
         self.written = 0
+        self._stream = stream
+        self._scouting: Scouting | None = None
+        """Only once the peer has said that it holds blocks which this site may lack."""
         self._context = context
         self._dedup, self._may_compress = request.dedup, request.compress
         self._encoder = Encoder(start)
         self._unpacking = StreamUnpacking(context, start)
         self._shrinkage = 1
         """About how many plain bytes the last frame had for each byte of its body."""
-        self._open_block_held = 0
+        self._open_block_held = self._replied = 0
         self._quiet_since: float | None = None
 
     @property
@@ -72,9 +82,15 @@ class Sender:
         """Whether the peer has acknowledged all that was written."""
         return not (self.uncoded or self.queue.frames)
 
+    @property
+    def makes_offers(self) -> bool:
+        return self._scouting is not None and self._scouting.is_asking
+
     def allowance(self) -> int:
         queue = self.queue
-        if len(self.uncoded) + queue.unsent >= READ_AHEAD or len(queue.frames) >= MAX_HELD_FRAMES:
+        further = self._scouting is not None and self._scouting.reads_further(self.uncoded)
+        most = READ_AHEAD_WITH_OFFERS if further else READ_AHEAD
+        if len(self.uncoded) + queue.unsent >= most or len(queue.frames) >= MAX_HELD_FRAMES:
             return 0
         size = self._account.allowance(min(self._body_size() * self._shrinkage, MAX_FRAME))
         if self.private_parts is None or size <= SMALL_FRAME:
@@ -89,6 +105,8 @@ class Sender:
                 self.encrypted, self._dedup, self._may_compress = True, False, False
             else:
                 self._unpacking.looks_packed |= looks_packed(data)
+        if self._context.asker.peer_has_more and self._dedup:
+            self._note_turn(size, replied)
         self.written += size
         self._quiet_since = None
         self.counts.plain += size
@@ -118,56 +136,52 @@ class Sender:
         if self._encoder.open_block or (self._unpacking.needs_every_frame and not self.ended):
             self.write(memoryview(b""), close_block=True)
         else:
+            if self._scouting is not None:
+                self._scouting.scout = None
             self._unpacking.rest(is_short_of_room=pool.free < pool.used)
             self._hold_between_frames()
 
-    def begin_encode(self) -> EncodeJob:
-        """For the first of `uncoded`, or as much of it as makes a body of the right size."""
-        first, context = self.uncoded[0], self._context
-        if first.segments is None:
-            first.close_block |= context.budget.sent_open_blocks.free < MAX_BLOCK
-            if not first.close_block:
-                self._hold_open_block(self._open_block_held + min(len(first.data), MAX_BLOCK))
-        most = max(USUAL_COMPRESSION * self._body_size(), SMALLEST_SPLIT)
-        space, index = context.blocks.space(), self.queue.next_index
-        holds_up = len(self.uncoded) > 1 or bool(first.segments) or len(first.data) >= FIRST_SIZE
-        has_room = context.budget.sent_open_blocks.free >= UNPACKER_ROOM
-        if first.flags & UNCACHED:
-            self._unpacking.close()  # The peer loses its place in any deflate data.
-        make = EncodeJob if first.flags & UNCACHED else self._unpacking.job_type(holds_up, has_room)
-        self.job = make(self._encoder, space, first, index, most, first.compress)
-        self._unpacking.prepare(self.job, holds_up)
-        self._hold_open_block(self._open_block_held + UNPACKER_ROOM * (make is not EncodeJob))
+    def next_work(self) -> Written | None:
+        """What the next job is about. None if there is nothing, or it waits for the peer."""
+        scouting, first = self._scouting, self.uncoded[0] if self.uncoded else None
+        if scouting is None or first is None:
+            return first
+        return self._next_to_scout() or (None if scouting.is_waiting(first) else first)
+
+    def begin_job(self) -> EncodeJob | ScoutJob:
+        """There must be `next_work`."""
+        if self._scouting is None or (written := self._next_to_scout()) is None:
+            return self._begin_encode()
+        open_block = bytearray() if written.segments else self._encoder.open_block
+        scout = self._scouting.scout or Scout(open_block, self._unpacking.finder_for_scout())
+        if self._unpacking.is_off:
+            scout.finder = None
+        self._hold_open_block(self._open_block_held + SCOUT_ROOM)
+        self.job = self._scouting.begin(scout, written)
         return self.job
 
-    def record_news(self, job: EncodeJob) -> None:
-        """At any of its pauses, so that a long job does not flood the store at its end."""
-        for news in job.news:
-            self._context.record(news)
-            job.added += [block[0] for block in news[0]]
-        job.news.clear()
-
-    def end_encode(self, job: EncodeJob) -> HeldFrame | None:
-        """The frame, to be compressed. None if the stream was closed meanwhile."""
-        self.job, written = None, job.written
+    def end_job(self, job: EncodeJob | ScoutJob) -> HeldFrame | None:
+        """Any frame that it has made, to be compressed. None if the stream has closed meanwhile."""
+        self.job = None
         self.record_news(job)
         if not self.uncoded:
             self._encoder.open_block = bytearray()
             return None
+        if isinstance(job, EncodeJob):
+            return self._end_encode(job)
+        assert self._scouting is not None
+        self._scouting.end(job)
         self._hold_between_frames()
-        job.conclude()
-        self._unpacking.note_sent(size := sum(map(len, job.pieces)))
-        credit, memory = min(size + FRAME_COST, written.credit), 2 * size + FRAME_COST
-        written.credit -= credit
-        written.memory -= memory
-        if not written.segments:
-            del self.uncoded[0]
-            self._account.charge(-written.memory, -written.credit)
-        frame = HeldFrame(job.index, job.draft.flags, job.pieces, memory, credit)
-        frame.draft, frame.saved = job.draft, job.saved
-        frame.added, frame.borrowed = job.added, job.borrowed
-        self.queue.add(frame, job.named)
-        return frame
+        return None
+
+    def record_news(self, job: EncodeJob | ScoutJob) -> None:
+        """At any of its pauses, so that a long job does not flood the store at its end."""
+        if isinstance(job, ScoutJob):
+            return
+        for news in job.news:
+            self._context.record(news)
+            job.added += [block[0] for block in news[0]]
+        job.news.clear()
 
     def next_answer(self) -> OutgoingBody | None:
         return self.answers.next_answer(self._may_compress and self.private_parts is None)
@@ -205,11 +219,66 @@ class Sender:
         self.answers.start_again()
         self.queue.close()
         self.uncoded.clear()
+        if self._scouting is not None:
+            self._scouting.close()
         self._account.charge(-self._account.held, -self._account.spent)
         if self.job is None:
             self._encoder.open_block = bytearray()
         self._unpacking.close()
         self._hold_open_block(0)
+
+    def _begin_encode(self) -> EncodeJob:
+        """For the first of `uncoded`, or as much of it as makes a body of the right size."""
+        first, context = self.uncoded[0], self._context
+        if first.segments is None:
+            first.close_block |= context.budget.sent_open_blocks.free < MAX_BLOCK
+            if not first.close_block:
+                self._hold_open_block(self._open_block_held + min(len(first.data), MAX_BLOCK))
+        most = max(USUAL_COMPRESSION * self._body_size(), SMALLEST_SPLIT)
+        space, index = context.blocks.space(), self.queue.next_index
+        holds_up = len(self.uncoded) > 1 or bool(first.segments) or len(first.data) >= FIRST_SIZE
+        has_room = context.budget.sent_open_blocks.free >= UNPACKER_ROOM
+        if first.flags & UNCACHED:
+            self._unpacking.close()  # The peer loses its place in any deflate data.
+        make = EncodeJob if first.flags & UNCACHED else self._unpacking.job_type(holds_up, has_room)
+        self.job = job = make(self._encoder, space, first, index, most, first.compress)
+        self._unpacking.prepare(job, holds_up)
+        job.findings = self._scouting.findings_for(first) if self._scouting else None
+        self._hold_open_block(self._open_block_held + UNPACKER_ROOM * (make is not EncodeJob))
+        return job
+
+    def _end_encode(self, job: EncodeJob) -> HeldFrame:
+        written = job.written
+        job.conclude()
+        self._unpacking.note_sent(size := sum(map(len, job.pieces)))
+        if self._scouting is not None:
+            self._scouting.note_frame(job, size)
+        self._hold_between_frames()
+        credit, memory = min(size + FRAME_COST, written.credit), 2 * size + FRAME_COST
+        written.credit -= credit
+        written.memory -= memory
+        if not written.segments:
+            del self.uncoded[0]
+            self._account.charge(-written.memory, -written.credit)
+        frame = HeldFrame(job.index, job.draft.flags, job.pieces, memory, credit)
+        frame.draft, frame.saved = job.draft, job.saved
+        frame.added, frame.borrowed = job.added, job.borrowed
+        self.queue.add(frame, job.named)
+        return frame
+
+    def _note_turn(self, size: int, replied: int) -> None:
+        self._scouting = self._scouting or Scouting(self._stream, self._context, self._account)
+        # A reply that comes while bytes are still being coded is not one to wait for.
+        has_reply = replied != self._replied and not self.uncoded
+        self._scouting.note_write(size, starts_turn=has_reply or self.finished)
+        self._replied = replied
+
+    def _next_to_scout(self) -> Written | None:
+        if self._scouting is None or not self._dedup:
+            return None
+        if self.makes_offers and self._context.budget.sent_open_blocks.free < SCOUT_ROOM:
+            self._scouting.stop()
+        return self._scouting.next_to_scout(self.uncoded)
 
     def _body_size(self) -> int:
         others = self._context.scheduler.queued - (self.queue.lane is not None)
@@ -265,12 +334,16 @@ class Sender:
         self._account.charge(memory - frame.memory)
         frame.memory = memory
         frame.saved.deduct(len(body[0]))
+        if (asker := self._context.asker).unpaid:
+            asker.unpaid = frame.saved.deduct(asker.unpaid)
         self._shrinkage = max(round(plain / frame.size), 1)
         if frame.flags & UNCACHED:  # Such a frame cannot be split if it shrinks less.
             self._shrinkage = min(self._shrinkage, USUAL_COMPRESSION)
 
     def _hold_between_frames(self) -> None:
-        self._hold_open_block(len(self._encoder.open_block) + self._unpacking.memory)
+        scout = self._scouting.scout if self._scouting else None
+        ahead = scout.memory if scout else 0
+        self._hold_open_block(len(self._encoder.open_block) + self._unpacking.memory + ahead)
 
     def _hold_open_block(self, size: int) -> None:
         self._context.budget.sent_open_blocks.used += size - self._open_block_held

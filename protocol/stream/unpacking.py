@@ -1,8 +1,10 @@
 """Decides, frame by frame, whether a stream's deflate data is looked into."""
 
 from collections.abc import Iterable
+from copy import deepcopy
 
 from ..codec import kernel
+from ..codec.deflate.finder import MemberFinder
 from ..codec.deflate.unpacker import Unpacker, UnpackingJob
 from ..codec.encoder import EncodeJob
 from .context import Context
@@ -29,10 +31,14 @@ class StreamUnpacking:
         """Inside a member, even a short one: the receiver would lose its place."""
         return self._unpacker is not None and self._unpacker.peer.follows
 
+    @property
+    def is_off(self) -> bool:
+        return self._too_slow or self._context.unpack.refusal is not None
+
     def job_type(self, holds_up: bool, has_room: bool) -> type[EncodeJob]:
         policy, unpacker = self._context.unpack, self._unpacker
         self._too_slow |= unpacker is not None and not policy.allows(unpacker.learning, holds_up)
-        if self._too_slow or policy.refusal or not has_room:
+        if self.is_off or not has_room:
             self._unpacker = None
             return EncodeJob
         return UnpackingJob
@@ -41,6 +47,13 @@ class StreamUnpacking:
         if isinstance(job, UnpackingJob):
             self._unpacker = self._unpacker or Unpacker(self._start)
             job.prepare(self._unpacker, self._context.unpack, holds_up)
+
+    def finder_for_scout(self) -> MemberFinder | None:
+        """One that stands where the encoder does, if deflate data may be sent as plain bytes."""
+        unpacker = self._unpacker
+        if self.is_off:
+            return None
+        return deepcopy(unpacker.finder) if unpacker and unpacker.peer.follows else MemberFinder()
 
     def note_sent(self, size: int) -> None:
         policy = self._context.unpack

@@ -18,7 +18,9 @@ UNPACK = "unpack"
 """A body may describe the deflate data in its frame."""
 START_TLS = "start-tls"
 """A site may be asked to start TLS to a target that it has already reached."""
-FEATURES = (CREDIT, LONG_SYNC, UNPACK, START_TLS)
+SIGNATURES = "signatures"
+"""A sender may ask about blocks that only the receiver has."""
+FEATURES = (CREDIT, LONG_SYNC, UNPACK, START_TLS, SIGNATURES)
 
 Id = Annotated[bytes, Meta(min_length=16, max_length=16)]
 Word = Annotated[str, Meta(max_length=255)]

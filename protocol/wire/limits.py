@@ -28,6 +28,18 @@ MAX_RUNS = 4096
 MAX_HOLES = 2048
 MAX_LAYOUT = 1 * MIB
 
+PIECE = 512
+"""The bytes of a block that one signature stands for."""
+MAX_OFFERS = 32
+"""Unanswered, on one link."""
+MAX_OFFERED = 256
+"""Blocks in one offer."""
+MAX_OFFERED_ANCHORS = 1024
+MAX_SIGNED = 256
+"""Blocks in the answer to one offer."""
+MAX_SIGNATURES = 64 * KIB
+"""Bytes of signatures in it."""
+
 MAX_SLICE = 256 * KIB
 MAX_PACKET = 320 * KIB
 """One WebSocket message."""

@@ -8,11 +8,16 @@ from msgspec import Meta
 from ..buffers import Bytes
 from ..errors import ProtocolError
 from .limits import (
+    MAX_BLOCK,
     MAX_BODY,
     MAX_MESSAGES,
+    MAX_OFFERED,
+    MAX_OFFERED_ANCHORS,
     MAX_PROTOCOL_NAME,
     MAX_PROTOCOLS,
     MAX_SEGMENTS,
+    MAX_SIGNATURES,
+    MAX_SIGNED,
     MAX_SLICE,
     MAX_STREAMS,
     MAX_WINDOW,
@@ -157,9 +162,46 @@ class TlsStarted(_Message, frozen=True, tag=17):
     """The target asked for a client certificate, and got none."""
 
 
+class Stock(_Message, frozen=True, tag=18):
+    """What this site holds for its peer, so that the peer knows whether offers could pay."""
+
+    older: bool
+    """It has blocks that did not cross in this session."""
+    capacity: Count
+    """Of its cache, or 0 if that is unknown."""
+
+
+class Offer(_Message, frozen=True, tag=19):
+    """Blocks that are about to be sent. Does the peer have them, or any like them?"""
+
+    serial: Count
+    names: Annotated[bytes, Meta(max_length=8 * MAX_OFFERED)]
+    """0 stands for a block that is not yet whole."""
+    counts: Annotated[bytes, Meta(max_length=MAX_OFFERED)]
+    """How many of the anchors are each block's."""
+    anchors: Annotated[bytes, Meta(max_length=8 * MAX_OFFERED_ANCHORS)]
+    eagerness: Count
+    """Which similar blocks to sign: 0 for none, 1 for those much alike, 2 for any."""
+    fresh: bool
+    """The sender has forgotten all earlier signatures."""
+
+
+class Signatures(_Message, frozen=True, tag=20):
+    """The answer to an offer."""
+
+    serial: Count
+    held: Annotated[bytes, Meta(max_length=MAX_OFFERED // 8)]
+    """A bit for each block, lowest first: this site has one of that name."""
+    similar: Annotated[bytes, Meta(max_length=8 * MAX_SIGNED)]
+    """Names."""
+    sizes: Annotated[list[Annotated[int, Meta(ge=0, le=MAX_BLOCK)]], Meta(max_length=MAX_SIGNED)]
+    """Of the first of those, whose signatures follow. The rest were signed earlier, if at all."""
+    signatures: Annotated[bytes, Meta(max_length=MAX_SIGNATURES)]
+
+
 Message = (
     Slice | Ack | Open | Opened | Reset | Repair | Rewind | Ping | Pong | Drain | Close | Sync
-    | Credit | Settled | Positions | Partial | StartTls | TlsStarted
+    | Credit | Settled | Positions | Partial | StartTls | TlsStarted | Stock | Offer | Signatures
 )  # fmt: skip
 
 _encoder = msgspec.msgpack.Encoder()

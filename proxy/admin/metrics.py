@@ -118,6 +118,16 @@ def _link_metrics(peers: dict[str, PeerStats]) -> Iterator[Metric]:
         ),
     )
     yield _counter(
+        "signature_bytes",
+        "Link bytes of offers and signatures, for blocks that only one site has.",
+        ["peer", "direction"],
+        (
+            ([name, direction], getattr(peer.signatures, direction))
+            for name, peer in peers.items()
+            for direction in ("sent", "received")
+        ),
+    )
+    yield _counter(
         "deflate_bytes",
         "Bytes of gzip, zip or zlib data sent, by what became of them.",
         ["peer", "outcome"],

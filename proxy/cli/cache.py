@@ -30,6 +30,10 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 CHECK_SECONDS = 10
+_UNNAMED = (
+    "No --peer was given, so {} peer(s) with a credential of their own will get no signatures from "
+    "this cache, and gain only if they are warmed too. `sendonce cache forget` ends that."
+)
 _NO_PEERS = (
     "this cache has met no peer yet, and blocks are kept for each peer; link the two sites once, "
     "or give --peer with the UUID that `sendonce cache show` prints at the other site"
@@ -55,15 +59,18 @@ def _store_options(command: F) -> F:
 def warm(paths: tuple[Path, ...], peers: tuple[str, ...], **where: str | None) -> None:
     """Load files and folders into a Redis or disk cache.
 
-    Run it at both sites on data that both already hold. The first transfer of a newer version
-    then costs only what changed.
+    Run it at the receiving site on the old data that it holds. The first transfer of a newer
+    version is then a delta. It is smaller still if the sending site is warmed too.
     """
 
     async def job(store: Store, checkup: Checkup) -> None:
         from ...cache.warm import Warmer
 
         spaces = await _spaces_to_warm(store, peers)
-        count, size, skipped = await _load(warmer := Warmer(store, spaces), paths)
+        if closed := await (warmer := Warmer(store, spaces)).announce(is_named=bool(peers)):
+            click.echo(_UNNAMED.format(len(closed)), err=True)
+        count, size, skipped = await _load(warmer, paths)
+        await warmer.mark(is_named=bool(peers))
         click.echo(f"Loaded {count:,} file(s), {rounded_size(size)}, for {len(spaces)} peer(s).")
         if 0 < checkup.capacity < warmer.stored:
             capacity = rounded_size(checkup.capacity)

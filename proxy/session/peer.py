@@ -13,6 +13,7 @@ from ...protocol.resume import SyncState
 from ...protocol.session import (
     BodyArrived,
     Event,
+    OfferArrived,
     PeerClosed,
     PeerDraining,
     Session,
@@ -23,7 +24,7 @@ from ...protocol.session import (
 from ...protocol.stream.context import Context
 from ...protocol.stream.stream import Stream
 from ...protocol.wire.hello import UNPACK, Hello
-from ...protocol.wire.messages import StartTls, TlsStarted
+from ...protocol.wire.messages import StartTls, Stock, TlsStarted
 from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError
 from ..link.link import Link
@@ -32,6 +33,7 @@ from ..transport.connection import AppConnection
 from ..transport.tcp import TcpConnection
 from .coding.coder import StreamCoder
 from .coding.direction import SessionCoding
+from .coding.signing import Signing
 from .pump import StreamPump
 from .shared import Shared
 from .stream_report import StreamReport
@@ -53,13 +55,19 @@ class PeerSession:
         self.secret = secret
         self.name = identity or hello.name
         self.stats = shared.stats.peer(self.name)
-        self.blocks = shared.cache.namespace(hello.uuid, identity, self.name)
+        self._cache = shared.cache.for_peer(hello.uuid, identity, self.name, hello.process)
+        self.blocks = self._cache.blocks
         features = hello.common_features & shared.features
         unpack = UnpackPolicy(shared.settings.unpack if UNPACK in features else NEVER)
         unpack.counts = self.stats.deflate
-        self._context = Context(self.blocks, shared.budget, self.stats.faults, features, unpack)
+        self._context = Context(
+            self.blocks, shared.budget, self.stats.faults, features, unpack, self.stats.signatures
+        )
         self.core = Session(self._context, dialled)
         self._coding = SessionCoding(self.blocks)
+        self._signing = Signing(self._context, self._cache, self._coding.decoding, shared)
+        self._told: tuple[set[tuple[str, int]], int] = set(), -1
+        self._take_stock()
         self.pumps: dict[int, StreamPump] = {}
         self.link: Link | None = None
         self.linkless_since = time.monotonic()
@@ -145,6 +153,7 @@ class PeerSession:
         elif self.link.needs_ping(now, settings.link_timeout):
             self.core.ping(now)
         self.stats.round_trip = self.core.round_trip or self.stats.round_trip
+        self._take_stock()
         self.core.tick(now)
         for pump in list(self.pumps.values()):
             self._report.explain_passthrough(pump.stream, pump.forward)
@@ -192,6 +201,14 @@ class PeerSession:
         for pump in list(self.pumps.values()):
             pump.abort(Cause.LINK_LOST, reason)
 
+    def _take_stock(self) -> None:
+        """Each warming is news to the peer, which may have given up asking."""
+        last_tier, older = self.shared.cache.stats()[-1], self._cache.older_blocks()
+        self._context.asker.note_own_cache(last_tier.capacity if last_tier.evictions else None)
+        if not self._told[0].issuperset(older) or self._told[1] != last_tier.capacity:
+            self._told = set(older), last_tier.capacity
+            self.core.tell_stock(Stock(bool(older), last_tier.capacity))
+
     def _handle(self, event: Event) -> None:
         match event:
             case BodyArrived(stream):
@@ -207,6 +224,8 @@ class PeerSession:
                 task.add_done_callback(lambda _: None if stream.tls_answer else tcp.abort())
             case StreamCrashed(stream, error):
                 self.pumps[stream.id].crash(error)
+            case OfferArrived():
+                self._signing.on_offer()
             case PeerDraining():
                 self.opens_may_come = False
                 if not self._sent_drain:

@@ -30,6 +30,7 @@ def suites(chart=None):
     return {
         "savings": [functools.partial(savings.from_memory, chart=chart), savings.from_redis],
         "unpacking": [unpacking.savings, unpacking.times],
+        "one-sided": [savings.one_sided],
         "speed": [speed.from_memory],
         "redis": [speed.from_redis],
         "latency": [speed.latency],

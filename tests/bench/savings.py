@@ -50,6 +50,24 @@ def from_redis(report):
         _compare(report, name, _redis_costs)
 
 
+def one_sided(report):
+    report.table(
+        "When only the receiver has the old data",
+        "The old version crosses, and the sender, which has only memory, is started again.",
+        "Workload | Changed, kB | Offers and signatures, kB | rsync, kB | Changed ÷ rsync | Target",
+    )
+    for name in corpus.WORKLOADS:
+        (old, new), rsync = corpus.load(name), baselines.rsync_bytes(name)
+        with Pair() as pair:
+            pair.upload(old)
+            pair.near.kill()
+            pair.near.start()
+            pair.settle()
+            cost, asking = pair.cost(new), pair.near.metric("sendonce_signature_bytes_total")
+        ratio = at_most(cost / rsync, 1, "{:.2f}")
+        report.row(name, kilobytes(cost), kilobytes(asking), kilobytes(rsync), ratio)
+
+
 def memory_costs(old, new):
     with Pair() as pair:
         return pair.cost(old), pair.cost(new), pair.cost(new)

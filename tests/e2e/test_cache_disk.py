@@ -63,7 +63,8 @@ def test_corrupt_blocks_at_either_site_are_replaced(tmp_path):
             # Or a block that is still in memory would hide its damaged copy for another round.
             getattr(pair, side).restart()
             pair.settle()
-            assert pair.cost(OLD) > SIZE / 2
+            # A sender that has lost its blocks only has to ask for their names.
+            assert (pair.cost(OLD) > SIZE / 2) == (side == "far")
             assert errors(getattr(pair, side))
             wait_written(*pair.sites)
             assert pair.cost(OLD) < SIZE / 50

@@ -96,7 +96,9 @@ def test_another_peers_uuid_gives_its_blocks_only_under_a_shared_key(estate, way
     if way is one_key:
         assert max(costs) < MIB / 20
     else:
-        assert min(costs) > MIB
+        assert costs[0] > MIB
+        # The pretender has the download on its own disk. The hub had to ask to find that out.
+        assert costs[1] > MIB or far.metric("sendonce_signature_bytes_total", direction="sent")
         assert far.metric("sendonce_repairs_total") > 0  # It did send references.
 
 

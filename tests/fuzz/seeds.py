@@ -12,13 +12,23 @@ from sendonce.protocol.codec.kernel import twin
 from sendonce.protocol.wire import frame
 from sendonce.protocol.wire.frame import ANSWER, CLOSES, CONTINUES, FIN, literal_step
 from sendonce.protocol.wire.hello import pack_hello
-from sendonce.protocol.wire.messages import Ack, Repair, Rewind, Slice, Sync, pack
+from sendonce.protocol.wire.messages import (
+    Ack,
+    Offer,
+    Repair,
+    Rewind,
+    Signatures,
+    Slice,
+    Stock,
+    Sync,
+    pack,
+)
 from tests.packed import FORMS, chunked, deflated, prose, revised
 from tests.protocol.forge import OFFENCES, body, copy_op, plain_body, whole
 from tests.protocol.harness import Pair
 from tests.protocol.record_wire import FEATURE_MESSAGES, HELLO, MESSAGES
 
-from .targets import BLOCKS, CACHED, SEPARATOR, STREAM
+from .targets import BLOCKS, CACHED, OFFERED, SEPARATOR, STREAM
 
 LONGEST = 8192
 
@@ -39,6 +49,11 @@ def messages():
     conversations += [[start, pack([message])] for message in MESSAGES + FEATURE_MESSAGES]
     conversations += [[start, pack([*FEATURE_MESSAGES[::3], Sync(True, 0, [(STREAM, 0)])])]]
     conversations += [[pack(halves), *(pack([message]) for message in rest)], [pack_hello(HELLO)]]
+    names = b"".join(block.name.to_bytes(8, "little") for block in BLOCKS[:2])
+    offer = Offer(1, names + bytes(8), b"\0\0\1", bytes(8), 2, True)
+    conversations += [
+        [start, pack([Stock(True, 0), offer]), pack([Signatures(1, b"", b"", [], b"")])]
+    ]
     return [seed for packets in conversations if len(seed := SEPARATOR.join(packets)) < LONGEST]
 
 
@@ -85,6 +100,16 @@ def deflate():
     ]
 
 
+def signatures():
+    """Answers that are partly true, and plain bytes with repeats."""
+    name, old = BLOCKS[2].name.to_bytes(8, "little"), OFFERED[:3000]
+    answers = [Signatures(1, held, name, [3000], twin.sign(old)) for held in (b"", b"\3")]
+    return [
+        *(pack([it]) for it in answers),
+        *(b"\4\0" + old[:size] * 3 for size in range(400, 900, 99)),
+    ]
+
+
 def unpacking():
     return [form(prose(2000)) + b"\x09\xc8\x40" for form in FORMS.values()]
 
@@ -106,6 +131,7 @@ def frames():
 SEEDS = {
     "deflate": deflate,
     "unpacking": unpacking,
+    "signatures": signatures,
     "frames": frames,
     "messages": messages,
     "decoder": decoder,

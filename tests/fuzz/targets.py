@@ -1,5 +1,6 @@
 """What the Python fuzzers run. Any input may raise ProtocolError, and nothing else."""
 
+import random
 from contextlib import suppress
 
 from sendonce.protocol.budget import SPARED
@@ -18,7 +19,7 @@ from sendonce.protocol.stream.states import Event
 from sendonce.protocol.wire.frame import ANSWER, frame_digest
 from sendonce.protocol.wire.hello import FEATURES, unpack_hello
 from sendonce.protocol.wire.limits import MAX_FRAME, MIB
-from sendonce.protocol.wire.messages import Open, Slice, Sync, pack, unpack
+from sendonce.protocol.wire.messages import Open, Signatures, Slice, Sync, pack, unpack
 from sendonce.protocol.wire.unpacking import START
 from tests.protocol.codec.kernel_script import Script
 from tests.protocol.harness import REQUEST, Pair, decode_all, encode_next
@@ -28,6 +29,7 @@ SEPARATOR = b"\xc1\xfe\xc1"
 STREAM = 3
 CACHED = [bytes(range(256)) * count for count in (1, 9, 512)]
 BLOCKS = [Block(name_of(data), data) for data in CACHED]
+OFFERED = random.Random(0).randbytes(70_000)
 
 
 def _site(features=FEATURES):
@@ -49,6 +51,8 @@ def _receive(site, packet):
 
 def _serve(site):
     """Each stream echoes what it is given."""
+    while site.sign():
+        pass
     for stream in site.streams:
         sender, receiver = stream.sender, stream.receiver
         receiver.queue.on_reader_ready()
@@ -62,8 +66,11 @@ def _serve(site):
         if stream.take_end():
             stream.handle(Event.END_DELIVERED)
             stream.handle(Event.READ_END)
-        while outgoing := encode_next(sender) if sender.uncoded else sender.next_answer():
-            sender.compressed(outgoing, outgoing.draft.compress(1))
+        while sender.next_work():
+            if frame := encode_next(sender):
+                sender.compressed(frame, frame.draft.compress(1))
+        while answer := sender.next_answer():
+            sender.compressed(answer, answer.draft.compress(1))
         stream.advance()
     while site.send():
         pass
@@ -146,6 +153,36 @@ def deflate(data):
         if place is None:
             return
         member = place, slid(member[1], plain)
+
+
+def signatures(data):
+    """Bytes that are signed and searched for, and then tried as the answer to a real offer."""
+    cut = int.from_bytes(data[:2]) % (len(data) + 1)
+    blocks = [data[:cut], data[cut:]]
+    signed = [(len(it), kernel.sign(it)) for it in blocks]
+    targets = [data, data[::-1], blocks[1] + blocks[0]]
+    for target, copies in zip(targets, kernel.find_signed(targets, signed), strict=True):
+        done = 0
+        for at, size, block, start in copies:
+            assert done <= at < at + size <= len(target) and start + size <= len(blocks[block])
+            done = at + size
+    with suppress(ValueError):
+        kernel.find_signed(targets, [(cut, data[: 5 * (cut // 512 + 1)])])
+
+    pair = Pair(budgets=(16 * MIB, 16 * MIB), caches=(MIB, MIB))
+    pair.far.put_block(BLOCKS[2].name, BLOCKS[2].data)
+    pair.far.claim_older_blocks()
+    pair.settle()
+    pair.open(OFFERED)
+    pair.near.flush()
+    pair.far.answers_nothing = True
+    pair.near.inbox.append(data)
+    with suppress(ProtocolError):
+        if [(type(it), getattr(it, "serial", 0)) for it in unpack(data)] == [(Signatures, 1)]:
+            pair.near.deliver()
+            pair.tick(0)
+            pair.tick(3)
+            pair.finish()
 
 
 def unpacking(data):

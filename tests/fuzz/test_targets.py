@@ -24,7 +24,12 @@ def test_the_seeds_get_as_far_as_delivering_bytes(target, monkeypatch):
 
 @pytest.mark.parametrize(
     ("target", "function"),
-    [("frames", "rebuild"), ("deflate", "redeflate"), ("unpacking", "inflate")],
+    [
+        ("frames", "rebuild"),
+        ("deflate", "redeflate"),
+        ("unpacking", "inflate"),
+        ("signatures", "find_signed"),
+    ],
 )
 def test_the_seeds_reach_the_kernel(target, function, monkeypatch):
     calls, real = [], getattr(kernel, function)

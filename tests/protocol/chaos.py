@@ -5,8 +5,10 @@ Every stream must arrive exactly, or be one that an application aborted.
 
 import random
 from collections import Counter
+from unittest.mock import patch
 
 from sendonce.protocol.codec.deflate.policy import ALWAYS, AUTO
+from sendonce.protocol.stream import scouting
 from sendonce.protocol.stream.states import LONG_PATIENCE
 from sendonce.protocol.wire.frame import CUT, FIN, RST
 from sendonce.protocol.wire.hello import FEATURES
@@ -28,6 +30,9 @@ class Chaos:
         self.scale = chance.choice([2, 40, 100, 100, 100, 300, 300, 1200]) * KIB
         # Most are far below the least --buffer-size, so that little data forces drops.
         budgets = [4, 8, 16, 256] if self.scale > MIB else [1, 1, 2, 4, 256]
+        self.starts_one_sided = chance.random() < 0.3
+        if self.starts_one_sided:
+            budgets = [16, 256]  # Smaller ones have no room for offers.
         self.pair = Pair(
             budgets=[chance.choice(budgets) * MIB for _ in range(2)],
             caches=[chance.choice([64 * KIB, MIB, 64 * MIB, 64 * MIB]) for _ in range(2)],
@@ -44,6 +49,7 @@ class Chaos:
         faults = {
             self.open: 2, self.abort: 0.3, self.stall: 2, self.close_block: 1, self.cut: 0.7,
             self.damage: 2, self.crowd: 0.5, self.fail: 0.3, self.tick: 1, self.drop: 0.2,
+            self.forget: 0.5,
         }  # fmt: skip
         work = [
             self.write,
@@ -53,12 +59,19 @@ class Chaos:
             self.arrive,
             self.decode,
             self.read,
+            self.sign,
         ]
         self.actions = {action: rate * chance.choice([0, 1, 3]) for action, rate in faults.items()}
         self.actions |= {action: chance.choice([4, 12, 30]) for action in work}
 
     def run(self):
-        with narrow_names(self.name_bits):
+        # Most streams here are too short to count as bulk.
+        with narrow_names(self.name_bits), patch.object(scouting, "BULK", KIB):
+            if self.starts_one_sided:
+                for file in self.files:
+                    self.pair.transfer(file)
+                self.forget(self.pair.near)
+                self.pair.settle()
             for _ in range(self.random.randint(1, 5)):
                 self.open(self.random.choice(self.pair.sites))
             actions, rates = zip(*self.actions.items(), strict=True)
@@ -102,6 +115,7 @@ class Chaos:
                 self.check_nothing_is_lost(flow)
         for site in pair.sites:
             self.reached.update(site.faults.repairs)
+            self.reached["offers and signatures"] += site.signatures.sent
             self.reached["collision"] += site.faults.collisions
             for means in ("reference", "delta", "compression", "unpacking", "passed_through"):
                 self.reached[means.replace("_", " ")] += getattr(site.received, means)
@@ -185,6 +199,7 @@ class Chaos:
         pair = self.pair
         if pair.linked:
             self.reached["cut"] += 1
+            self.reached["cut before an answer"] += bool(site.context.signer.offers)
             self.reached["lost packet"] += pair.cut()
             return
         self.reached["lost open"] += sum(len(it.ends) == 1 for it in pair.streams if not it.aborted)
@@ -208,6 +223,14 @@ class Chaos:
                 site.put_block(name, bytes([data[0] ^ 1]) + data[1:])
             else:
                 site.put_block(name, site.blocks.peek(self.pick(names)).data)
+
+    def forget(self, site):
+        site.evict_all()
+        site.peer.claim_older_blocks()
+
+    def sign(self, site):
+        self.reached["delayed answer"] += len(site.context.signer.offers) > 1
+        site.sign()
 
     def crowd(self, site):
         """Other links come and go, which moves the bounds of the pools."""

@@ -7,13 +7,20 @@ from sendonce.cache.memory import MemoryCache
 from sendonce.protocol.budget import LINK_COST, SMALL_FRAME_ROOM, SPARED, Budget
 from sendonce.protocol.codec import block, kernel
 from sendonce.protocol.codec.deflate.policy import AUTO, NEVER, UnpackPolicy
-from sendonce.protocol.counts import ByteCounts, FaultCounts
+from sendonce.protocol.counts import ByteCounts, FaultCounts, SignatureCounts
 from sendonce.protocol.resume import SyncReader
-from sendonce.protocol.session import BodyArrived, Session, StreamCrashed, StreamOpened
+from sendonce.protocol.session import (
+    BodyArrived,
+    OfferArrived,
+    Session,
+    StreamCrashed,
+    StreamOpened,
+)
 from sendonce.protocol.stream.context import Context
 from sendonce.protocol.wire.frame import FIN
 from sendonce.protocol.wire.hello import CREDIT, FEATURES, UNPACK
 from sendonce.protocol.wire.limits import MAX_PACKET, MAX_SLICE, MIB
+from sendonce.protocol.wire.messages import Stock
 from sendonce.protocol.wire.request import Request
 from sendonce.proxy.session.pump import StreamPump
 from sendonce.proxy.session.read_buffer import ReadBuffer
@@ -35,6 +42,13 @@ def narrow_names(bits):
         block.NAME_MASK = before
 
 
+@contextmanager
+def paused_writer(end):
+    end.write = lambda limit=0: False
+    yield
+    del end.write
+
+
 def decode_all(receiver):
     while receiver.undecoded:
         job = receiver.begin_decode({})
@@ -49,8 +63,8 @@ def run_steps(job):
 
 
 def encode_next(sender):
-    run_steps(job := sender.begin_encode())
-    return sender.end_encode(job)
+    run_steps(job := sender.begin_job())
+    return sender.end_job(job)
 
 
 class StrictPump(StreamPump):
@@ -100,14 +114,14 @@ class End:
 
     def begin_encode(self):
         """As a worker would: the job has run, and the stream has yet to hear of it."""
-        if self.sender.job or not self.sender.uncoded:
+        if self.sender.job or not self.sender.next_work():
             return False
-        run_steps(self.sender.begin_encode())
+        run_steps(self.sender.begin_job())
         return True
 
     def run_encoder(self):
         self.begin_encode()
-        if (job := self.sender.job) and (frame := self.sender.end_encode(job)):
+        if (job := self.sender.job) and (frame := self.sender.end_job(job)):
             self.site.uncompressed.append((self, frame))
         return job is not None
 
@@ -158,10 +172,13 @@ class Site:
         self.faults, self.received = FaultCounts(), ByteCounts()
         self.unpack = UnpackPolicy(pair.unpack if UNPACK in features else NEVER)
         features = frozenset(features)
-        self.context = Context(self.blocks, self.budget, self.faults, features, self.unpack)
+        self.signatures = SignatureCounts()
+        self.context = Context(
+            self.blocks, self.budget, self.faults, features, self.unpack, self.signatures
+        )
         self.session = Session(self.context, dialler)
         self.ends, self.sockets, self.uncompressed, self.inbox = {}, [], [], deque()
-        self.callbacks = []
+        self.callbacks, self.earlier, self.answers_nothing = [], [], False
         self.links = self.sent = 0
         self.peer = self
 
@@ -219,10 +236,29 @@ class Site:
                     End(self, stream, conversation.down, conversation.up)
                 case BodyArrived(stream) if decode:
                     self.ends[stream.id].run_decoder()
+                case OfferArrived() if decode:
+                    while self.sign():
+                        pass
                 case StreamCrashed(_, error):
                     raise error
         self.advance_ready()
         return True
+
+    def sign(self):
+        """Answer one offer."""
+        signer = self.context.signer
+        if not signer.offers or self.answers_nothing:
+            return False
+        job = signer.begin(self.blocks.space())
+        for blocks in (self.blocks, *self.earlier):
+            list(job.search.wants(blocks.space()))
+            job.search.look(blocks.space())
+        job.run()
+        signer.end(job)
+        return True
+
+    def claim_older_blocks(self):
+        self.session.tell_stock(Stock(True, 0))
 
     def advance_ready(self):
         while ready := self.context.ready:
@@ -264,7 +300,7 @@ class Site:
         """Take in the packets one by one, and give the applications all that can be given."""
         busy = False
         while True:
-            arrived = self.receive()
+            arrived = self.receive() | self.sign()
             for end in list(self.ends.values()):
                 while end.run_decoder() | end.read():
                     busy = True

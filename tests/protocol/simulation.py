@@ -17,6 +17,7 @@ PATHS = (
     "evicted", "rotted", "swapped", "collision", "missing", "mismatch", "dropped", "reference",
     "delta", "compression", "passed through", "crowded", "slow reader", "paused reader",
     "timed cut", "unpacking", "encoded on a worker", "decoded on a worker",
+    "offers and signatures", "delayed answer", "cut before an answer",
     *(state.name for state, traits in TRAITS.items() if not traits.over),
 )  # fmt: skip
 

@@ -2,7 +2,7 @@ from .simulation import PATHS, simulate
 
 
 def test_streams_survive_every_fault():
-    reached = simulate([*range(60), 1772, 1821])
+    reached = simulate([*range(60), 83])
     assert [path for path in PATHS if not reached[path]] == []
 
 

@@ -29,6 +29,8 @@ class Weather:
         # The pools are small, but alone a stream's share still covers a round trip of the link.
         budgets = [chance.choice([16, 32]) * MIB for _ in range(2)]
         self.pair = Pair(budgets=budgets, socket_size=chance.choice([32, 256]) * KIB)
+        if seed % 3 == 0:
+            self.pair.far.claim_older_blocks()
         self.seconds = min(4 * MIB / self.rate, 20)
         self.link = TimedLink(self.pair, self.rate, self.round_trip, self.round_trip / 4)
         if self.rate < MIB:

@@ -8,7 +8,7 @@ from ...wire.limits import KIB, MAX_PLAIN, MAX_RUNS, MIB, WINDOW
 from ...wire.unpacking import START, Member
 from .. import kernel
 from .chunked import ChunkRemover
-from .containers import MOST_SIGNATURES, next_header, try_start
+from .containers import MOST_SIGNATURES, may_hold_start, next_header, try_start
 from .holes import take_out
 from .http2 import FrameRemover
 
@@ -106,6 +106,10 @@ class MemberFinder:
     @property
     def is_inside(self) -> bool:
         return self.member is not None or bool(self._header)
+
+    def may_find(self, data: Bytes) -> bool:
+        """Whether the stream's next bytes are worth a `feed`."""
+        return self.is_inside or may_hold_start(data)
 
     def feed(self, data: bytes, keep: bool = True) -> Contents:
         """The stream's next bytes: a frame's at most. Without `keep`, it gives no runs."""

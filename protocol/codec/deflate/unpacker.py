@@ -73,6 +73,7 @@ class Unpacker:
 class UnpackingJob(EncodeJob):
     __slots__ = (
         "_holds_up",
+        "_inner_new",
         "_may_rebuild",
         "_own_blocks",
         "_policy",
@@ -84,6 +85,7 @@ class UnpackingJob(EncodeJob):
     def prepare(self, unpacker: Unpacker, policy: UnpackPolicy, holds_up: bool) -> None:
         self._unpacker, self._policy, self._holds_up = unpacker, policy, holds_up
         self._may_rebuild = policy.allows(unpacker.rebuilding, holds_up)
+        self._inner_new: list[Segment] = []
         self.outcomes: dict[str, int] = {}
         self.effort: Effort | None = None
 
@@ -95,6 +97,9 @@ class UnpackingJob(EncodeJob):
             self._unpacker.rebuilding.grace = 0
         if self.effort is not None and (size := sum(map(len, self.pieces))):
             self.effort.note(self.heavy_seconds, size, self._holds_up)
+
+    def new_segments(self) -> list[Segment]:
+        return self._inner_new or super().new_segments()
 
     def steps(self, asks_store: bool) -> Steps:
         unpacker, written = self._unpacker, self.written
@@ -115,7 +120,7 @@ class UnpackingJob(EncodeJob):
             yield from self._pass_over(segments[: len(self.pieces)])
             return
         # The peer gets these only once it has made the frame from the inner bodies.
-        self._own_blocks = tuple(block[0] for news in self.news for block in news[0])
+        self._own_blocks = tuple(block[0] for block in self.news[-1][0])
         yield HEAVY
         self.effort = unpacker.learning
         if (contents := self._take_apart(opened)) is not None:
@@ -167,6 +172,7 @@ class UnpackingJob(EncodeJob):
         runs, plain = list(contents.runs.values()), contents.plain()
         self._restore_hints()
         jobs = yield from self._encode_inner(unpacker.encoders[0], plain, 0, asks_store)
+        self._inner_new = [segment for job in jobs for segment in job.new_segments()]
         # The new plain bytes will shrink about as they did in the frame.
         new = sum(it.draft.literal_size for it in jobs) * size // max(len(plain), 1)
         is_known = bool(plain) and new < self.draft.literal_size * 3 // 4
@@ -225,7 +231,7 @@ class UnpackingJob(EncodeJob):
         for piece, is_last in inner.pieces(data):
             written = Written(piece, flags, is_last, 0, 0)
             jobs.append(job := EncodeJob(encoder, self._space, written, len(jobs), MAX_FRAME, True))
-            job.withheld = self._own_blocks
+            job.withheld, job.findings = self._own_blocks, self.findings
             yield from job.steps(asks_store)
             self.news += job.news
         return jobs

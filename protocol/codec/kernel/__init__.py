@@ -16,9 +16,15 @@ from .twin.deflate.matcher import KLAUSPOST as KLAUSPOST
 from .twin.deflate.matcher import LIBDEFLATE as LIBDEFLATE
 from .twin.deflate.matcher import NO_MATCHES as NO_MATCHES
 from .twin.deflate.matcher import ZLIB as ZLIB
+from .twin.delta import pack_op as pack_op
+from .twin.encode import MAX_NAMED as MAX_NAMED
 from .twin.encode import MEMORY as MEMORY
+from .twin.encode import NAME_COST as NAME_COST
 from .twin.encode import Position as Position
 from .twin.encode import Segment as Segment
+from .twin.signatures import SIGNATURE_SIZE as SIGNATURE_SIZE
+from .twin.signatures import Copy as Copy
+from .twin.signatures import Signed as Signed
 
 if TYPE_CHECKING:
     from . import twin as _chosen
@@ -55,6 +61,9 @@ encode = _chosen.encode
 survey = _chosen.survey
 rebuild = _chosen.rebuild
 keep = _chosen.keep
+
+sign = _chosen.sign
+find_signed = _chosen.find_signed
 
 find_signature = _chosen.find_signature
 inflate = _chosen.inflate

@@ -75,6 +75,30 @@ void so_index_prefetch(const uint8_t *table, size_t size, uint64_t key);
 void so_index_put(uint8_t *table, size_t size, uint64_t key, uint64_t name);
 bool so_index_get(const uint8_t *table, size_t size, uint64_t key, uint64_t *name);
 
+/* signatures.c: blocks and targets hold at most SO_MAX_BLOCK bytes. */
+
+#define SO_PIECE 512
+#define SO_SIGNATURE_SIZE 5
+#define SO_MAX_SIGNED 256
+#define SO_MAX_COPIES (SO_MAX_BLOCK / SO_PIECE + 1)
+
+typedef struct {
+    size_t size;
+    const uint8_t *signatures;
+} so_signed;
+
+typedef struct {
+    size_t at, size, block, start;
+} so_copy;
+
+typedef struct so_search so_search;
+
+size_t so_piece_count(size_t size);
+void so_sign(so_span block, uint8_t *out);
+/* NULL if memory ran out. The caller frees it. */
+so_search *so_new_search(const so_signed *blocks, size_t count);
+size_t so_find_signed(const so_search *search, so_span target, so_copy out[SO_MAX_COPIES]);
+
 /* mask.c */
 
 void so_mask(uint8_t *data, size_t size, const uint8_t key[4]);

@@ -6,6 +6,7 @@ from itertools import chain
 
 from ....protocol.buffers import Bytes
 from ....protocol.codec.encoder import HEAVY, EncodeJob, Pause, Steps
+from ....protocol.codec.signatures.scout import ScoutJob
 from ....protocol.stream.outgoing import OutgoingBody
 from ..compressors import is_quick
 from ..pump import StreamPump
@@ -25,10 +26,10 @@ class Encoding(Direction):
 
     def advance(self) -> None:
         sender = self._sender
-        while sender.uncoded and not self._is_busy:
-            first = sender.uncoded[0]
+        while not self._is_busy and (first := sender.next_work()) is not None:
             self._is_busy, self._is_heavy = True, False
-            self._is_large = len(first.data) > WORKER_ABOVE or bool(first.segments)
+            is_long = len(first.data) > WORKER_ABOVE or bool(first.segments)
+            self._is_large = is_long or sender.makes_offers
             self._go_on()
         while (answer := sender.next_answer()) is not None:
             self._compress(answer)
@@ -52,9 +53,9 @@ class Encoding(Direction):
             self._take(self._shared.unpacking, self._start)
         return bool(self._sender.uncoded)
 
-    def _job(self) -> EncodeJob:
+    def _job(self) -> EncodeJob | ScoutJob:
         if (job := self._sender.job) is None:
-            job = self._sender.begin_encode()
+            job = self._sender.begin_job()
             self._steps = job.steps(self._blocks.layered)
         return job
 
@@ -62,9 +63,12 @@ class Encoding(Direction):
         if not self._sender.uncoded:
             self._release()
             return False
+        if self._sender.job is None and self._sender.next_work() is None:
+            self._is_busy = False  # It goes on when its offer is answered.
+            return False
         return self._run(partial(self._step, job := self._job()), partial(self._on_pause, job))
 
-    def _step(self, job: EncodeJob) -> Pause | list[Bytes] | None:
+    def _step(self, job: EncodeJob | ScoutJob) -> Pause | list[Bytes] | None:
         """On any thread. At the job's end, it gives the body if that is quickly made."""
         start = time.thread_time() if self._is_heavy else None
         try:
@@ -76,13 +80,15 @@ class Encoding(Direction):
         finally:
             if start is not None:
                 job.heavy_seconds += time.thread_time() - start
-        return self._shared.compressors.compress(job.draft) if is_quick(job.draft) else None
+        if isinstance(job, EncodeJob) and is_quick(job.draft):
+            return self._shared.compressors.compress(job.draft)
+        return None
 
-    def _on_pause(self, job: EncodeJob, outcome: Pause | list[Bytes] | None) -> None:
+    def _on_pause(self, job: EncodeJob | ScoutJob, outcome: Pause | list[Bytes] | None) -> None:
         sender = self._sender
         if outcome is None or isinstance(outcome, list) or not sender.uncoded:
             self._is_busy, self._steps = False, iter(())
-            frame = sender.end_encode(job)
+            frame = sender.end_job(job)
             self._release()
             if frame is not None and isinstance(outcome, list):
                 sender.compressed(frame, outcome)

@@ -11,6 +11,7 @@ from sendonce.protocol.stream.requests import MAX_OPEN_BODIES, PRIVATE_START
 from sendonce.protocol.wire.limits import KIB, MIB
 from tests.packed import deflated, prose, revised
 from tests.protocol.harness import Pair
+from tests.protocol.record_signatures import one_sided
 from tests.rig import noise
 
 SECRET = b"session=4f1c9a7be02d58c3a6e1"
@@ -169,3 +170,13 @@ def test_divided_reads_stay_within_credit_and_memory(kind):
         pair.open(CONVERSATIONS[kind](*bodies)).ends[0].sender.private_parts = PrivateParts()
     pair.finish()
     assert not pair.far.faults.repairs
+
+
+def test_private_parts_are_never_offered_and_the_rest_of_an_upload_is():
+    pair, heads = (
+        one_sided(old := noise(2 * MIB)),
+        head(b"X: " + noise(4000, 1).hex().encode()) * 99,
+    )
+    cost(pair, heads)
+    assert not pair.near.signatures.sent
+    assert cost(pair, sized(revised(old))) < len(old) / 20

@@ -4,7 +4,6 @@ import json
 import random
 import zlib
 from base64 import b64decode
-from contextlib import contextmanager
 from pathlib import Path
 
 import pytest
@@ -20,7 +19,7 @@ from sendonce.protocol.wire.limits import KIB, MAX_PLAIN, MIB
 from sendonce.protocol.wire.request import Request
 from tests.packed import FORMS, chunked, deflated, prose, revised
 from tests.protocol.application import Conversation
-from tests.protocol.harness import Pair
+from tests.protocol.harness import Pair, paused_writer
 from tests.protocol.timed import TimedLink
 
 OLD = prose(900 * KIB)
@@ -42,13 +41,6 @@ def transfer_in_reads(pair, data, sizes):
             pair.far.deliver()
     pair.finish()
     return pair.near.sent - before
-
-
-@contextmanager
-def paused_writer(end):
-    end.write = lambda limit=0: False
-    yield
-    del end.write
 
 
 @pytest.fixture

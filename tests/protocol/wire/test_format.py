@@ -15,6 +15,7 @@ from sendonce.protocol.wire.hello import CREDIT, FEATURES, LONG_SYNC, pack_hello
 from sendonce.protocol.wire.messages import Message, Partial, pack, unpack
 from tests.protocol.application import Conversation
 from tests.protocol.harness import Pair
+from tests.protocol.record_signatures import SIGNATURE_MESSAGES
 from tests.protocol.record_wire import (
     FEATURE_MESSAGES,
     FORGOTTEN_BEFORE,
@@ -28,6 +29,7 @@ from tests.protocol.record_wire import (
 RELEASE_1_0_0 = json.loads((Path(__file__).parents[1] / "wire-1.json").read_text())
 WITH_CREDIT = json.loads((Path(__file__).parents[1] / "wire-1-credit.json").read_text())
 WITH_TLS = json.loads((Path(__file__).parents[1] / "wire-1-start-tls.json").read_text())
+WITH_SIGNATURES = json.loads((Path(__file__).parents[1] / "wire-1-signatures.json").read_text())
 MANUAL = (Path(__file__).parents[3] / "docs" / "wire-format.md").read_text()
 
 
@@ -50,9 +52,10 @@ def test_the_hello():
 
 
 def test_every_message():
-    messages = MESSAGES + FEATURE_MESSAGES + START_TLS_MESSAGES
+    messages = MESSAGES + FEATURE_MESSAGES + START_TLS_MESSAGES + SIGNATURE_MESSAGES
     assert {type(message) for message in messages} == set(Message.__args__)
     recordings = RELEASE_1_0_0["messages"] + WITH_CREDIT["messages"] + WITH_TLS["messages"]
+    recordings += WITH_SIGNATURES["messages"]
     for message, recorded in zip(messages, recordings, strict=True):
         assert unpack(bytes.fromhex(recorded)) == [message]
         assert pack([message]).hex() == recorded

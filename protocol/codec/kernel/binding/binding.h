@@ -52,6 +52,6 @@ static inline bool read_name(PyObject *number, uint64_t *name) {
 /* A converter for "O&": (arena, space, now, refresh_before) to so_blocks. */
 int read_blocks(PyObject *tuple, void *blocks);
 
-extern PyMethodDef arena_methods[], frame_methods[], deflate_methods[];
+extern PyMethodDef arena_methods[], frame_methods[], deflate_methods[], signature_methods[];
 
 #endif

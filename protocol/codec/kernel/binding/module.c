@@ -149,7 +149,8 @@ PyMODINIT_FUNC PyInit__native(void) {
     PyObject *module = PyModule_Create(&definition);
     if (module && (PyModule_AddFunctions(module, arena_methods) < 0 ||
                    PyModule_AddFunctions(module, frame_methods) < 0 ||
-                   PyModule_AddFunctions(module, deflate_methods) < 0))
+                   PyModule_AddFunctions(module, deflate_methods) < 0 ||
+                   PyModule_AddFunctions(module, signature_methods) < 0))
         Py_CLEAR(module);
     return module;
 }

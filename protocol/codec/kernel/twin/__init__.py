@@ -27,11 +27,12 @@ from .delta import match, measure, patch
 from .encode import encode
 from .rebuild import keep, rebuild, survey
 from .scan import scan, scan_method
+from .signatures import find_signed, sign
 
 __all__ = [
     "Arena", "Space", "add_block", "arena_counts", "blank", "block_names", "cut", "describe",
-    "encode", "find_signature", "follow", "get_block", "get_hints", "inflate", "keep", "lacking",
-    "let_pass", "mask", "match", "measure", "new_arena", "patch", "put_hints", "rebuild",
-    "redeflate", "remove_block", "scan", "scan_method", "set_stored_at", "successor", "survey",
-    "take_sightings",
+    "encode", "find_signature", "find_signed", "follow", "get_block", "get_hints", "inflate",
+    "keep", "lacking", "let_pass", "mask", "match", "measure", "new_arena", "patch", "put_hints",
+    "rebuild", "redeflate", "remove_block", "scan", "scan_method", "set_stored_at", "sign",
+    "successor", "survey", "take_sightings",
 ]  # fmt: skip

@@ -128,7 +128,7 @@ def match(
         m.done, m.source, m.offset = copy.at + copy.size, copy.source, copy.offset + copy.size
     rest = m.target[m.done :]
     ops.append([len(rest), 0, 0])
-    packed = b"".join(_pack_op(*op) for op in ops if op[0] or op[1])
+    packed = b"".join(pack_op(*op) for op in ops if op[0] or op[1])
     return packed, bytes(literals + rest), bytes(used), m.source, m.offset + len(rest)
 
 
@@ -136,7 +136,7 @@ def match(
 # is this far from where the copy would start if the literals had replaced as many source bytes.
 
 
-def _pack_op(literals: int, size: int, jump: int) -> bytes:
+def pack_op(literals: int, size: int, jump: int) -> bytes:
     packed = bytearray()
     for number in (literals, size, 2 * jump if jump >= 0 else -2 * jump - 1):
         while number >= 0x80:

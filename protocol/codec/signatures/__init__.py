@@ -1,0 +1,1 @@
+"""Deltas against blocks that only the receiver has."""

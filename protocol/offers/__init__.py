@@ -1,0 +1,1 @@
+"""A session's offers and their answers, at both ends."""
