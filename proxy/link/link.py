@@ -11,6 +11,7 @@ from ...protocol.errors import ProtocolError
 from ...protocol.wire.messages import MAX_REASON, Close, pack
 from ..errors import LinkError
 from ..stats import PeerStats
+from ..transport.tcp import NOTSENT_LOWAT
 from .connection import Connection
 from .liveness import Liveness
 from .pacing import RateLimit, SliceSize
@@ -195,8 +196,8 @@ class Link:
         self.wake()
 
     def _limit_kernel_queue(self) -> None:
-        with suppress(OSError, AttributeError):
-            self._tcp.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 2 * self._slice.size)
+        with suppress(OSError):
+            self._tcp.setsockopt(socket.IPPROTO_TCP, NOTSENT_LOWAT, 2 * self._slice.size)
 
     def _wire_size(self, size: int, masked: bool) -> int:
         size += (2 if size < 126 else 4 if size < 65536 else 10) + 4 * masked

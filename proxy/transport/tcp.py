@@ -21,7 +21,8 @@ _KEEPALIVE = {"TCP_KEEPIDLE": 60, "TCP_KEEPINTVL": 10, "TCP_KEEPCNT": 6}
 # the frames that were already on their way, which frees the budget for other streams.
 USUAL_UNSENT = 256 << 10
 MOST_UNSENT = 1 << 20
-_TCP_OPTIONS = {**_KEEPALIVE, "TCP_NOTSENT_LOWAT": USUAL_UNSENT}
+# Pythons built for old systems, as conda's are, lack the name. This is Linux's number.
+NOTSENT_LOWAT: int = getattr(socket, "TCP_NOTSENT_LOWAT", 25)
 
 
 class TcpConnection:
@@ -40,9 +41,10 @@ class TcpConnection:
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _CLOSE_BY_RESET)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        for option, value in _TCP_OPTIONS.items():
+        for option, value in _KEEPALIVE.items():
             with suppress(AttributeError, OSError):  # Not every system or sandbox has each.
                 sock.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
+        self.hold_more(False)
 
     def recv_into(self, buffer: memoryview) -> int:
         return self.socket.recv_into(buffer)
@@ -108,9 +110,9 @@ class TcpConnection:
         return bool(poll.poll(0))
 
     def hold_more(self, more: bool) -> None:
-        with suppress(OSError, AttributeError):
+        with suppress(OSError):
             unsent = MOST_UNSENT if more else USUAL_UNSENT
-            self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, unsent)
+            self.socket.setsockopt(socket.IPPROTO_TCP, NOTSENT_LOWAT, unsent)
 
     def close(self) -> None:
         with suppress(OSError):

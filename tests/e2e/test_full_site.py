@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from tests.rig import Pair, dial, echo, free_port
+from tests.rig import Pair, dial, echo, free_port, spawn
 
 from .conversations import ping
 
@@ -29,10 +29,15 @@ def fill(stack, port):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     clients = []
-    with suppress(OSError, EOFError):
-        while len(clients) < 100:
-            ping(client := stack.enter_context(context.wrap_socket(dial(port))))
-            clients.append(client)
+
+    def open_all():
+        with suppress(OSError, EOFError):
+            while len(clients) < 100:
+                ping(client := stack.enter_context(context.wrap_socket(dial(port))))
+                clients.append(client)
+
+    # A new OpenSSL leaves the last one's reset with the thread, and reports it at its next read.
+    spawn(open_all).join()
     assert 10 < len(clients) < 100
     return clients
 
