@@ -98,6 +98,7 @@ void so_keep(const so_blocks *blocks, so_segment *segments, size_t count, so_out
             so_use(blocks, segment->name, digest, stale);
         } else {
             so_span anchors = {segment->scanned.anchors, 8 * segment->scanned.anchor_count};
+            blocks->arena->misses++;
             so_learn(blocks, segment->name, segment->block, anchors, digest);
         }
         so_unlock(blocks->arena);

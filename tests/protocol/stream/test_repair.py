@@ -115,3 +115,11 @@ def test_an_answer_needs_no_memory_of_its_own_when_the_pool_is_full():
     pool.size = pool.used
     pair.finish()
     assert first < 0.6 * len(data) < pair.near.sent - before < 1.01 * len(data)
+
+
+def test_both_sites_count_a_new_block_as_a_miss_and_a_repeated_one_as_a_hit():
+    pair = Pair()
+    for _ in range(2):
+        pair.transfer(noise(MIB))
+    for site in pair.sites:
+        assert site.cache.stats.hits == site.cache.stats.misses == len(site.block_names())

@@ -83,6 +83,7 @@ def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> News
                 use(space, name, stale)
             else:
                 collisions += record is not None
+                space[0].misses += 1
                 learn(space, name, data, anchors := scan(data, 0)[1], digest)
                 added.append((name, data, anchors))
     return added, stale, [], collisions
