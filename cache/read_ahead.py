@@ -99,6 +99,8 @@ class ReadAhead:
         if names := [name for name in names if (space, name) not in self._held]:
             found, now = await self._read(space, Want(names, [], b"")), time.monotonic()
             for block, age in found.blocks:
+                if block.is_rotten():
+                    continue  # It may well be replaced before it is wanted.
                 self._held[space, block.name] = _Held(
                     block, age, found.successors.get(block.name), now
                 )

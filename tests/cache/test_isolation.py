@@ -117,6 +117,8 @@ async def test_forget_erases_a_peers_own_bytes_and_leaves_all_the_rest(url, wher
             await put(cache, blocks[:2], identity="lyon")
             await put(cache, blocks[::2], identity="oslo")
         assert all(block.data in all_bytes(where) for block in secret[:3])
+        # Or the site's next check would list the peer again.
+        await until(lambda: not cache._store._unrecorded)
 
         await forget(url, LYON)
         left = all_bytes(where)

@@ -156,10 +156,15 @@ def test_corrupt_blocks_are_replaced_so_that_the_next_transfer_is_cheap(pair, si
                 changes.setrange(key, 1000, b"rot")
             changes.execute()
 
+    start = pair.carried()
     upload_with_fault(pair, data, corrupt)
+    first = pair.carried() - start
+    # Or a block that is still in memory would hide its damaged copy for another round.
+    pair.upload(noise(2 * SIZE, side + "filler"))
+    wait_written(*pair.sites)
+    # What had crossed or been read ahead before the fault is mended now. Nothing crosses twice.
+    assert first + pair.cost(data) < SIZE * 1.1
     assert watch.errors
-    # That mended the end. The start had crossed before the fault.
-    assert pair.cost(data) < SIZE * 0.6
     wait_written(*pair.sites)
     before = repairs(pair.far)
     assert pair.cost(data) < SIZE / 50
