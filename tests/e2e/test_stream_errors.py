@@ -54,9 +54,9 @@ def test_a_bug_resets_its_stream_and_no_other(step, tmp_path):
             assert_a_new_stream_is_reset(pair)
             (tmp_path / "bug").unlink()
             ping(bystander)
+        wait_until(lambda: f"a bug in {STEPS[step][2]}" in pair.near.log + pair.far.log)
         logs = pair.near.log + pair.far.log
-        assert "reset by an internal error" in logs and f"a bug in {STEPS[step][2]}" in logs
-        assert "link down" not in logs
+        assert "reset by an internal error" in logs and "link down" not in logs
         for site in pair.sites:
             site.check_leaks()
 

@@ -8,6 +8,7 @@ from ....protocol.buffers import Bytes
 from ....protocol.codec.encoder import HEAVY, EncodeJob, Pause, Steps
 from ....protocol.codec.signatures.scout import ScoutJob
 from ....protocol.stream.outgoing import OutgoingBody
+from ....protocol.wire.limits import SMALL_FRAME
 from ..compressors import is_quick
 from ..pump import StreamPump
 from ..shared import Shared
@@ -29,7 +30,9 @@ class Encoding(Direction):
         while not self._is_busy and (first := sender.next_work()) is not None:
             self._is_busy, self._is_heavy = True, False
             is_long = len(first.data) > WORKER_ABOVE or bool(first.segments)
-            self._is_large = is_long or sender.makes_offers
+            # It could name blocks that a worker has just cached, ahead of the frame that has them.
+            may_overtake = len(first.data) > SMALL_FRAME and not self._session.encoding.free
+            self._is_large = is_long or may_overtake or sender.makes_offers
             self._go_on()
         while (answer := sender.next_answer()) is not None:
             self._compress(answer)
