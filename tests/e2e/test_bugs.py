@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.rig import Pair, dial, echo, noise, read_until_reset, wait_until
+from tests.rig import Pair, dial, echo, noise, wait_until
 
 from .conversations import MIB, open_echo, ping
 
@@ -78,8 +78,9 @@ def test_a_client_is_reset():
     with Pair(echo, start=False, check=False) as pair:
         pair.serve()
         near = pair.connect(preamble=bug("proxy.ingress.forward:ForwardWay.serve", times=1))
-        with dial(pair.port) as client:
-            assert read_until_reset(client) == b""
+        # The reset may come before the client has finished connecting.
+        with pytest.raises(ConnectionResetError), dial(pair.port) as client:
+            client.recv(1)
         near.wait_for_log("RuntimeError: planted")
         open_echo(pair.port).close()
 

@@ -72,14 +72,18 @@ def test_paused_readers_leave_a_new_stream_a_wide_first_flight():
             client, server = ends.open(pair.port, dial_narrow)
             in_background(server.sendall, data)
             read_exactly(client, MIB // 4)
-        # Their sockets take what was on its way to them, and the sender has let all of it go.
-        pair.near.wait_for_metric("sendonce_buffer_used_bytes", lambda used: used < 4 * MIB)
-        pair.far.wait_for_metric("sendonce_buffer_used_bytes", lambda used: used < 1.5 * MIB)
-        client, server = ends.open(pair.port)
-        pass_on(server, client, noise(20_000, "so that the credit is reviewed"))
-        pair.carried()
-        with pair.link.one_way(back=False):
-            pass_on(server, client, noise(64_000, "newcomer"))
+
+        def newcomer_needs_no_acknowledgement():
+            client, server = ends.open(pair.port)
+            pass_on(server, client, noise(20_000, "so that the credit is reviewed"))
+            pair.carried()
+            client.settimeout(1)
+            with pair.link.one_way(back=False):
+                server.sendall(first_flight := noise(64_000, len(ends.sockets)))
+                return read_exactly(client, len(first_flight)) == first_flight
+
+        # Once their sockets have taken what was on its way to them, which comes in waves.
+        wait_until(newcomer_needs_no_acknowledgement)
         for sock in ends.sockets:
             sock.shutdown(socket.SHUT_RDWR)
 

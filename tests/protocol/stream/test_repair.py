@@ -122,4 +122,6 @@ def test_both_sites_count_a_new_block_as_a_miss_and_a_repeated_one_as_a_hit():
     for _ in range(2):
         pair.transfer(noise(MIB))
     for site in pair.sites:
-        assert site.cache.stats.hits == site.cache.stats.misses == len(site.block_names())
+        stats = site.cache.stats
+        # Each use is a hit, and a block that lies across frames has several.
+        assert len(site.block_names()) == stats.misses <= stats.hits
