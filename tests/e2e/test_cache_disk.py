@@ -141,8 +141,8 @@ def test_a_full_disk_still_gives_what_it_holds_and_is_written_again_later(tmp_pa
             site.wait_for_log("takes no writes: no space")
             assert errors(site)
             assert site.metric("sendonce_cache_dropped_writes_total")
-            # The cache may have given up some blocks to make room.
-            assert pair.cost(OLD) < SIZE / 2
+            # The cache may have given up whole packs to make room, which can come to half of it.
+            assert pair.cost(OLD) < SIZE * 0.6
             assert_unharmed(*pair.sites)
         wait_healthy(site, tier="disk")
         assert_saves(pair, NEW)
