@@ -3,16 +3,12 @@
 They are the block's smallest, so a similar block is likely to have them too.
 """
 
-import struct
+from ..protocol.codec.kernel import unpacked
 
 KEYED_BELOW = 1 << 60
 """About half of all anchors. No store has an entry for a larger one."""
 FEWEST_KEPT = 3
 KEPT_ONE_IN = 6
-
-
-def unpacked(anchors: bytes) -> tuple[int, ...]:
-    return struct.unpack_from(f"<{len(anchors) // 8}Q", anchors)
 
 
 def worth_asking(anchors: bytes) -> list[int]:

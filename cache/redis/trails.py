@@ -3,6 +3,8 @@
 import struct
 from collections.abc import Iterator
 
+from ...protocol.codec.kernel import unpacked
+
 LENGTH = 128
 ONE_IN = 16
 """Of the blocks have a trail."""
@@ -14,7 +16,7 @@ def has_trail(name: int) -> bool:
 
 
 def names_in(trail: object) -> tuple[int, ...]:
-    return struct.unpack_from(f"<{len(trail) // 8}Q", trail) if type(trail) is bytes else ()
+    return unpacked(trail) if type(trail) is bytes else ()
 
 
 class Trails:

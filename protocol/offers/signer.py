@@ -84,7 +84,7 @@ class Signer:
     def on_offer(self, offer: Offer) -> bool:
         """Whether it has joined `offers`. If there is no room, it has its answer already."""
         check_offer(offer)
-        unsent = [it for it in self._scheduler.control.bulky if isinstance(it, Signatures)]
+        unsent = self._unsent_answers()
         if len(self.offers) + (self._job is not None) + len(unsent) >= MAX_OFFERS:
             raise ProtocolError(f"the peer has more than {MAX_OFFERS} offers unanswered")
         self._counts.received += (size := len(pack([offer])))
@@ -99,7 +99,7 @@ class Signer:
         """For the first of `offers`. One at a time."""
         if (offer := self.offers.popleft()).fresh:
             self._remembered = Remembered()
-        unsent = [it for it in self._scheduler.control.bulky if isinstance(it, Signatures)]
+        unsent = self._unsent_answers()
         room = min(MOST_UNSENT - sum(len(it.signatures) for it in unsent), MAX_SIGNATURES)
         self._job = SigningJob(offer, space, self._remembered.blocks, room)
         return self._job
@@ -124,6 +124,9 @@ class Signer:
         self.offers.clear()
         self._job, self._remembered = None, Remembered()
         self._room.give_back()
+
+    def _unsent_answers(self) -> list[Signatures]:
+        return [it for it in self._scheduler.control.bulky if isinstance(it, Signatures)]
 
     def _answer(self, answer: Signatures) -> None:
         self._counts.sent += (size := len(pack([answer])))

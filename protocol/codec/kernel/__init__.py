@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from .twin.arena import Arena as Arena
 from .twin.arena import News as News
 from .twin.arena import Space as Space
+from .twin.arena import unpacked as unpacked
 from .twin.deflate.codes import BAD as BAD
 from .twin.deflate.codes import ENDED as ENDED
 from .twin.deflate.codes import FULL as FULL

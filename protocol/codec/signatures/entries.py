@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from ...errors import ProtocolError
 from ...wire.messages import Offer
+from ..kernel import unpacked
 
 PROBE, WARY, EAGER = range(3)
 """An offer's eagerness."""
@@ -25,7 +26,7 @@ def pack_names(names: Collection[int]) -> bytes:
 def unpack_names(packed: bytes) -> tuple[int, ...]:
     if len(packed) % 8:
         raise ProtocolError("a list of names ends in the middle of one")
-    return struct.unpack(f"<{len(packed) // 8}Q", packed)
+    return unpacked(packed)
 
 
 def smallest(anchors: bytes, count: int) -> bytes:
