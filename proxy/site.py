@@ -17,7 +17,7 @@ from .ingress import listeners
 from .link.link import GOODBYE_TIMEOUT
 from .link.listen import LinkListener
 from .session.dialler import Dialler
-from .session.greeter import Greeter
+from .session.hello_exchange import HelloExchange
 from .session.registry import SessionRegistry
 from .session.shared import Shared
 from .session.workers import WorkerPool
@@ -51,11 +51,11 @@ class Site:
         self._shared = Shared(settings, self._cache, budget, Targets(settings), WorkerPool(threads))
         self._registry = SessionRegistry(self._shared)
         self._listeners = listeners.Listeners(self._registry, self.stats.notices)
-        greeter = Greeter(self._shared, self._registry)
+        hellos = HelloExchange(self._shared, self._registry)
         self._link_listener = LinkListener(
-            settings, self._credentials, greeter.accept, self.stats.note_link_failure
+            settings, self._credentials, hellos.accept, self.stats.note_link_failure
         )
-        self._dialler = Dialler(self._shared, self._credentials, self._registry, greeter)
+        self._dialler = Dialler(self._shared, self._credentials, self._registry, hellos)
         self._admin = AdminServer(self)
         self._sweeper: asyncio.TimerHandle | None = None
         self._tune(settings)

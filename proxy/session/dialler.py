@@ -12,7 +12,7 @@ from ..errors import LinkError
 from ..link.dial import dial
 from ..settings.model import PeerAddress
 from ..trust.credentials import Credentials
-from .greeter import Greeter
+from .hello_exchange import HelloExchange
 from .peer import PeerSession
 from .registry import SessionRegistry
 from .shared import Shared
@@ -27,12 +27,16 @@ REPEAT_COMPLAINT = 60.0
 
 class Dialler:
     def __init__(
-        self, shared: Shared, credentials: Credentials, registry: SessionRegistry, greeter: Greeter
+        self,
+        shared: Shared,
+        credentials: Credentials,
+        registry: SessionRegistry,
+        hellos: HelloExchange,
     ) -> None:
         self._shared = shared
         self._credentials = credentials
         self._registry = registry
-        self._greeter = greeter
+        self._hellos = hellos
         self._tasks = Tasks()
         self._resolver = Resolver()
         self._addresses: WeakKeyDictionary[PeerSession, PeerAddress] = WeakKeyDictionary()
@@ -93,7 +97,7 @@ class Dialler:
             try:
                 async with dial(address, settings, self._credentials, self._resolver) as connection:
                     try:
-                        await self._greeter.run(connection, on_linked, resume_only)
+                        await self._hellos.run(connection, on_linked, resume_only)
                     except LinkError as error:
                         self._complain(address, f"cannot link to {address}: {error}")
             except LinkError as error:

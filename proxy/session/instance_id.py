@@ -1,7 +1,8 @@
-"""The seat: what a restarted process keeps, and two live ones never share.
+"""The instance ID: what a restarted process keeps, and two live ones never share.
 
-A peer gives up a process's streams when another appears in its seat. Where there is doubt the seat
-is therefore a new one, which costs only a wait for --resume-timeout.
+The hello carries it as `seat`. A peer gives up a process's streams when another appears with its
+ID. Where there is doubt the ID is therefore a new one, which costs only a wait for
+--resume-timeout.
 """
 
 import os
@@ -18,18 +19,18 @@ MAX_TWINS = 1024
 """Live processes with the same settings, in one network namespace."""
 
 
-class Seat:
+class InstanceId:
     """Held for as long as this object lives."""
 
     def __init__(self, settings: Settings) -> None:
-        self.id = os.urandom(SIZE)
+        self.value = os.urandom(SIZE)
         with suppress(OSError):
             place = (_network(), socket.gethostname(), _purpose(settings))
             for twin in range(MAX_TWINS):
                 candidate = blake2b(repr((place, twin)).encode(), digest_size=SIZE)
                 self._name = local_names.hold(f"seat/{candidate.hexdigest()}")
                 if self._name is not None:
-                    self.id = candidate.digest()
+                    self.value = candidate.digest()
                     return
 
 
@@ -40,6 +41,6 @@ def _network() -> tuple[str, int]:
 
 
 def _purpose(settings: Settings) -> tuple[object, ...]:
-    """Keeps unlike processes in their own seats, in whatever order they restart."""
+    """Gives unlike processes their own IDs, in whatever order they restart."""
     ports = [settings.listen, settings.admin, settings.socks, settings.http_proxy]
     return settings.role, settings.name, ports, [forward.listen for forward in settings.forwards]

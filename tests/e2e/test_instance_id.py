@@ -11,9 +11,9 @@ from .conversations import Ends, open_echo, ping
 
 NEVER = 600
 SEAT = """
-from sendonce.proxy.session.seat import Seat
+from sendonce.proxy.session.instance_id import InstanceId
 from sendonce.proxy.settings.model import Settings
-print((seat := Seat(Settings("connect", "branch"))).id.hex(), flush=True)
+print((seat := InstanceId(Settings("connect", "branch"))).value.hex(), flush=True)
 import time; time.sleep(600)
 """
 

@@ -18,10 +18,10 @@ from ..link.connection import Connection
 from ..link.link import Link
 from ..logs import Throttle
 from ..stats import Setback
-from .link_room import LinkRoom, NoRoomError
+from .handshake_budget import HandshakeBudget, OverBudgetError
+from .instance_id import InstanceId
 from .peer import PeerSession
 from .registry import SessionRegistry
-from .seat import Seat
 from .shared import Shared
 
 log = logging.getLogger(__name__)
@@ -34,13 +34,13 @@ Greeted = tuple[PeerSession, SyncState] | None
 """The link's session and the peer's Sync, or None if either site wanted another process."""
 
 
-class Greeter:
+class HelloExchange:
     def __init__(self, shared: Shared, registry: SessionRegistry) -> None:
         self._shared = shared
         self._registry = registry
-        self._room = LinkRoom(shared.budget, registry)
+        self._budget = HandshakeBudget(shared.budget, registry)
         self._process = os.urandom(16)
-        self._seat = Seat(shared.settings)
+        self._instance = InstanceId(shared.settings)
         self._congestion = congestion.CongestionControl(shared.settings.congestion_control)
 
     async def accept(self, connection: Connection) -> None:
@@ -67,12 +67,12 @@ class Greeter:
 
     async def _greet(self, link: Link, resume_only: bool) -> Greeted:
         try:
-            with self._room.greeting(link):
+            with self._budget.greeting(link):
                 async with asyncio.timeout(HELLO_TIMEOUT):
                     if link.connection.dialled:
                         return await self._greet_as_dialler(link, resume_only)
                     return await self._greet_as_listener(link)
-        except NoRoomError:
+        except OverBudgetError:
             link.say_goodbye("it has no room for more links; raise its --buffer-size")
             raise LinkError("there is no room for more links; raise --buffer-size") from None
         except ProtocolError as error:
@@ -112,7 +112,7 @@ class Greeter:
             self._registry.close_replaced(hello, identity)
             if resume_only:
                 return None
-            self._room.pay(link)  # Before the peer makes a session that could not be used.
+            self._budget.pay(link)  # Before the peer makes a session that could not be used.
         secret = old.secret if old else os.urandom(SECRET_SIZE)
         with self._registry.claiming(old):
             link.send(self._hello(uuid := self._shared.cache.uuid, secret))
@@ -126,7 +126,7 @@ class Greeter:
 
     def _add(self, link: Link, hello: Hello, secret: bytes, own_uuid: UUID) -> PeerSession:
         connection = link.connection
-        with self._room.handing_over(link):
+        with self._budget.handing_over(link):
             session = self._registry.add(hello, connection.identity, secret, connection.dialled)
         session.own_uuid = own_uuid
         return session
@@ -180,7 +180,7 @@ class Greeter:
     def _hello(self, uuid: UUID, secret: bytes) -> bytes:
         name, features = self._shared.settings.name, tuple(sorted(self._shared.features))
         return pack_hello(
-            Hello(uuid, name, self._process, self._seat.id, secret, features=features)
+            Hello(uuid, name, self._process, self._instance.value, secret, features=features)
         )
 
 

@@ -16,11 +16,11 @@ SPARE_GREETINGS = 4
 """For links that return before the old ones are known to be dead. Outside the budget."""
 
 
-class NoRoomError(Exception):
+class OverBudgetError(Exception):
     pass
 
 
-class LinkRoom:
+class HandshakeBudget:
     def __init__(self, budget: Budget, registry: SessionRegistry) -> None:
         self._budget = budget
         self._registry = registry
@@ -35,7 +35,7 @@ class LinkRoom:
             # The share of a session that waits for its link is lying unused.
             unused = sum(map(self._registry.is_waiting, self._registry.sessions))
             if len(self._unpaid) >= unused + SPARE_GREETINGS:
-                raise NoRoomError
+                raise OverBudgetError
             self._unpaid.add(link)
         try:
             yield
@@ -50,7 +50,7 @@ class LinkRoom:
         if link in self._unpaid:
             while not self._budget.admit(links=1):
                 if not self._registry.make_room():
-                    raise NoRoomError
+                    raise OverBudgetError
             self._unpaid.remove(link)
             self._paid.add(link)
 
