@@ -10,7 +10,7 @@ import time
 from dataclasses import dataclass
 
 from ..protocol.codec import kernel
-from .returns import Distance, Returns, Seen
+from .reuse_distances import Distance, ReuseDistances, Seen
 
 STEPS_PER_HALVING = 16
 """The share is 1 at step 0, and shrinks with each step."""
@@ -54,7 +54,7 @@ class Admission:
         self.traffic = 0
         """About the bytes that have crossed, but for those that come back again and again."""
         self._arena = arena
-        self._returns = Returns()
+        self._distances = ReuseDistances()
         self._step = 0
         self._evidence: dict[int, _Evidence] = {}
         self._trust = 1.0
@@ -79,7 +79,7 @@ class Admission:
 
     def watch(self) -> None:
         """Takes in the sampled blocks that frames have used or added since the last call."""
-        below = _MASK >> self._returns.lowest if self.room else 0
+        below = _MASK >> self._distances.lowest if self.room else 0
         for sighting in kernel.take_sightings(self._arena, below):
             if self.room:
                 self._note(*sighting)
@@ -88,26 +88,26 @@ class Admission:
 
     def set_room(self, room: float) -> None:
         self.room = room
-        self._returns.reach(room)
+        self._distances.reach(room)
 
     def _note(self, key: int, tag: int, name: int, size: int, clock: int, was_held: bool) -> None:
-        before, is_soon = self._returns.last_seen(key), False
+        before, is_soon = self._distances.last_seen(key), False
         if before is not None and clock - before.clock < min(SAME_CROSSING, self.room / 4):
             return
         if before is not None:
-            distance = self._returns.distance(key, size)
+            distance = self._distances.distance(key, size)
             is_soon = distance.between <= FILLED * self.room * self._trust
             # What is in steady use is kept at any share, so it has no say.
             if not (is_soon and before.came_back_soon):
                 self._weigh(distance, before, was_held)
         if not (is_soon and before and before.came_back_soon):
-            self.traffic += size << self._returns.lowest
+            self.traffic += size << self._distances.lowest
             self._undecided += 1
         misses = self._soon.pop(tag, 0)
         if is_soon and len(self._soon) < MAX_PEERS:
             self._soon[tag] = misses + (not was_held)
         is_admitted = not self.refused(tag, [name], are_held=was_held)
-        self._returns.put(key, size, Seen(clock, self._step, is_admitted, is_soon))
+        self._distances.put(key, size, Seen(clock, self._step, is_admitted, is_soon))
 
     def _weigh(self, distance: Distance, before: Seen, was_held: bool) -> None:
         weight, between, busy = distance

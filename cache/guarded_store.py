@@ -12,13 +12,13 @@ from uuid import UUID
 from ..protocol.codec.block import Block, Want
 from .admission import Admission
 from .breaker import Breaker, idle_clock
+from .capacity_estimate import CapacityEstimate
 from .directory import Directory
 from .errors import StoreError
 from .fill_clock import FillClock
 from .read_ahead import ReadAhead
 from .stats import TierStats
 from .store import Found, Peer, Store
-from .store_room import StoreRoom
 from .tasks import Tasks
 from .write_queue import OnLost, WriteQueue
 
@@ -62,7 +62,7 @@ class GuardedStore:
         self._names: dict[str, str] = {}
         self._unrecorded: set[str] = set()
         self._fill_clock = FillClock()
-        self._room = StoreRoom()
+        self._capacity = CapacityEstimate()
         self._tallied = 0
 
     async def start(self) -> None:
@@ -107,8 +107,8 @@ class GuardedStore:
         else:
             self.stats.dropped_writes += 1
 
-    async def room(self) -> None:
-        await self.writes.room(self._store.write_timeout * 4)
+    async def wait_for_writes(self) -> None:
+        await self.writes.wait_for_writes(self._store.write_timeout * 4)
 
     async def _read(self, space: str, want: Want) -> Found:
         return await self._ask(partial(self._store.read, space, want)) or Found()
@@ -145,8 +145,8 @@ class GuardedStore:
                 written = True
                 self.stats.dropped_writes += lost
                 self._unrecorded |= batch.changes.keys() & self._names.keys()
-                self._room.wrote(plain, size)
-                self.admission.set_room(self._room.size)
+                self._capacity.wrote(plain, size)
+                self.admission.set_room(self._capacity.size)
                 self._fill_clock.wrote(size, self.stats.capacity)
                 self.refresh_before = max(self.refresh_before, self._fill_clock.refresh_before)
             except StoreError:
@@ -183,8 +183,8 @@ class GuardedStore:
         stats.size, stats.capacity = checkup.size, checkup.capacity
         stats.evictions = checkup.evictions
         self.breaker.passed(checkup.refusal)
-        self._room.capacity = checkup.capacity
-        self.admission.set_room(self._room.size)
+        self._capacity.capacity = checkup.capacity
+        self.admission.set_room(self._capacity.size)
         async with self.breaker.guard(store.write_timeout):
             peers = await store.peers()
         self.directory.load(peers, asked_at=now)
@@ -198,7 +198,7 @@ class GuardedStore:
             async with self.breaker.guard(self._store.write_timeout):
                 total = await self._store.tally(traffic)
             if total is not None:
-                self._room.tallied(traffic, total, self.admission.share)
+                self._capacity.tallied(traffic, total, self.admission.share)
 
     async def _record_peers(self, timeout: float) -> None:
         now = int(time.time())

@@ -30,10 +30,10 @@ class Namespace(MemoryBlocks):
 
     @property
     def congested(self) -> bool:
-        """Whether to wait for `room` before adding more."""
+        """Whether to `wait_for_writes` before adding more."""
         return False
 
-    async def room(self) -> None:
+    async def wait_for_writes(self) -> None:
         """Returns once the store has caught up, or has failed."""
 
     async def fetch(self, want: Want) -> dict[int, Block]:
@@ -55,8 +55,8 @@ class StoredNamespace(Namespace):
     def congested(self) -> bool:
         return self._store.breaker.writable and self._store.writes.congested
 
-    async def room(self) -> None:
-        await self._store.room()
+    async def wait_for_writes(self) -> None:
+        await self._store.wait_for_writes()
 
     def space(self) -> kernel.Space:
         if not self._store.breaker.writable:

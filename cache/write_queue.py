@@ -104,7 +104,7 @@ class WriteQueue:
                     self._shrunk.clear()
                     await self._shrunk.wait()
 
-    async def room(self, seconds: float) -> None:
+    async def wait_for_writes(self, seconds: float) -> None:
         await self.shrink_to(self._limit // 2, seconds)
 
     def _reserve(self, size: int, batch: Batch | None = None) -> Batch | None:

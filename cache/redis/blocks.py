@@ -15,7 +15,7 @@ from ..store import Changes, Found, Written
 from .commands import Commands
 from .connection import Entry
 from .keys import Keys, Pointer, name_from, packed_name, record_key
-from .trails import LENGTH, Trails, has_trail, names_in
+from .successor_runs import LENGTH, SuccessorRuns, has_trail, names_in
 
 BLOCKS_PER_READ = 96
 """Replies wait in Redis's memory, where a large one would evict keys."""
@@ -47,7 +47,7 @@ class RedisBlocks:
     def __init__(self, commands: Commands) -> None:
         self._redis = commands
         self._threads = ThreadPoolExecutor(2, "redis-cache")
-        self._trails = Trails()
+        self._runs = SuccessorRuns()
         self._damaged: dict[bytes, None] = {}
         """Records that could not be read. The next write replaces them, though their keys exist."""
         self._spaces: set[str] = set()
@@ -92,7 +92,7 @@ class RedisBlocks:
         entries: list[Entry] = []
         for space, changes in batch.items():
             entries += _pointers_and_hints(Keys(space), changes, pointed[space])
-            for name, trail in self._trails.completed_by(space, changes.successors):
+            for name, trail in self._runs.completed_by(space, changes.successors):
                 entries.append(([Keys(space).trail(name)], b"", trail))
         absent = {item.key: item.block for item in items if not item.has_record}
         fresh = list(absent.values())

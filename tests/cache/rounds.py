@@ -31,7 +31,7 @@ async def carry(cache, blocks, identity=""):
         names = [block.name for block in frame]
         if absent := namespace.lacks(names):
             await namespace.fetch(Want(absent, [], b""))
-        await namespace.room()
+        await namespace.wait_for_writes()
         space = namespace.space()
         added, stale, _, _ = kernel.keep(space, [(it.name, it.data, None) for it in frame])
         namespace.record((added, stale, kernel.follow(space, previous, names), 0))

@@ -118,7 +118,7 @@ async def put(cache, blocks, peer=PEER, identity=""):
     namespace, previous = cache.namespace(peer, identity, "branch"), 0
     for block in blocks:
         if namespace.congested:
-            await namespace.room()
+            await namespace.wait_for_writes()
         add(namespace, block)
         follow(namespace, previous, block.name)
         previous = block.name

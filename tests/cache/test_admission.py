@@ -3,7 +3,7 @@
 import pytest
 
 from sendonce.cache import memory
-from sendonce.cache.store_room import USABLE, StoreRoom
+from sendonce.cache.capacity_estimate import USABLE, CapacityEstimate
 from sendonce.protocol.codec.chunker import split
 from tests.cache.rounds import carry, edited, stream
 from tests.cache.support import MIB, running, store_stats, until
@@ -103,9 +103,9 @@ async def test_replicas_each_count_on_their_own_part_of_a_redis(server):
 
 
 def test_a_replica_that_is_left_alone_comes_to_count_on_all_the_room():
-    room = StoreRoom()
-    room.capacity = 1000
+    estimate = CapacityEstimate()
+    estimate.capacity = 1000
     totals = [*range(0, 20_000, 400), *range(20_000, 60_000, 100)]
-    sizes = [room.tallied(100, total, share=1) or room.size for total in totals]
+    sizes = [estimate.tallied(100, total, share=1) or estimate.size for total in totals]
     assert sizes[49] == pytest.approx(250 * USABLE, rel=0.1)
     assert sizes[-1] == pytest.approx(1000 * USABLE, rel=0.01)

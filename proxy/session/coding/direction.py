@@ -98,7 +98,7 @@ class Direction:
             async with self._shared.fetches:
                 for want in wants:
                     found = await self._blocks.fetch(want)
-                await self._blocks.room()
+                await self._blocks.wait_for_writes()
             return found
 
         self._pending.append(task := asyncio.create_task(fetch(), name="fetch"))

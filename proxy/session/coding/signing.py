@@ -55,7 +55,7 @@ class Signing:
             async with asyncio.timeout(seconds), self._shared.fetches:
                 for want in search.wants(blocks.space()):
                     await blocks.fetch(want)
-                await blocks.room()
+                await blocks.wait_for_writes()
         except TimeoutError:
             self._rest_until = time.monotonic() + STORE_REST
         self._waited += time.monotonic() - start

@@ -11,7 +11,7 @@ ROUNDS = 4
 """Of the cycle, over which replicas' traffic is compared."""
 
 
-class StoreRoom:
+class CapacityEstimate:
     """Compression and sharing make it more than the capacity, and other replicas make it less."""
 
     def __init__(self) -> None:

@@ -19,7 +19,7 @@ def names_in(trail: object) -> tuple[int, ...]:
     return unpacked(trail) if type(trail) is bytes else ()
 
 
-class Trails:
+class SuccessorRuns:
     """Joins successors into runs, across writes."""
 
     def __init__(self) -> None:

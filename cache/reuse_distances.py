@@ -53,7 +53,7 @@ class _Level:
         self.busy_sizes.append(size * seen.came_back_soon)
 
 
-class Returns:
+class ReuseDistances:
     def __init__(self) -> None:
         self.lowest = 0
         """The densest level."""
