@@ -11,7 +11,7 @@ KERNEL = Path("protocol/codec/kernel")
 setup(
     packages=[f"sendonce.{package}" for package in PACKAGES],
     package_dir={f"sendonce.{top}": top for top in FOLDERS},
-    package_data={"": ["py.typed", "*.html", "*.css", "*.js"]},
+    package_data={"": ["py.typed", "*.pyi", "*.html", "*.css", "*.js"]},
     include_package_data=False,
     ext_modules=[
         Extension(

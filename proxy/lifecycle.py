@@ -13,7 +13,6 @@ from dataclasses import replace
 
 import uvloop
 
-from ..protocol.codec import kernel
 from . import logs
 from .errors import SettingsError, StartError
 from .settings.model import MIB, Settings
@@ -32,11 +31,6 @@ _MALLOC_TUNING = {"M_TRIM_THRESHOLD": (-1, 64 * MIB), "M_TOP_PAD": (-2, 4 * MIB)
 
 
 def run(settings: Settings, reload: Callable[[], Settings]) -> None:
-    if kernel.NAME != "c":
-        log.warning(
-            "THE C KERNEL IS MISSING: its Python twin runs instead, hundreds of times slower. "
-            "Install a C compiler and Python's headers, then install sendonce again"
-        )
     _tune_process()
     uvloop.run(_main(settings, reload))
 

@@ -23,7 +23,7 @@ _HOW_TO_GROW = {
 _WHY_NOT_UNPACKED = {
     "fast_link": "the link is faster than unpacking. To save bytes rather than time, give the "
     "sending site --unpack always.",
-    "off": "one of the sites has --unpack never, is version 1.0.0, or lacks its C kernel.",
+    "off": "one of the sites has --unpack never, or is version 1.0.0.",
     "too_large": "it grows too much when inflated, or the site was short of --buffer-size.",
 }
 

@@ -65,7 +65,7 @@ def _site_metrics(site: Observed) -> Iterator[Metric]:
         "build_info",
         "The version and kernel in use, and this site's role and name.",
         ["version", "kernel", "scan", "role", "site"],
-        [([VERSION, kernel.NAME, kernel.SCAN, settings.role, settings.name], 1)],
+        [([VERSION, "c", kernel.scan_method(), settings.role, settings.name], 1)],
     )
     for name, meaning, value in (
         ("dedup_ratio", "Plain bytes per link byte since start-up.", plain / link if link else 1),

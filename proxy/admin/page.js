@@ -62,7 +62,6 @@ function showSite(site) {
 
   const details = [
     `Version ${site.version}`,
-    site.kernel === "c" ? "C kernel" : "Python kernel (slow)",
     `buffers ${size(site.buffer_used)} of ${size(site.buffer_size)}`,
     `UUID ${site.uuid}`,
   ];

@@ -75,6 +75,7 @@ class Report(Struct):
     role: str
     version: str
     kernel: str
+    """Always "c". Releases up to 1.1.0 could also say "python"."""
     ready: bool
     draining: bool
     uptime_seconds: float

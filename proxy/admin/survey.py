@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from importlib.metadata import version
 
 from ...cache.stats import TierStats
-from ...protocol.codec import kernel
 from ...protocol.codec.deflate.policy import DEFLATE_OUTCOMES
 from ..settings.model import Forward
 from ..stats import OUTCOMES, ForwardStats, Observed, PeerStats, Stats
@@ -26,7 +25,7 @@ def survey(site: Observed) -> Report:
         name=settings.name,
         role=settings.role,
         version=VERSION,
-        kernel=kernel.NAME,
+        kernel="c",
         ready=site.ready,
         draining=site.draining,
         uptime_seconds=round(max(0.0, time.time() - stats.started), 3),

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import click
 
-from ...protocol.codec import kernel
 from ..demo.files import Item, UnreadableError, find_items
 from ..demo.report import Report
 from ..demo.sample import sample_items
@@ -82,16 +81,8 @@ def _run(items: Sequence[Item], description: str, cache_size: int, report: Repor
 
 
 def _introduce(description: str, cache_size: int, report: Report) -> None:
-    name = "C" if kernel.NAME == "c" else "Python"
-    report.say(
-        f"Two sites are linked on loopback, each with the {name} kernel and a "
-        f"{format_size(cache_size)} cache.",
-        "bold",
-    )
-    if kernel.NAME != "c":
-        report.say(
-            "The C kernel is missing, so this is very slow; reinstall with a C compiler.", "yellow"
-        )
+    size = format_size(cache_size)
+    report.say(f"Two sites are linked on loopback, each with a {size} cache.", "bold")
     if description:
         report.say(description)
     report.say()

@@ -6,12 +6,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
-from ...protocol.codec import kernel
 from ..errors import SettingsError
 from .files import Item, tar_entry
 
-# The Python twin of the kernel is slower by orders of magnitude.
-MAX_SIZE = 32 << 20 if kernel.NAME == "c" else 2 << 20
+MAX_SIZE = 32 << 20
 EDIT_EVERY = 20
 _NOT_THE_LIBRARY = {"site-packages", "dist-packages", "__pycache__"}
 

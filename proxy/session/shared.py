@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 
 from ...cache.tier import Cache
 from ...protocol.budget import Budget
-from ...protocol.codec import kernel
 from ...protocol.codec.deflate.policy import NEVER
-from ...protocol.wire.hello import FEATURES, SIGNATURES, UNPACK
+from ...protocol.wire.hello import FEATURES, UNPACK
 from ..egress import Targets
 from ..link.pacing import RateLimit
 from ..settings.model import Settings
@@ -42,9 +41,8 @@ class Shared:
 
     @property
     def features(self) -> frozenset[str]:
-        """Those that this site offers. The kernel's Python twin is far too slow for two of them."""
-        off = {UNPACK, SIGNATURES} if kernel.NAME != "c" else set()
-        return frozenset(FEATURES) - off - ({UNPACK} if self.settings.unpack == NEVER else set())
+        """Those that this site offers."""
+        return frozenset(FEATURES) - ({UNPACK} if self.settings.unpack == NEVER else set())
 
     def soon(self, callback: Callable[[], None]) -> None:
         asyncio.get_running_loop().call_soon(callback)

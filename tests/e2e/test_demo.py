@@ -65,7 +65,6 @@ def test_with_no_arguments_it_shows_each_kind_of_saving_and_ignores_a_real_sites
     assert edited["link"] < edited["size"] / 100
     assert again["reference"] > 50
     assert again["link"] < again["size"] / 200
-    assert "C kernel" in output
     assert "outgrew" not in output
     assert not list(tmp_path.iterdir())
 

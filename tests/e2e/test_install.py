@@ -1,4 +1,4 @@
-"""Installed outside the checkout, sendonce runs on its C kernel, and warns if that is missing."""
+"""Installed outside the checkout, sendonce has all its files, and runs."""
 
 import os
 import shutil
@@ -11,13 +11,12 @@ from zipfile import ZipFile
 
 import pytest
 
-from tests.rig import Pair, noise
+from tests.rig import noise
 from tests.tools import require
 
 ROOT = Path(__file__).parents[2]
 PACKAGES = ("protocol", "cache", "proxy")
 PIP = [sys.executable, "-m", "pip", "--disable-pip-version-check"]
-HIDE_EXTENSION = "import sys; sys.modules['sendonce.protocol.codec.kernel._native'] = None"
 
 # Building takes seconds, but fetching the build's tools can take far longer.
 pytestmark = pytest.mark.timeout(600)
@@ -66,7 +65,6 @@ def test_a_wheel_holds_every_file_and_runs_the_demo(tmp_path):
     with ZipFile(wheel) as archive:
         assert needed - set(archive.namelist()) == set()
     output = install_and_run_demo(wheel, tmp_path)
-    assert "C kernel" in output
     assert "Every byte arrived intact" in output
 
 
@@ -78,18 +76,4 @@ def test_a_git_url_installs_and_runs_the_demo(tmp_path):
     call(*git, "commit", "--no-gpg-sign", "--message", "A copy", cwd=source)
 
     output = install_and_run_demo(f"git+{source.as_uri()}", tmp_path)
-    assert "C kernel" in output
     assert "Every byte arrived intact" in output
-
-
-def test_without_the_extension_the_twin_runs_and_start_up_warns():
-    data = noise(500_000)
-    with Pair(start=False) as pair:
-        far = pair.serve()
-        near = pair.connect(preamble=HIDE_EXTENSION)
-        assert near.wait_for_log("warning.*kernel")
-        assert near.metric("sendonce_build_info", kernel="python") == 1
-        assert far.metric("sendonce_build_info", kernel="c") == 1
-        pair.upload(data)
-        assert pair.cost(b"edited" + data) < len(data) / 20
-        assert pair.cost(data, download=True) < len(data) / 20

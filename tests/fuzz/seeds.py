@@ -8,7 +8,6 @@ from pathlib import Path
 import msgspec
 import zstandard
 
-from sendonce.protocol.codec.kernel import twin
 from sendonce.protocol.wire import frame
 from sendonce.protocol.wire.frame import ANSWER, CLOSES, CONTINUES, FIN, literal_step
 from sendonce.protocol.wire.hello import pack_hello
@@ -23,6 +22,7 @@ from sendonce.protocol.wire.messages import (
     Sync,
     pack,
 )
+from tests import reference_kernel
 from tests.packed import FORMS, chunked, deflated, prose, revised
 from tests.protocol.forge import OFFENCES, body, copy_op, plain_body, whole
 from tests.protocol.harness import Pair
@@ -62,7 +62,7 @@ def decoder():
         return body(steps, literals, flags, b"\1" * 16, **options)
 
     names = [block.name for block in BLOCKS]
-    ops, literals, *_ = twin.match(b"new" + CACHED[1] + b"end", (CACHED[1],), 0)
+    ops, literals, *_ = reference_kernel.match(b"new" + CACHED[1] + b"end", (CACHED[1],), 0)
     packed = frame.PACKED_RECIPE | frame.PACKED_LITERALS
     recipe = zstandard.compress(msgspec.msgpack.encode([literal_step(900)]))
     zero = body([literal_step(1)], b"\0", ANSWER)
@@ -84,7 +84,7 @@ def kernel_inputs():
     """A mode, a number, and spans with their lengths: see kernel.c."""
     old = random.Random(0).randbytes(1500)
     new = old[700:] + b"an edit" + old[:600]
-    ops = twin.match(new, (old,), 0)[0]
+    ops = reference_kernel.match(new, (old,), 0)[0]
     return [
         mode.to_bytes(2) + bytes(2) + b"".join(len(span).to_bytes(2) + span for span in spans)
         for mode in range(8)
@@ -103,7 +103,9 @@ def deflate():
 def signatures():
     """Answers that are partly true, and plain bytes with repeats."""
     name, old = BLOCKS[2].name.to_bytes(8, "little"), OFFERED[:3000]
-    answers = [Signatures(1, held, name, [3000], twin.sign(old)) for held in (b"", b"\3")]
+    answers = [
+        Signatures(1, held, name, [3000], reference_kernel.sign(old)) for held in (b"", b"\3")
+    ]
     return [
         *(pack([it]) for it in answers),
         *(b"\4\0" + old[:size] * 3 for size in range(400, 900, 99)),

@@ -1,4 +1,5 @@
-/* Blocks lie end to end in a ring, so no mix of sizes can leave gaps. twin/arena.py explains. */
+/* Blocks lie end to end in a ring, so no mix of sizes can leave gaps.
+ * tests/reference_kernel/arena.py explains. */
 #include "arena.h"
 
 #define HINT_SHARE 32

@@ -1,4 +1,5 @@
-/* Cuts a frame's bytes into blocks, and recognises those that the arena has. See twin/cut.py. */
+/* Cuts a frame's bytes into blocks, and recognises those that the arena has. See
+ * tests/reference_kernel/cut.py. */
 #include "arena.h"
 
 static void recognise(so_segment *segment, const so_record *record) {

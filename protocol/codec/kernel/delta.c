@@ -3,7 +3,7 @@
 
 #include "kernel.h"
 
-/* Tuning, which the format does not depend on. twin/delta.py explains each. */
+/* Tuning, which the format does not depend on. tests/reference_kernel/delta.py explains each. */
 #define SEED 16
 #define STRIDE 32
 #define REACH 32

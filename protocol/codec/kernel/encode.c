@@ -1,4 +1,5 @@
-/* Turns a frame's segments into references, deltas and literals. See twin/encode.py. */
+/* Turns a frame's segments into references, deltas and literals. See
+ * tests/reference_kernel/encode.py. */
 #include <stdlib.h>
 
 #include "arena.h"

@@ -1,4 +1,5 @@
-/* The byte-by-byte work, over plain buffers. No Python here: twin/ is the specification. */
+/* The byte-by-byte work, over plain buffers. No Python here: tests/reference_kernel/ is the
+ * specification. */
 #ifndef SENDONCE_KERNEL_H
 #define SENDONCE_KERNEL_H
 

@@ -1,4 +1,5 @@
-/* Rebuilds a frame's segments from its steps, and keeps their blocks. See twin/rebuild.py. */
+/* Rebuilds a frame's segments from its steps, and keeps their blocks. See
+ * tests/reference_kernel/rebuild.py. */
 #include "arena.h"
 
 /* Under the lock. False if one is absent. */

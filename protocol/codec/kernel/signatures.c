@@ -1,4 +1,5 @@
-/* Signs the pieces of a block, and finds such pieces in other bytes. See twin/signatures.py. */
+/* Signs the pieces of a block, and finds such pieces in other bytes. See
+ * tests/reference_kernel/signatures.py. */
 #include <stdlib.h>
 
 #include "kernel.h"

@@ -1,7 +1,7 @@
 """Calls to every kernel function that works on an arena, chosen by a string of bytes.
 
-The tests play a script on the C kernel and on its twin, and compare what they say. The fuzzer plays
-scripts on the C kernel alone. Either way, every frame that can be rebuilt must come out right.
+The tests play a script on the C kernel and on the reference, and compare what they say. The fuzzer
+plays scripts on the C kernel alone. Either way, a frame that can be rebuilt must come out right.
 """
 
 import random

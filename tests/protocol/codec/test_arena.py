@@ -1,4 +1,4 @@
-"""The arena, and the stages of a frame that work on it: in C, in the twin, and on many threads."""
+"""The arena, and the stages of a frame that work on it: in C, in Python, and on many threads."""
 
 import random
 from concurrent.futures import ThreadPoolExecutor
@@ -6,16 +6,17 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sendonce.protocol.codec import kernel
-from sendonce.protocol.codec.kernel import _native, twin
+from sendonce.protocol.codec.kernel import _native
 from sendonce.protocol.wire.limits import KIB, MIB
+from tests import reference_kernel
 
 from .kernel_script import Script
 
 
 @pytest.mark.parametrize("seed", range(30))
-def test_the_kernel_does_what_its_twin_does(seed):
+def test_the_kernel_does_what_the_reference_does(seed):
     choices = random.Random(seed).randbytes(500)
-    ours, theirs = (Script(it, choices, 100 * KIB).play() for it in (_native, twin))
+    ours, theirs = (Script(it, choices, 100 * KIB).play() for it in (_native, reference_kernel))
     for number, (said, specified) in enumerate(zip(ours, theirs, strict=True)):
         assert said == specified, f"call {number}"
 

@@ -1,4 +1,4 @@
-"""The C kernel and its twin give the same answers, and the answers are right."""
+"""The C kernel and the reference give the same answers, and the answers are right."""
 
 import hashlib
 import random
@@ -8,10 +8,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sendonce.protocol.codec.kernel import _native, twin
+from sendonce.protocol.codec.kernel import _native
 from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_SOURCES, MIN_BLOCK
+from tests import reference_kernel
 
-both = pytest.mark.parametrize("kernel", [_native, twin], ids=["c", "python"])
+both = pytest.mark.parametrize("kernel", [_native, reference_kernel], ids=["c", "python"])
 seeds = st.integers(0, 1 << 32)
 
 
@@ -52,7 +53,7 @@ def test_every_scan_agrees(seed, size):
     rng = random.Random(seed)
     data = varied(rng, size)
     start = rng.choice([0, rng.randint(0, size + 10)])
-    cut, anchors = twin.scan(data, start)
+    cut, anchors = reference_kernel.scan(data, start)
     assert _native.scan(data, start, True) == _native.scan(data, start, False) == (cut, anchors)
     assert cut == 0 or MIN_BLOCK <= cut <= min(MAX_BLOCK, size)
 
@@ -83,8 +84,8 @@ def test_matchers_agree_and_their_deltas_patch_back(seed):
     target = edited(rng, b"".join(rng.sample(sources, len(sources)) if seed % 2 else sources))
     offset = rng.choice([0, 0, rng.randrange(20_000)])
     ops, literals, used, *_ = result = _native.match(target, sources, offset)
-    assert result == twin.match(target, sources, offset)
-    for kernel in (_native, twin):
+    assert result == reference_kernel.match(target, sources, offset)
+    for kernel in (_native, reference_kernel):
         assert kernel.measure(ops) == (len(target), len(literals))
         assert kernel.patch(ops, literals, tuple(sources[number] for number in used)) == target
 
@@ -106,11 +107,11 @@ def test_an_insertion_costs_only_its_own_bytes(kernel):
     st.lists(st.binary(max_size=12), max_size=3).map(tuple),
 )
 def test_any_ops_are_judged_alike(ops, literals, sources):
-    measured = outcome(twin.measure, ops)
+    measured = outcome(reference_kernel.measure, ops)
     assert outcome(_native.measure, ops) == measured
     for given_literals in (literals, bytes(0 if measured is ValueError else measured[1])):
         arguments = (ops, given_literals, sources)
-        assert outcome(_native.patch, *arguments) == outcome(twin.patch, *arguments)
+        assert outcome(_native.patch, *arguments) == outcome(reference_kernel.patch, *arguments)
 
 
 @both

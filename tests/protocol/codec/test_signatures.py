@@ -6,8 +6,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sendonce.protocol.codec.kernel import _native, twin
+from sendonce.protocol.codec.kernel import _native
 from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_SEGMENTS, MAX_SIGNED, PIECE
+from tests import reference_kernel
 
 from .test_kernel import both, seeds, varied
 
@@ -18,15 +19,15 @@ def signed(kernel, *blocks):
 
 @settings(max_examples=60)
 @given(seeds, st.lists(st.sampled_from([0, PIECE - 1, PIECE, PIECE + 1, 3000]), max_size=4))
-def test_the_kernel_does_what_its_twin_does_and_its_copies_are_true(seed, sizes):
+def test_the_kernel_does_what_the_reference_does_and_its_copies_are_true(seed, sizes):
     chance = random.Random(seed)
     blocks = [varied(chance, size) for size in sizes]
     parts = [it[chance.choice([0, 7]) : chance.choice([None, 2000])] for it in blocks * 2]
     chance.shuffle(parts)
     targets = [chance.randbytes(chance.choice([0, 9])).join(parts), b"", *blocks[:1]]
-    assert signed(_native, *blocks) == signed(twin, *blocks)
+    assert signed(_native, *blocks) == signed(reference_kernel, *blocks)
     found = _native.find_signed(targets, signed(_native, *blocks))
-    assert found == twin.find_signed(targets, signed(twin, *blocks))
+    assert found == reference_kernel.find_signed(targets, signed(reference_kernel, *blocks))
     for target, copies in zip(targets, found, strict=True):
         for at, size, block, start in copies:
             assert target[at : at + size] == blocks[block][start : start + size]

@@ -1,4 +1,5 @@
-/* Deflate data. A place in it is (kind, final, left, lengths, pending, skip): see the twin. */
+/* Deflate data. A place in it is (kind, final, left, lengths, pending, skip): see
+ * protocol/wire/unpacking.py. */
 #include "../deflate/deflate.h"
 #include "binding.h"
 

@@ -1,4 +1,5 @@
-/* Deflate data (RFC 1951): inflated, described, and made again. twin/deflate/ is the specification. */
+/* Deflate data (RFC 1951): inflated, described, and made again. tests/reference_kernel/deflate/ is
+ * the specification. */
 #ifndef SENDONCE_DEFLATE_H
 #define SENDONCE_DEFLATE_H
 

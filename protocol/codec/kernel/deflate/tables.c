@@ -1,4 +1,5 @@
-/* Guesses the tokens of klauspost/compress at its default level. See twin/deflate/tables.py. */
+/* Guesses the tokens of klauspost/compress at its default level. See
+ * tests/reference_kernel/deflate/tables.py. */
 #include "deflate.h"
 
 #define NOWHERE 65536 /* added to positions, so that an empty slot is too far away */

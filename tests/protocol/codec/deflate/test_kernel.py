@@ -14,9 +14,10 @@ from hypothesis import strategies as st
 from sendonce.protocol.codec import kernel as chosen
 from sendonce.protocol.codec.deflate.finder import Run, slid
 from sendonce.protocol.codec.deflate.models import KNOWN, TOKENS, choose_model
-from sendonce.protocol.codec.kernel import _native, twin
+from sendonce.protocol.codec.kernel import _native
 from sendonce.protocol.wire.limits import MAX_PLAIN
 from sendonce.protocol.wire.unpacking import START
+from tests import reference_kernel
 from tests.packed import deflated, prose
 from tests.protocol.codec.test_kernel import both, outcome, seeds, varied
 
@@ -71,10 +72,10 @@ def test_every_way_of_splitting(seed):
 
 @settings(max_examples=60)
 @given(seeds, st.sampled_from([0, 40, 1500]), models)
-def test_the_kernel_does_what_its_twin_does(seed, size, model):
+def test_the_kernel_does_what_the_reference_does(seed, size, model):
     data = sample(seed, size)[1]
     cuts = [seed % len(data), seed // 7 % len(data)]
-    assert round_trip(_native, model, data, cuts) == round_trip(twin, model, data, cuts)
+    assert round_trip(_native, model, data, cuts) == round_trip(reference_kernel, model, data, cuts)
 
 
 @settings(max_examples=300)
@@ -93,7 +94,9 @@ def test_damage_is_judged_alike(seed, model, most):
         ("redeflate", model, *START, plain, damaged(told), len(data)),
         ("find_signature", chance.randbytes(200) + b"x\x9c" * (seed % 2), seed % 300),
     ):
-        ours, theirs = (outcome(getattr(it, function), *arguments) for it in (_native, twin))
+        ours, theirs = (
+            outcome(getattr(it, function), *arguments) for it in (_native, reference_kernel)
+        )
         assert ours == theirs, function
 
 

@@ -4,7 +4,8 @@ It has no hash chains. One table holds the last place of four bytes, and another
 seven. A match may turn out to start before the place where it was found, so this looks ahead.
 """
 
-from .....wire.limits import WINDOW
+from sendonce.protocol.wire.limits import WINDOW
+
 from .codes import MAX_MATCH, Token
 
 MARGIN = 11

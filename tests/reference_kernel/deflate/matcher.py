@@ -4,12 +4,20 @@ from collections import defaultdict
 from collections.abc import Callable
 from typing import NamedTuple
 
-from .....wire.limits import WINDOW
-from .....wire.unpacking import Model
+from sendonce.protocol.codec.kernel.values import (
+    CHROMIUM,
+    GO,
+    KLAUSPOST,
+    LIBDEFLATE,
+    NO_MATCHES,
+    ZLIB,
+)
+from sendonce.protocol.wire.limits import WINDOW
+from sendonce.protocol.wire.unpacking import Model
+
 from .codes import MAX_MATCH, Token
 from .tables import TableMatcher
 
-NO_MATCHES, ZLIB, GO, CHROMIUM, LIBDEFLATE, KLAUSPOST = range(6)
 # A run's searches look at this many places in all, so that no data can make them take long.
 STEPS_PER_BYTE, FREE_STEPS = 128, 4096
 

@@ -1,9 +1,18 @@
 """Turns a frame's segments into references, deltas and literals."""
 
-from ....buffers import Bytes
-from ....wire.frame import Step, literal_step
-from ....wire.limits import MAX_BLOCK, MAX_REFERENCES, MAX_SEGMENTS
-from .arena import News, Record, Space, find, follow, get_hints, learn, successor, use
+from sendonce.protocol.buffers import Bytes
+from sendonce.protocol.codec.kernel.values import (
+    MAX_NAMED,
+    MEMORY,
+    NAME_COST,
+    Encoded,
+    Position,
+    Segment,
+)
+from sendonce.protocol.wire.frame import Step, literal_step
+from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_SEGMENTS
+
+from .arena import Record, Space, find, follow, get_hints, learn, successor, use
 from .delta import match
 from .scan import scan
 
@@ -12,25 +21,6 @@ MAX_SIMILAR = 24
 # After this many bytes with nothing copied, the stream has left the old data behind.
 MAX_DRIFT = 2 * MAX_BLOCK
 MIN_DELTA = 32
-NAME_COST = 10
-# New data is full of weak likenesses, which take long to match and save little that zstd would
-# not. While most of the last MEMORY bytes were literals, only strong likenesses are followed.
-MEMORY = 1 << 20
-# Past this many names, a frame finds no more sources. Each later segment may still need one name.
-MAX_NAMED = MAX_REFERENCES * 3 // 4 - 2
-
-Segment = tuple[Bytes, bytes, bytes, Bytes, int]
-"""The bytes of one block that lie in one frame, their anchors and their digest. Then the whole
-block and its name, if the segment ends one that is worth keeping; else no bytes and 0."""
-
-Position = tuple[int, int | None, int | None, int]
-"""Where a stream stands: its last block; the place in old data that lines up with it, as a block
-and an offset that may lie in its successors; and about how many of its last bytes were literals.
-With no offset, the place is the start of the next block."""
-
-Encoded = tuple[Position, list[Step], list[Bytes], int, int, int, list[int], News]
-"""The position afterwards, the steps, their literals and the size of those, the bytes that
-references and deltas saved, and the blocks that the peer needs in order to rebuild the frame."""
 
 
 def encode(

@@ -1,10 +1,12 @@
 """Says what deflate data holds beyond its plain bytes: its blocks, and the model's mistakes."""
 
-from .....buffers import Bytes
-from .....wire.limits import MAX_DESCRIPTION
-from .....wire.unpacking import Model, Place
+from sendonce.protocol.buffers import Bytes
+from sendonce.protocol.codec.kernel.values import NEEDS_MORE, OK
+from sendonce.protocol.wire.limits import MAX_DESCRIPTION
+from sendonce.protocol.wire.unpacking import Model, Place
+
 from . import codes
-from .codes import BETWEEN_BLOCKS, NEEDS_MORE, OK, STORED, Block, Reader, Token, Writer
+from .codes import BETWEEN_BLOCKS, STORED, Block, Reader, Token, Writer
 from .inflate import check_sizes
 from .matcher import Matcher, check_model, new_matcher
 from .usual_header import MOST_COUNTED, write_usual_header

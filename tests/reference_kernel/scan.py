@@ -2,8 +2,8 @@
 
 import struct
 
-from ....buffers import Bytes
-from ....wire.limits import MAX_BLOCK, MIN_BLOCK
+from sendonce.protocol.buffers import Bytes
+from sendonce.protocol.wire.limits import MAX_BLOCK, MIN_BLOCK
 
 MASK = (1 << 64) - 1
 MIX = 0x9E3779B97F4A7C15

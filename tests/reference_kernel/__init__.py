@@ -1,4 +1,8 @@
-"""The kernel in plain Python: its specification, and its stand-in where C is missing."""
+"""The C kernel written again in plain Python, to be read and to be compared with.
+
+It is the kernel's specification: each file explains the C file of the same name, and the tests in
+tests/protocol/codec/ hold the two equal. It is hundreds of times slower, so no site runs on it.
+"""
 
 from .arena import (
     Arena,

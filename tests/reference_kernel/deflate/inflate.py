@@ -2,11 +2,13 @@
 
 import re
 
-from .....buffers import Bytes
-from .....wire.limits import MAX_FRAME, MAX_PLAIN, WINDOW
-from .....wire.unpacking import Place
+from sendonce.protocol.buffers import Bytes
+from sendonce.protocol.codec.kernel.values import BAD, ENDED, FULL, NEEDS_MORE, OK
+from sendonce.protocol.wire.limits import MAX_FRAME, MAX_PLAIN, WINDOW
+from sendonce.protocol.wire.unpacking import Place
+
 from . import codes
-from .codes import BAD, BETWEEN_BLOCKS, ENDED, FULL, MAX_MATCH, NEEDS_MORE, OK, Block, Reader
+from .codes import BETWEEN_BLOCKS, MAX_MATCH, Block, Reader
 
 _SIGNATURE = re.compile(rb"\x1f\x8b|PK|\x78[\x01\x5e\x9c\xda]")
 

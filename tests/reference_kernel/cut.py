@@ -1,11 +1,10 @@
 """Cuts a frame's bytes into blocks, and recognises those that the arena has."""
 
-from ....wire.limits import MAX_FRAME
+from sendonce.protocol.codec.kernel.values import Piece
+from sendonce.protocol.wire.limits import MAX_FRAME
+
 from .arena import Record, Space, find, get_hints, successor
 from .scan import scan
-
-Piece = tuple[memoryview, bytes, int | None, bytes | None]
-"""Bytes and their anchors; and if they were recognised, a name and perhaps a digest."""
 
 
 def cut(space: Space, previous: int, data: memoryview, /) -> tuple[list[Piece], bool]:

@@ -1,9 +1,11 @@
 """Checks a frame's steps, rebuilds its segments from them, and keeps their blocks."""
 
-from ....buffers import Bytes
-from ....wire.frame import Step, literal_step
-from ....wire.limits import MAX_BLOCK, MAX_FRAME, MAX_SEGMENTS, MAX_SOURCES
-from .arena import News, Space, find, learn, use
+from sendonce.protocol.buffers import Bytes
+from sendonce.protocol.codec.kernel.values import News
+from sendonce.protocol.wire.frame import Step, literal_step
+from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_FRAME, MAX_SEGMENTS, MAX_SOURCES
+
+from .arena import Space, find, learn, use
 from .delta import measure, patch
 from .scan import scan
 

@@ -1,8 +1,10 @@
 """Makes deflate data again from its plain bytes and its description, which may be any bytes."""
 
-from .....buffers import Bytes
-from .....wire.limits import WINDOW
-from .....wire.unpacking import Model, Place
+from sendonce.protocol.buffers import Bytes
+from sendonce.protocol.codec.kernel.values import OK
+from sendonce.protocol.wire.limits import WINDOW
+from sendonce.protocol.wire.unpacking import Model, Place
+
 from . import codes
 from . import describe as forms
 from .codes import BETWEEN_BLOCKS, CODED, END_OF_BLOCK, Block, Reader, Token, Writer
@@ -74,7 +76,7 @@ class _Run:
                 out.put(self._reader.take(8), min(left, 8))
         if form != forms.CONTINUED:
             written = Reader(out.data[: -(-out.at // 8)], start)
-            _require(codes.read_header(written, block) == codes.OK and written.at == out.at)
+            _require(codes.read_header(written, block) == OK and written.at == out.at)
         if block.kind == CODED:
             tokens = self._take_tokens(self.at + size) if tokens is None else tokens
             for token in tokens + [(0, END_OF_BLOCK)] * bool(flags & forms.ENDS):

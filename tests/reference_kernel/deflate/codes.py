@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass, field
 
-from .....buffers import Bytes
-from .....wire.unpacking import Place
+from sendonce.protocol.buffers import Bytes
+from sendonce.protocol.codec.kernel.values import BAD, NEEDS_MORE, OK
+from sendonce.protocol.wire.unpacking import Place
 
-OK, NEEDS_MORE, ENDED, FULL, BAD = range(5)
 BETWEEN_BLOCKS, STORED, CODED = range(3)
 
 MAX_MATCH, MAX_PENDING = 258, 1024

@@ -2,20 +2,15 @@
 
 import struct
 
-from ....buffers import Bytes
-from ....wire.limits import MAX_BLOCK, MAX_SEGMENTS, MAX_SIGNED, PIECE
+from sendonce.protocol.buffers import Bytes
+from sendonce.protocol.codec.kernel.values import SIGNATURE_SIZE, Copy, Signed
+from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_SEGMENTS, MAX_SIGNED, PIECE
+
 from .scan import MASK, MIX
 
-SIGNATURE_SIZE = 5
-"""Three bytes of a rolling checksum, and two of a strong one."""
 _POWER = pow(MIX, PIECE, MASK + 1)
 # A target may have this many false alarms, so that no signatures can make a search take long.
 BYTES_PER_ALARM, FREE_ALARMS = 64, 16
-
-Signed = tuple[int, bytes]
-"""A block's size, and its pieces' signatures end to end."""
-Copy = tuple[int, int, int, int]
-"""A place in the target, a size, the number of a signed block, and a place in that."""
 
 
 def piece_starts(size: int) -> list[int]:

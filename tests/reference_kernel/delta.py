@@ -4,8 +4,10 @@ import struct
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from ....buffers import Bytes
-from ....wire.limits import MAX_BLOCK, MAX_SOURCES
+from sendonce.protocol.buffers import Bytes
+from sendonce.protocol.codec.kernel.values import pack_op
+from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_SOURCES
+
 from .scan import MASK, MIX
 
 # Matching. These are tuning: any delta that patches to the target is valid.
@@ -134,16 +136,6 @@ def match(
 
 # Deltas. An op is three numbers: take so many literals, then copy so many bytes, from a place that
 # is this far from where the copy would start if the literals had replaced as many source bytes.
-
-
-def pack_op(literals: int, size: int, jump: int) -> bytes:
-    packed = bytearray()
-    for number in (literals, size, 2 * jump if jump >= 0 else -2 * jump - 1):
-        while number >= 0x80:
-            packed.append(number & 0x7F | 0x80)
-            number >>= 7
-        packed.append(number)
-    return bytes(packed)
 
 
 def _ops(packed: Bytes) -> Iterator[tuple[int, int, int]]:

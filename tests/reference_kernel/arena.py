@@ -5,13 +5,14 @@ and the oldest leave at its tail. One that was used since it went in is moved to
 which comes close to evicting the least recently used. Any thread may call any function.
 """
 
-import struct
 import threading
 from collections import deque
 from dataclasses import dataclass
 
-from ....buffers import Bytes
-from ....wire.limits import MAX_BLOCK
+from sendonce.protocol.buffers import Bytes
+from sendonce.protocol.codec.kernel.values import Sighting, unpacked
+from sendonce.protocol.wire.limits import MAX_BLOCK
+
 from .scan import MASK, MAX_ANCHORS, MIX
 
 # There are four places for each anchor that a full arena holds, so that few hints are pushed out.
@@ -26,10 +27,6 @@ it adds. The gap is used up only if all the blocks that the tail meets are in us
 PASSING_SHARE = 16
 """While records that are let pass take over this share of the ring, no chosen one is evicted."""
 MAX_SIGHTINGS = 512
-
-Sighting = tuple[int, int, int, int, int, bool]
-"""A sampled block that a frame has used or added: its key in the sample, its peer's tag, its name,
-its size, the bytes that frames had used or added by then, and whether the arena held it."""
 
 
 @dataclass(slots=True)
@@ -136,19 +133,7 @@ class Arena:
 
 
 Space = tuple[Arena, int, float, float]
-"""One peer's blocks: the arena, the peer's secret tag in it, and two times for the store behind.
-
-A block that is added counts as stored at the first. One that is used, and was stored before the
-second, is reported as stale, and then counts as stored at the first too.
-"""
-
-News = tuple[list[tuple[int, Bytes, bytes]], list[int], list[tuple[int, int]], int]
-"""What a stage changed: the blocks that it added, each as (name, bytes, anchors), the stale ones,
-names with a new successor, and how many of the added replaced a different block of that name."""
-
-
-def unpacked(anchors: Bytes) -> tuple[int, ...]:
-    return struct.unpack_from(f"<{len(anchors) // 8}Q", anchors)
+"""As the package's `Space`, around this arena."""
 
 
 def find(space: Space, name: int | None) -> Record | None:

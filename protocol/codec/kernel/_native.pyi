@@ -1,0 +1,163 @@
+"""The C module. Any thread may call any function, and those that take long release the GIL.
+
+Arguments that are out of bounds raise ValueError.
+"""
+
+from ...buffers import Bytes
+from ...wire.frame import Step
+from ...wire.unpacking import Model, Place
+from .values import Arena, Copy, Encoded, News, Piece, Position, Segment, Sighting, Signed, Space
+
+# Buffers
+
+def blank(size: int, /) -> bytearray:
+    """A buffer that is not cleared, so the caller fills it before it reads."""
+
+def mask(data: memoryview | bytearray, key: bytes, /) -> None:
+    """WebSocket masking, in place."""
+
+# Blocks and deltas
+
+def scan_method() -> str:
+    """How `scan` works on this processor: "ssse3" or "portable"."""
+
+def scan(data: Bytes, start: int, vector: bool = True, /) -> tuple[int, bytes]:
+    """Looks at the block that begins `data`, from byte `start` on.
+
+    Returns its length, or 0 if it does not end within `data`, and the anchors that were passed.
+    """
+
+def match(
+    target: Bytes, sources: tuple[bytes, ...], offset: int, /
+) -> tuple[bytes, bytes, bytes, int, int]:
+    """Describes `target`, which probably lines up with `offset` in the sources laid end to end.
+
+    Returns the ops, the literals, the numbers of the sources that the ops copy from, and the source
+    and offset with which the end of the target lines up.
+    """
+
+def measure(ops: Bytes, /) -> tuple[int, int]:
+    """How many bytes the ops describe, and how many of those are literals."""
+
+def patch(ops: Bytes, literals: Bytes, sources: tuple[bytes, ...], /) -> bytes:
+    """The bytes that `match` described."""
+
+# The arena
+
+def new_arena(size: int, /) -> Arena:
+    """An empty arena that takes `size` bytes at most, its tables included."""
+
+def arena_counts(arena: Arena, /) -> tuple[int, int, int, int]:
+    """Bytes in use, hits, misses and evictions."""
+
+def take_sightings(arena: Arena, below: int, /) -> list[Sighting]:
+    """Those since the last call. From now on, it samples the blocks whose keys are below this."""
+
+def get_block(space: Space, name: int, /) -> tuple[bytes, bytes] | None:
+    """A copy of the block's bytes and anchors. This does not count as a use."""
+
+def add_block(space: Space, name: int, data: Bytes, anchors: Bytes, /) -> None:
+    """Adds a block, in place of any other of that name."""
+
+def remove_block(space: Space, name: int, /) -> None:
+    """Removes the block, if it is there."""
+
+def set_stored_at(space: Space, name: int, /) -> None:
+    """The block counts as stored at the first of the space's two times."""
+
+def let_pass(space: Space, name: int, /) -> None:
+    """The block is not worth keeping for long, and goes before those that are."""
+
+def lacking(space: Space, names: list[int], spare: bool, /) -> list[int]:
+    """The names that are absent. With `spare`, the rest outlast blocks that are merely in use."""
+
+def block_names(space: Space, /) -> list[int]:
+    """The names of this peer's blocks, the oldest first."""
+
+def put_hints(space: Space, anchors: Bytes, name: int, /) -> None:
+    """Notes that the block of this name has these anchors."""
+
+def get_hints(space: Space, anchors: Bytes, /) -> list[int]:
+    """The name of a block for each of these anchors that has one. The block may be gone."""
+
+def successor(space: Space, name: int, /) -> int | None:
+    """The name that followed `name` last time."""
+
+def follow(space: Space, previous: int, names: list[int], /) -> list[tuple[int, int]]:
+    """Notes that these came in turn after `previous`. Returns the pairs that were not known."""
+
+# The stages of a frame
+
+def cut(space: Space, previous: int, data: memoryview, /) -> tuple[list[Piece], bool]:
+    """Cuts `data` into blocks, and recognises those that the arena has.
+
+    `data` starts a block, which follows `previous`. The flag says that the last block is open.
+    """
+
+def encode(
+    space: Space,
+    position: Position,
+    segments: list[Segment],
+    most_literals: int,
+    withheld: tuple[int, ...],
+    /,
+) -> Encoded:
+    """Turns segments into references, deltas and literals, and keeps the blocks that they end.
+
+    It takes segments until they have `most_literals`, and treats the `withheld` blocks as absent.
+    """
+
+def survey(
+    steps: list[Step], longest: int, is_answer: bool, /
+) -> tuple[list[int], list[int], int, int, int]:
+    """Raises ValueError unless the steps are well formed, and within the limits.
+
+    Returns where each step's literals start, every name in the steps, the size of the literals and
+    of all the segments but references, and the number of deltas.
+    """
+
+def rebuild(
+    space: Space, steps: list[Step], literals: memoryview, room: int, share: bool, /
+) -> tuple[list[memoryview], list[bytes | None], int, int, list[int]]:
+    """The first segments: up to one that cannot be rebuilt, or through one that passes `room`.
+
+    Returns them, the digests that are known of them, the bytes that references and deltas saved,
+    and the stale blocks. With `share`, a literal segment is a view of `literals` and not a copy.
+    """
+
+def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> News:
+    """Keeps blocks that were received. Each is a name, bytes and perhaps their digest."""
+
+# Signatures
+
+def sign(block: Bytes, /) -> bytes:
+    """The signatures of the block's pieces, end to end."""
+
+def find_signed(targets: list[Bytes], blocks: list[Signed], /) -> list[list[Copy]]:
+    """For each target, the stretches that these blocks probably hold, in order."""
+
+# Deflate data
+
+def find_signature(data: Bytes, start: int, /) -> int:
+    """The first place where a gzip, zip or zlib header could start, or else the size."""
+
+def inflate(
+    place: Place, window: Bytes, data: Bytes, most: int, /
+) -> tuple[int, Place | None, bytes, int]:
+    """Returns a status, the place afterwards, the plain bytes, and how much of `data` it took.
+
+    It is FULL once it has `most` bytes, which its last token may pass. BAD data gives nothing.
+    """
+
+def describe(
+    model: Model, place: Place, window: Bytes, data: Bytes, plain: Bytes, /
+) -> bytes | None:
+    """What `redeflate` needs to make `data` from `plain`. `data` is all that `inflate` took.
+
+    None if the data is not what `plain` came from, is unusual, or needs too long a description.
+    """
+
+def redeflate(
+    model: Model, place: Place, window: Bytes, plain: Bytes, description: Bytes, size: int, /
+) -> tuple[bytes, Place | None, int, int]:
+    """`size` bytes, the place afterwards, and how much it took of `plain` and of `description`."""
