@@ -5,12 +5,16 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .buffers import Bytes
+from .codec.deflate.policy import UnpackPolicy
+from .context import Context
 from .control import MAX_WAITING_RESETS
+from .counts import SignatureCounts
 from .errors import ProtocolError
-from .frame_size import FrameSize
+from .receive.receiving import Receiving
 from .resume import MAX_STREAMS_IN_SYNC, SyncState
-from .stream.context import Context
-from .stream.stream import Failure, Stream
+from .send.frame_size import FrameSize
+from .send.sending import Sending
+from .stream import Failure, Stream
 from .wire.hello import CREDIT, LONG_SYNC, SIGNATURES, START_TLS
 from .wire.limits import MAX_STREAMS
 from .wire.messages import (
@@ -77,7 +81,7 @@ class StreamCrashed:
 
 @dataclass(frozen=True, slots=True)
 class OfferArrived:
-    """It is the last of `context.signer.offers`. Bodies that follow should wait for its answer."""
+    """It is the last of `signer.offers`. Bodies that follow should wait for its answer."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -104,8 +108,12 @@ Event = (
 class Session:
     """After any call, the streams in `context.ready` should be looked at again."""
 
-    def __init__(self, context: Context, dialler: bool) -> None:
+    def __init__(
+        self, context: Context, dialler: bool, unpack: UnpackPolicy, counts: SignatureCounts
+    ) -> None:
         self.context = context
+        self.sending = Sending(context, unpack, counts)
+        self.receiving = Receiving(context, counts)
         self.streams: dict[int, Stream] = {}
         """Those that the peer still has a part in."""
         self.round_trip = 0.0
@@ -148,24 +156,24 @@ class Session:
     def tick(self, now: float) -> None:
         """About once a second."""
         self.context.budget.divide()
-        self.context.granted.review(now, self.round_trip)
-        self.context.asker.tick(now, self.round_trip, self.context.linked)
-        self.context.signer.tick(now)
+        self.receiving.granted.review(now, self.round_trip)
+        self.sending.asker.tick(now, self.round_trip, self.context.linked)
+        self.receiving.signer.tick(now)
 
     def close(self, reason: str) -> None:
         """For good. Each stream is reset, after the bytes that have already arrived."""
         for stream in list(self.streams.values()):
             stream.on_peer_gone(Failure(Cause.LINK_LOST, reason))
-        self.context.granted.close()
-        self.context.asker.close()
-        self.context.signer.close()
+        self.receiving.granted.close()
+        self.sending.asker.close()
+        self.receiving.signer.close()
 
     def next_packet(self, size: int, now: float) -> bytes | None:
         """Up to about `size` bytes for the link, or None if there is nothing to say."""
-        scheduler, context = self._scheduler, self.context
-        context.unpack.link.clock = now
+        scheduler = self._scheduler
+        self.sending.unpack.link.clock = now
         # It goes first, since the acknowledgements behind it may count on a lower limit.
-        credit = context.granted.news(now, self.round_trip)
+        credit = self.receiving.granted.news(now, self.round_trip)
         messages: list[Message] = []
         scheduler.release_reports(now)
         while not messages and scheduler.busy:
@@ -175,7 +183,7 @@ class Session:
         if not messages:
             return None
         packet = pack(messages)
-        context.frame_size.note_packet(len(packet), scheduler.queued > 0, now)
+        self.sending.frame_size.note_packet(len(packet), scheduler.queued > 0, now)
         return packet
 
     def receive(self, packet: Bytes, now: float) -> Iterator[Event]:
@@ -205,16 +213,16 @@ class Session:
                 if (stream := self._stream(message.stream)) and stream.on_tls_offer(message):
                     yield TlsWanted(stream, message)
             elif isinstance(message, Credit) and CREDIT in self.context.features:
-                self.context.credit.on_credit(message)
+                self.sending.credit.on_credit(message)
             elif isinstance(message, Settled) and CREDIT in self.context.features:
-                self.context.granted.on_settled(message.serial)
+                self.receiving.granted.on_settled(message.serial)
             elif isinstance(message, Offer) and SIGNATURES in self.context.features:
-                if self.context.signer.on_offer(message):
+                if self.receiving.signer.on_offer(message):
                     yield OfferArrived()
             elif isinstance(message, Signatures):
-                self.context.asker.on_signatures(message)
+                self.sending.asker.on_signatures(message)
             elif isinstance(message, Stock) and SIGNATURES in self.context.features:
-                self.context.asker.on_stock(message)
+                self.sending.asker.on_stock(message)
             elif isinstance(message, Ping):
                 control.put_latest(Pong(message.stamp))
             elif isinstance(message, Pong):
@@ -233,7 +241,7 @@ class Session:
         for stream in self.streams.values():
             state.positions.append((stream.id, stream.receiver.queue.expected))
             state.partials += stream.receiver.partials()
-        state.credit = self.context.granted.restate(now, self.round_trip)
+        state.credit = self.receiving.granted.restate(now, self.round_trip)
         state.stock = self._stock if SIGNATURES in self.context.features else None
         self._stock_is_news = False
         return state.packets(self.context.features)
@@ -241,16 +249,16 @@ class Session:
     def attach(self, theirs: SyncState) -> None:
         """Carry on over a new link, from where the peer says that it is."""
         self._scheduler.clear()
-        self.context.frame_size = FrameSize(self.context.unpack.link)
+        self.sending.frame_size = FrameSize(self.sending.unpack.link)
         control, positions = self._scheduler.control, dict(theirs.positions)
         if theirs.credit is not None:
-            self.context.credit.on_credit(theirs.credit)
+            self.sending.credit.on_credit(theirs.credit)
         if theirs.stock is not None:
-            self.context.asker.on_stock(theirs.stock)
+            self.sending.asker.on_stock(theirs.stock)
         if self._stock_is_news:
             self.tell_stock(self._stock)
-        self.context.signer.close()
-        self.context.asker.resume()
+        self.receiving.signer.close()
+        self.sending.asker.resume()
         partials: defaultdict[int, list[Partial]] = defaultdict(list)
         for partial in theirs.partials:
             partials[partial.stream].append(partial)
@@ -279,7 +287,7 @@ class Session:
         return resumable and self.context.budget.admit(streams=1)
 
     def _add(self, id: int, request: Request) -> Stream:
-        stream = Stream(id, request, self.context, self._is_own(id), self._remove)
+        stream = Stream(id, request, self.sending, self.receiving, self._is_own(id), self._remove)
         self.streams[id] = stream
         return stream
 
@@ -311,7 +319,7 @@ class Session:
                 return
         elif isinstance(message, Ack):
             stream.sender.on_ack(message.frames, message.window)
-            self.context.unpack.link.note_ack(now)
+            self.sending.unpack.link.note_ack(now)
         elif isinstance(message, Repair):
             stream.sender.on_repair(message.index, message.segments)
         elif isinstance(message, Rewind):

@@ -10,15 +10,15 @@ from collections.abc import Container
 from ..budget import Budget
 from ..codec import kernel
 from ..codec.kernel import News, Space
-from ..codec.signatures.entries import PROBE, check_offer, entries_of, pack_names
-from ..codec.signatures.search import Search
 from ..counts import SignatureCounts
 from ..errors import ProtocolError
 from ..scheduler import Scheduler
 from ..wire.limits import KIB, MAX_OFFERS, MAX_SIGNATURES, MAX_SIGNED, PIECE
 from ..wire.messages import Offer, Signatures, pack
+from .entries import PROBE, check_offer, entries_of, pack_names
 from .remembered import Remembered, signatures_size
-from .room import Room
+from .reservation import Room
+from .search import Search
 
 MOST_UNSENT = 512 * KIB
 """Of signatures that wait for the link. Beyond that, answers go without."""

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
-from ...protocol.stream.stream import Stream
+from ...protocol.stream import Stream
 from ...protocol.wire.request import Cause, Request
 from ..transport.connection import AppConnection
 

@@ -1,7 +1,7 @@
 """How a stream that has ended is counted, and what the operator is told of it."""
 
-from ...protocol.stream.receive_queue import ACK_BYTES
-from ...protocol.stream.stream import Stream
+from ...protocol.receive.queue import ACK_BYTES
+from ...protocol.stream import Stream
 from ...protocol.wire.frame import CUT, RST
 from ...protocol.wire.request import Cause
 

@@ -8,6 +8,7 @@ from functools import partial
 
 from ...protocol.buffers import Bytes
 from ...protocol.codec.deflate.policy import NEVER, UnpackPolicy
+from ...protocol.context import Context
 from ...protocol.errors import ProtocolError
 from ...protocol.resume import SyncState
 from ...protocol.session import (
@@ -21,8 +22,7 @@ from ...protocol.session import (
     StreamOpened,
     TlsWanted,
 )
-from ...protocol.stream.context import Context
-from ...protocol.stream.stream import Stream
+from ...protocol.stream import Stream
 from ...protocol.wire.hello import UNPACK, Hello
 from ...protocol.wire.messages import StartTls, Stock, TlsStarted
 from ...protocol.wire.request import Cause, Request
@@ -60,12 +60,10 @@ class PeerSession:
         features = hello.common_features & shared.features
         unpack = UnpackPolicy(shared.settings.unpack if UNPACK in features else NEVER)
         unpack.counts = self.stats.deflate
-        self._context = Context(
-            self.blocks, shared.budget, self.stats.faults, features, unpack, self.stats.signatures
-        )
-        self.core = Session(self._context, dialled)
+        self._context = Context(self.blocks, shared.budget, self.stats.faults, features)
+        self.core = Session(self._context, dialled, unpack, self.stats.signatures)
         self._coding = SessionCoding(self.blocks)
-        self._signing = Signing(self._context, self._cache, self._coding.decoding, shared)
+        self._signing = Signing(self.core.receiving, self._cache, self._coding.decoding, shared)
         self._told: tuple[set[tuple[str, int]], int] = set(), -1
         self._take_stock()
         self.pumps: dict[int, StreamPump] = {}
@@ -204,7 +202,7 @@ class PeerSession:
     def _take_stock(self) -> None:
         """Each warming is news to the peer, which may have given up asking."""
         last_tier, older = self.shared.cache.stats()[-1], self._cache.older_blocks()
-        self._context.asker.note_own_cache(last_tier.capacity if last_tier.evictions else None)
+        self.core.sending.asker.note_own_cache(last_tier.capacity if last_tier.evictions else None)
         if not self._told[0].issuperset(older) or self._told[1] != last_tier.capacity:
             self._told = set(older), last_tier.capacity
             self.core.tell_stock(Stock(bool(older), last_tier.capacity))

@@ -12,8 +12,8 @@ from typing import Concatenate, ParamSpec, Protocol
 
 from ...protocol.budget import Budget
 from ...protocol.errors import ProtocolError
-from ...protocol.stream.states import Event
-from ...protocol.stream.stream import Stream
+from ...protocol.states import Event
+from ...protocol.stream import Stream
 from ...protocol.wire.limits import KIB, MIB
 from ...protocol.wire.request import Cause
 from ..transport.connection import AppConnection, CutOffError

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from ...cache.tasks import contained
 from ...protocol.errors import ProtocolError
-from ...protocol.stream.stream import Failure
+from ...protocol.stream import Failure
 from ...protocol.wire.hello import Hello
 from ...protocol.wire.request import Cause, Request
 from ..errors import OpenError

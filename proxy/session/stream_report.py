@@ -2,7 +2,7 @@
 
 import logging
 
-from ...protocol.stream.stream import Stream
+from ...protocol.stream import Stream
 from ..errors import ADVICE_ON_ENCRYPTION
 from ..logs import Throttle
 from ..settings.model import Address

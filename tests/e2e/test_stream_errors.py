@@ -22,11 +22,11 @@ owner.{name} = broken
 """
 STEPS = {
     "dialling": ("proxy.egress", "Targets", "dial"),
-    "reading": ("protocol.stream.sender", "Sender", "write"),
+    "reading": ("protocol.send.sender", "Sender", "write"),
     "fetching": ("cache.namespace", "StoredNamespace", "fetch"),
     "encoding": ("protocol.codec.encoder", "EncodeJob", "cut"),
     "compressing": ("protocol.codec.body", "Draft", "compress"),
-    "taking a slice": ("protocol.stream.reassembly", "Reassembly", "add"),
+    "taking a slice": ("protocol.receive.reassembly", "Reassembly", "add"),
     "decoding": ("protocol.codec.decoder", "DecodeJob", "run"),
     "writing": ("proxy.transport.tcp", "TcpConnection", "send"),
 }
@@ -62,7 +62,7 @@ def test_a_bug_resets_its_stream_and_no_other(step, tmp_path):
 
 
 def test_a_bug_at_a_stream_s_tick_resets_it(tmp_path):
-    with with_a_bug(tmp_path, "protocol.stream.stream", "Stream", "tick") as pair:
+    with with_a_bug(tmp_path, "protocol.stream", "Stream", "tick") as pair:
         with open_echo(pair.port) as client:
             (tmp_path / "bug").touch()
             assert read_until_reset(client) == b""
@@ -70,7 +70,7 @@ def test_a_bug_at_a_stream_s_tick_resets_it(tmp_path):
 
 
 def test_a_bug_that_belongs_to_no_stream_resets_them_all_and_the_link_starts_afresh(tmp_path):
-    with with_a_bug(tmp_path, "protocol.stream.outgoing", "OutgoingBody", "next_slice") as pair:
+    with with_a_bug(tmp_path, "protocol.send.outgoing", "OutgoingBody", "next_slice") as pair:
         (tmp_path / "bug").touch()
         assert_a_new_stream_is_reset(pair)
         (tmp_path / "bug").unlink()

@@ -15,7 +15,7 @@ from sendonce.protocol.codec.incoming import IncomingFrame
 from sendonce.protocol.errors import ProtocolError
 from sendonce.protocol.resume import SyncReader
 from sendonce.protocol.session import StreamCrashed, StreamOpened
-from sendonce.protocol.stream.states import Event
+from sendonce.protocol.states import Event
 from sendonce.protocol.wire.frame import ANSWER, frame_digest
 from sendonce.protocol.wire.hello import FEATURES, unpack_hello
 from sendonce.protocol.wire.limits import MAX_FRAME, MIB
@@ -84,7 +84,7 @@ def _close(site):
         stream.abort()
     pool = site.budget.receiving
     assert not (site.budget.used or pool.reserved or pool.unreserved or pool.holders)
-    assert not (site.context.unsent or site.context.credit.spent)
+    assert not (site.sending.unsent or site.sending.credit.spent)
 
 
 def messages(data):

@@ -3,7 +3,7 @@
 import pytest
 
 from sendonce.protocol.codec import kernel
-from sendonce.protocol.stream.receive_queue import ReceiveQueue
+from sendonce.protocol.receive.queue import ReceiveQueue
 
 from . import seeds, targets
 

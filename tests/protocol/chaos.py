@@ -8,8 +8,8 @@ from collections import Counter
 from unittest.mock import patch
 
 from sendonce.protocol.codec.deflate.policy import ALWAYS, AUTO
-from sendonce.protocol.stream import scouting
-from sendonce.protocol.stream.states import LONG_PATIENCE
+from sendonce.protocol.send import look_ahead
+from sendonce.protocol.states import LONG_PATIENCE
 from sendonce.protocol.wire.frame import CUT, FIN, RST
 from sendonce.protocol.wire.hello import FEATURES
 from sendonce.protocol.wire.limits import KIB, MIB
@@ -66,7 +66,7 @@ class Chaos:
 
     def run(self):
         # Most streams here are too short to count as bulk.
-        with narrow_names(self.name_bits), patch.object(scouting, "BULK", KIB):
+        with narrow_names(self.name_bits), patch.object(look_ahead, "BULK", KIB):
             if self.starts_one_sided:
                 for file in self.files:
                     self.pair.transfer(file)
@@ -199,7 +199,7 @@ class Chaos:
         pair = self.pair
         if pair.linked:
             self.reached["cut"] += 1
-            self.reached["cut before an answer"] += bool(site.context.signer.offers)
+            self.reached["cut before an answer"] += bool(site.receiving.signer.offers)
             self.reached["lost packet"] += pair.cut()
             return
         self.reached["lost open"] += sum(len(it.ends) == 1 for it in pair.streams if not it.aborted)
@@ -229,7 +229,7 @@ class Chaos:
         site.peer.claim_older_blocks()
 
     def sign(self, site):
-        self.reached["delayed answer"] += len(site.context.signer.offers) > 1
+        self.reached["delayed answer"] += len(site.receiving.signer.offers) > 1
         site.sign()
 
     def crowd(self, site):

@@ -7,6 +7,7 @@ from sendonce.cache.memory import MemoryCache
 from sendonce.protocol.budget import LINK_COST, SMALL_FRAME_ROOM, SPARED, Budget
 from sendonce.protocol.codec import block, kernel
 from sendonce.protocol.codec.deflate.policy import AUTO, NEVER, UnpackPolicy
+from sendonce.protocol.context import Context
 from sendonce.protocol.counts import ByteCounts, FaultCounts, SignatureCounts
 from sendonce.protocol.resume import SyncReader
 from sendonce.protocol.session import (
@@ -16,7 +17,6 @@ from sendonce.protocol.session import (
     StreamCrashed,
     StreamOpened,
 )
-from sendonce.protocol.stream.context import Context
 from sendonce.protocol.wire.frame import FIN
 from sendonce.protocol.wire.hello import CREDIT, FEATURES, UNPACK
 from sendonce.protocol.wire.limits import MAX_PACKET, MAX_SLICE, MIB
@@ -173,10 +173,9 @@ class Site:
         self.unpack = UnpackPolicy(pair.unpack if UNPACK in features else NEVER)
         features = frozenset(features)
         self.signatures = SignatureCounts()
-        self.context = Context(
-            self.blocks, self.budget, self.faults, features, self.unpack, self.signatures
-        )
-        self.session = Session(self.context, dialler)
+        self.context = Context(self.blocks, self.budget, self.faults, features)
+        self.session = Session(self.context, dialler, self.unpack, self.signatures)
+        self.sending, self.receiving = self.session.sending, self.session.receiving
         self.ends, self.sockets, self.uncompressed, self.inbox = {}, [], [], deque()
         self.callbacks, self.earlier, self.answers_nothing = [], [], False
         self.links = self.sent = 0
@@ -246,7 +245,7 @@ class Site:
 
     def sign(self):
         """Answer one offer."""
-        signer = self.context.signer
+        signer = self.receiving.signer
         if not signer.offers or self.answers_nothing:
             return False
         job = signer.begin(self.blocks.space())
@@ -399,8 +398,8 @@ class Pair:
             assert flow.ended == FIN or flow.stream.aborted, f"a stream hangs: {flow}"
         for site in self.sites:
             budget, context = site.budget, site.context
-            assert not (site.ends or site.session.streams or context.unsent), site.ends
-            assert (budget.used, context.credit.spent, context.scheduler.queued) == (0, 0, 0)
+            assert not (site.ends or site.session.streams or site.sending.unsent), site.ends
+            assert (budget.used, site.sending.credit.spent, context.scheduler.queued) == (0, 0, 0)
             assert not (budget.receiving.holders or budget.receiving.overdraft)
         return count
 
@@ -424,8 +423,8 @@ class Pair:
             assert 0 <= receiving.used <= receiving.size + small_frames + SPARED
             if self.has_credit:
                 # The promise itself: all that the peer may have under way has room here.
-                spent = site.peer.context.credit.spent - self._acknowledged_unheard(site)
-                assert spent <= site.context.granted.reserved + small_frames
+                spent = site.peer.sending.credit.spent - self._acknowledged_unheard(site)
+                assert spent <= site.receiving.granted.reserved + small_frames
 
     def _acknowledged_unheard(self, site):
         """The credit of frames that `site` is done with, and its peer still counts."""

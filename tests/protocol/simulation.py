@@ -6,7 +6,7 @@ python -m tests.protocol.simulation [SEED | FIRST-LAST ...]
 import sys
 from collections import Counter
 
-from sendonce.protocol.stream.states import TRAITS
+from sendonce.protocol.states import TRAITS
 
 from .chaos import Chaos
 from .weather import Weather

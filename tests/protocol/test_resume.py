@@ -102,7 +102,7 @@ def test_frames_for_a_paused_reader_do_not_tie_up_credit_after_a_cut():
     pair.round_trip()
     pair.reconnect()
     pair.settle()
-    assert pair.near.context.credit.spent == 0
+    assert pair.near.sending.credit.spent == 0
 
 
 @pytest.mark.parametrize("features", [FEATURES, ()], ids=["long", "one packet"])

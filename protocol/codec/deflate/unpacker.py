@@ -20,8 +20,8 @@ from . import inner
 from .backlog import MOST_BLOCKS, Backlog
 from .containers import may_hold_start
 from .finder import Contents, MemberFinder, Run
-from .following import Following
 from .models import LEAST_SAMPLE, TOKENS, choose_model, describe_runs
+from .peer_state import Following
 from .policy import Effort, UnpackPolicy
 
 USUAL_PLAIN = MAX_PLAIN // 3

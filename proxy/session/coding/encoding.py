@@ -6,8 +6,8 @@ from itertools import chain
 
 from ....protocol.buffers import Bytes
 from ....protocol.codec.encoder import HEAVY, EncodeJob, Pause, Steps
-from ....protocol.codec.signatures.scout import ScoutJob
-from ....protocol.stream.outgoing import OutgoingBody
+from ....protocol.offers.scanner import ScoutJob
+from ....protocol.send.outgoing import OutgoingBody
 from ....protocol.wire.limits import SMALL_FRAME
 from ..compressors import is_quick
 from ..pump import StreamPump

@@ -6,9 +6,9 @@ from functools import partial
 
 from ....cache.tasks import contained
 from ....cache.tier import Namespace, PeerCache
-from ....protocol.codec.signatures.search import Search
+from ....protocol.offers.search import Search
 from ....protocol.offers.signer import SigningJob
-from ....protocol.stream.context import Context
+from ....protocol.receive.receiving import Receiving
 from ..shared import Shared
 from ..workers import Turns, Work
 
@@ -21,8 +21,10 @@ STORE_REST = 3.0
 class Signing:
     """Offers take turns with the session's frames, so none finds the blocks that it announces."""
 
-    def __init__(self, context: Context, cache: PeerCache, turns: Turns, shared: Shared) -> None:
-        self._context, self._cache, self._turns, self._shared = context, cache, turns, shared
+    def __init__(
+        self, receiving: Receiving, cache: PeerCache, turns: Turns, shared: Shared
+    ) -> None:
+        self._receiving, self._cache, self._turns, self._shared = receiving, cache, turns, shared
         self._task: asyncio.Task[None] | None = None
         self._rest_until = 0.0
         self._waited = 0.0
@@ -32,7 +34,7 @@ class Signing:
         self._turns.ask(partial(self._start, self._waited + STORE_PATIENCE))
 
     def _start(self, most_waited: float) -> bool:
-        signer = self._context.signer
+        signer = self._receiving.signer
         if not signer.offers:  # They were those of a link that is gone.
             return False
         job = signer.begin(self._cache.blocks.space())
@@ -64,6 +66,6 @@ class Signing:
         with contained("the signing of blocks"):
             work.result()
             for news in job.news:
-                self._context.record(news)
-        self._context.signer.end(job)
+                self._receiving.context.record(news)
+        self._receiving.signer.end(job)
         self._turns.give_up()

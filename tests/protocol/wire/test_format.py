@@ -100,7 +100,7 @@ def test_a_recorded_link_with_credit_resumes_inside_a_body():
         ours = pair.syncs()[0]
         assert ours.partials == read(link["answer"]).partials
         pair.far.session.attach(theirs := read(link["greeting"]))
-        assert pair.far.context.credit.limit == theirs.credit.limit > 0
+        assert pair.far.sending.credit.limit == theirs.credit.limit > 0
         replay(pair.far, link["packets"])
     pair.far.deliver()
     assert [type(it) for it in ours.partials] == [Partial]

@@ -12,7 +12,7 @@ from sendonce.protocol.codec.block import Block, digest_of, name_of
 from sendonce.protocol.control import MAX_WAITING_RESETS
 from sendonce.protocol.errors import ProtocolError
 from sendonce.protocol.session import OPEN_MARGIN, StreamCrashed
-from sendonce.protocol.stream.states import Event
+from sendonce.protocol.states import Event
 from sendonce.protocol.wire.frame import ANSWER, CLOSES, FIN, frame_digest, literal_step
 from sendonce.protocol.wire.hello import Hello, pack_hello, unpack_hello
 from sendonce.protocol.wire.limits import (

@@ -18,34 +18,45 @@ from ..wire.hello import UNPACK
 from ..wire.limits import MAX_FRAME
 from ..wire.messages import Partial, Slice
 from ..wire.request import Request
-from .context import Context
+from .queue import ReceiveQueue
 from .reassembly import Reassembly
-from .receive_queue import ReceiveQueue
+from .receiving import Receiving
 from .repair import RepairRequests
 
 
 class Receiver:
     __slots__ = (
-        "_answer", "_context", "_decoder", "_frame", "_in_order", "_open_block_held", "_repairs",
-        "_stream", "_ticket", "job", "queue", "undecoded",
+        "_answer",
+        "_context",
+        "_decoder",
+        "_frame",
+        "_in_order",
+        "_open_block_held",
+        "_receiving",
+        "_repairs",
+        "_stream",
+        "_ticket",
+        "job",
+        "queue",
+        "undecoded",
     )  # fmt: skip
 
-    def __init__(self, stream: int, request: Request, context: Context, start: int) -> None:
-        self.queue = ReceiveQueue(stream, request.dedup, context)
+    def __init__(self, stream: int, request: Request, receiving: Receiving, start: int) -> None:
+        self.queue = ReceiveQueue(stream, request.dedup, receiving)
         self.undecoded: list[tuple[IncomingFrame, Body]] = []
         self.job: DecodeJob | None = None
         """One at a time."""
         self._stream = stream
-        self._context = context
+        self._receiving, self._context = receiving, receiving.context
         self._decoder = Decoder(start)
-        self._repairs = RepairRequests(stream, context)
+        self._repairs = RepairRequests(stream, receiving.context)
         # One of each can be under way when a link is cut, and both are to go on.
         self._frame, self._answer = Reassembly(), Reassembly()
         self._in_order = 0
         """The first frame that is not verified."""
         self._open_block_held = 0
         self._ticket = inf
-        context.budget.receiving.holders[self] = None
+        self._context.budget.receiving.holders[self] = None
 
     def on_slice(self, piece: Slice) -> bool:
         """Whether there is now something to decode or to read."""
@@ -98,7 +109,7 @@ class Receiver:
         elif job.is_right:
             frame.body, frame.verified = None, True
             frame.saved.deduct(own.head_size)
-            if (signer := self._context.signer).unpaid:
+            if (signer := self._receiving.signer).unpaid:
                 signer.unpaid = frame.saved.deduct(signer.unpaid)
             self._repairs.on_verified(frame, own.names)
             if self._answer.index == frame.index:
@@ -130,7 +141,7 @@ class Receiver:
 
     @property
     def droppable(self) -> int:
-        return self.queue.held if self._context.granted.overdrawn else 0
+        return self.queue.held if self._receiving.granted.overdrawn else 0
 
     @property
     def stalled(self) -> bool:

@@ -3,10 +3,10 @@
 import pytest
 
 from sendonce.protocol.budget import Budget
+from sendonce.protocol.receive.credit import GrantedCredit
+from sendonce.protocol.receive.pace import SLACK, Pace
 from sendonce.protocol.scheduler import Scheduler
-from sendonce.protocol.stream.pace import SLACK, Pace
-from sendonce.protocol.stream.receive_credit import GrantedCredit
-from sendonce.protocol.stream.send_credit import SendAccount, SendCredit, most_cost
+from sendonce.protocol.send.credit import SendAccount, SendCredit, most_cost
 from sendonce.protocol.wire.frame import FIN
 from sendonce.protocol.wire.limits import FRAME_COST, KIB, MAX_WINDOW, MIB, SMALL_FRAME
 from sendonce.protocol.wire.messages import Ack, Credit, Settled, unpack
@@ -202,7 +202,7 @@ def test_streams_that_start_one_after_another_come_to_share_the_credit_evenly():
     link.run(1)
     gains = [flow.read - it for flow, it in zip(flows, before, strict=True)]
     assert max(gains) < 2 * min(gains)
-    assert sum(gains) > 0.6 * 10 * pair.near.context.credit.limit
+    assert sum(gains) > 0.6 * 10 * pair.near.sending.credit.limit
 
 
 def test_a_sender_lets_go_of_what_a_paused_reader_has_left():
@@ -212,7 +212,7 @@ def test_a_sender_lets_go_of_what_a_paused_reader_has_left():
     pair.settle()
     assert pair.far.budget.used > 3 * MIB
     assert pair.near.budget.used <= FRAME_COST
-    assert pair.near.context.credit.spent == 0
+    assert pair.near.sending.credit.spent == 0
 
 
 def test_a_lower_limit_goes_ahead_of_the_acknowledgement_that_needs_it():

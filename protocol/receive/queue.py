@@ -13,8 +13,8 @@ from ..errors import ProtocolError
 from ..wire.frame import CUT, FIN, UNCACHED
 from ..wire.limits import KIB, MAX_FRAME, MAX_FRAMES_IN_FLIGHT, MAX_WINDOW
 from ..wire.messages import Ack, Message, Rewind
-from .context import Context
 from .pace import Pace
+from .receiving import Receiving
 
 # Less than this much news waits a moment, to be acknowledged with what follows.
 ACK_BYTES = 128 * KIB
@@ -39,7 +39,7 @@ class ReceiveQueue:
         "held", "kept", "lost", "parked", "stalled", "taken",
     )  # fmt: skip
 
-    def __init__(self, stream: int, dedup: bool, context: Context) -> None:
+    def __init__(self, stream: int, dedup: bool, receiving: Receiving) -> None:
         self.counts = ByteCounts()
         self.frames: dict[int, IncomingFrame] = {}
         self.delivered = self.acknowledged = self.expected = 0
@@ -60,8 +60,8 @@ class ReceiveQueue:
         """Since a frame was last acknowledged."""
         self._stream = stream
         self._dedup = dedup
-        self._context = context
-        self._granted, self._pool = context.granted, context.budget.receiving
+        self._context = receiving.context
+        self._granted, self._pool = receiving.granted, self._context.budget.receiving
         self._pace = Pace()
         self._offset = 0
         """How much of the next frame the reader has had."""

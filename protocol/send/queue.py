@@ -4,18 +4,18 @@ from ..counts import ByteCounts
 from ..errors import ProtocolError
 from ..scheduler import Lane
 from ..wire.messages import Partial, Slice
-from .context import Context
+from .credit import SendAccount
 from .outgoing import NO_DRAFT, HeldFrame, OutgoingBody
-from .send_credit import SendAccount
+from .sending import Sending
 
 
 class SendQueue:
     __slots__ = (
-        "_account", "_acked_to", "_context", "_current", "_cursor", "_end", "_paced", "_stream",
-        "acks_heard", "answers", "frames", "lane", "next_index", "served",
+        "_account", "_acked_to", "_context", "_current", "_cursor", "_end", "_paced", "_sending",
+        "_stream", "acks_heard", "answers", "frames", "lane", "next_index", "served",
     )  # fmt: skip
 
-    def __init__(self, stream: int, context: Context, account: SendAccount) -> None:
+    def __init__(self, stream: int, sending: Sending, account: SendAccount) -> None:
         self.lane: Lane | None = None
         self.served = [0, 0, 0]
         self.frames: dict[int, HeldFrame] = {}
@@ -24,7 +24,7 @@ class SendQueue:
         self.next_index = 0
         self.acks_heard = 0
         self._stream = stream
-        self._context = context
+        self._sending, self._context = sending, sending.context
         self._account = account
         self._current: OutgoingBody | None = None
         self._cursor = 0
@@ -40,7 +40,7 @@ class SendQueue:
     def add(self, frame: HeldFrame, named: list[int]) -> None:
         """`named` has the blocks that the peer must learn before it gets the frame."""
         self._append(frame)
-        unsent = self._context.unsent
+        unsent = self._sending.unsent
         if unsent and named:
             frame.after = list({unsent[name] for name in unsent.keys() & named})
         if self._paced and self.frames[self._cursor].sent:
@@ -68,7 +68,7 @@ class SendQueue:
         if not outgoing.at:
             if isinstance(outgoing, HeldFrame):
                 self._cursor += 1
-                outgoing.sent, outgoing.sent_at = True, self._context.unpack.link.clock
+                outgoing.sent, outgoing.sent_at = True, self._sending.unpack.link.clock
                 self._free_waiters(outgoing)
             else:
                 self._release_answer(outgoing)
@@ -84,7 +84,7 @@ class SendQueue:
         for index in range(self._first_held, count):
             frame = self.frames[index]
             self._acked_to = frame.end
-            self._context.unpack.link.note_body(frame.size, frame.sent_at)
+            self._sending.unpack.link.note_body(frame.size, frame.sent_at)
             self._release(frame)
             if frame.saved:
                 counts.add_savings(frame.saved)
@@ -156,7 +156,7 @@ class SendQueue:
         self._current, self._cursor = None, index
 
     def _free_waiters(self, frame: HeldFrame) -> None:
-        unsent = self._context.unsent
+        unsent = self._sending.unsent
         for name in frame.added:
             if unsent.get(name) is frame:
                 del unsent[name]

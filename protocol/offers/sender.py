@@ -6,14 +6,14 @@ from math import inf
 
 from ..budget import Budget
 from ..codec.kernel import Signed
-from ..codec.signatures.entries import PROBE, Entry, make_offer, unpack_names
 from ..counts import SignatureCounts
 from ..errors import ProtocolError
 from ..scheduler import Scheduler
 from ..wire.limits import KIB, MAX_OFFERS, MIB
 from ..wire.messages import Signatures, Stock, pack
+from .entries import PROBE, Entry, make_offer, unpack_names
 from .remembered import Remembered, signatures_size
-from .room import Room
+from .reservation import Room
 
 MOST_LETDOWNS = 3
 """After this many streams in a row have asked in vain, new ones no longer wait."""

@@ -6,7 +6,7 @@
 from enum import Enum, auto
 from typing import NamedTuple
 
-from ..wire.frame import CUT, FIN, RST
+from .wire.frame import CUT, FIN, RST
 
 PATIENCE = 10.0
 """Bytes that came before a reset go ahead of it, unless they make no progress for this long."""

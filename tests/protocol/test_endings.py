@@ -2,7 +2,7 @@
 
 import pytest
 
-from sendonce.protocol.stream.states import (
+from sendonce.protocol.states import (
     LONG_PATIENCE,
     PATIENCE,
     TRAITS,
@@ -11,7 +11,7 @@ from sendonce.protocol.stream.states import (
     State,
     Step,
 )
-from sendonce.protocol.stream.stream import Failure
+from sendonce.protocol.stream import Failure
 from sendonce.protocol.wire.frame import CUT, FIN, RST
 from sendonce.protocol.wire.limits import KIB, MIB
 from sendonce.protocol.wire.messages import Opened, Reset, unpack

@@ -11,12 +11,12 @@ from ..buffers import Bytes
 from ..codec import kernel
 from ..codec.encoder import EncodeJob, Written
 from ..codec.findings import Findings
-from ..codec.signatures.entries import EAGER, WARY
-from ..codec.signatures.scout import Scout, ScoutJob, sample
-from ..offers.asker import Question
+from ..offers.entries import EAGER, WARY
+from ..offers.scanner import Scout, ScoutJob, sample
+from ..offers.sender import Question
 from ..wire.limits import KIB, MAX_BLOCK, MAX_FRAME, MAX_PLAIN, MAX_SIGNED, MIB, MIN_BLOCK
-from .context import Context
-from .send_credit import SendAccount
+from .credit import SendAccount
+from .sending import Sending
 
 BULK = 64 * KIB
 """A stream is interactive until it has written this much without a pause or a reply."""
@@ -46,11 +46,12 @@ class _Offer:
 
 
 class Scouting:
-    def __init__(self, stream: int, context: Context, account: SendAccount) -> None:
+    def __init__(self, stream: int, sending: Sending, account: SendAccount) -> None:
         self.scout: Scout | None = None
-        self.waits = context.asker.is_worth_waiting
+        self.waits = sending.asker.is_worth_waiting
         """Whether bulk data is offered, and then waits."""
-        self._stream, self._context, self._account = stream, context, account
+        self._stream, self._sending, self._account = stream, sending, account
+        self._context = sending.context
         self._offers: dict[Written, _Offer] = {}
         self._similar: list[int] = []
         """From the answer before, since a block may go on past the bytes that it was signed for."""
@@ -76,7 +77,7 @@ class Scouting:
         if not self.is_asking or not uncoded:
             return None
         written = next((it for it in uncoded if it not in self._offers), None)
-        if self._account.free >= OFFER_ROOM and self._context.asker.has_room():
+        if self._account.free >= OFFER_ROOM and self._sending.asker.has_room():
             is_packed = self.scout and self.scout.finder and self.scout.finder.is_inside
             is_short = is_packed and self._account.free < OFFER_ROOM + MAX_PLAIN
             # The offers ahead of it will soon make room.
@@ -108,7 +109,7 @@ class Scouting:
             offer.blocks = job.blocks
             offer.size = max(sum(map(len, job.blocks)), MIN_BLOCK)
             offer.question = Question(job.entries, eagerness, partial(self._on_answer, offer))
-            self._context.asker.ask(offer.question)
+            self._sending.asker.ask(offer.question)
 
     def findings_for(self, written: Written) -> Findings | None:
         if (offer := self._offers.get(written)) is None:
@@ -116,9 +117,9 @@ class Scouting:
             return None
         if offer.question is not None:
             # Or its answer could change what a job is reading.
-            self._context.asker.withdraw(offer.question)
+            self._sending.asker.withdraw(offer.question)
         names = list(dict.fromkeys(offer.similar + self._similar[-2:]))[:MAX_SIGNED]
-        offer.findings.signed = self._context.asker.signed(names)
+        offer.findings.signed = self._sending.asker.signed(names)
         return offer.findings
 
     def note_frame(self, job: EncodeJob, size: int) -> None:
@@ -133,7 +134,7 @@ class Scouting:
         if job.written.segments:
             return
         self._forget(self._offers.pop(job.written))
-        self._similar, asker = offer.similar, self._context.asker
+        self._similar, asker = offer.similar, self._sending.asker
         if offer.findings.gain > WORTH * offer.cost:
             self._has_paid, self._in_vain = True, 0
             asker.note_promise()
@@ -144,7 +145,7 @@ class Scouting:
             self.stop()
 
     def stop(self) -> None:
-        self._context.asker.letdowns += self._has_asked and not self._has_paid
+        self._sending.asker.letdowns += self._has_asked and not self._has_paid
         self.waits = self._has_asked = self._has_paid = False
         self.scout, self._in_vain, self._explained = None, 0, 0
 
@@ -156,7 +157,7 @@ class Scouting:
     def _forget(self, offer: _Offer) -> None:
         self._account.charge(-offer.memory)
         if offer.question is not None:
-            self._context.asker.withdraw(offer.question)
+            self._sending.asker.withdraw(offer.question)
 
     def _on_answer(self, offer: _Offer, question: Question) -> None:
         offer.findings.held = [
@@ -169,7 +170,7 @@ class Scouting:
         self._context.ready[self._stream] = None
 
     def _probe_if_due(self, job: EncodeJob) -> None:
-        asker = self._context.asker
+        asker = self._sending.asker
         is_due = not self.waits and asker.probe_is_due(job.draft.literal_size)
         if is_due and (entries := sample(job.new_segments(), FEW_ANCHORS, PROBED_BLOCKS)):
             asker.probe(entries, self._on_probe_answered)

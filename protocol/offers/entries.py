@@ -5,9 +5,9 @@ from collections.abc import Collection
 from itertools import accumulate, pairwise
 from typing import NamedTuple
 
-from ...errors import ProtocolError
-from ...wire.messages import Offer
-from ..kernel import unpacked
+from ..codec.kernel import unpacked
+from ..errors import ProtocolError
+from ..wire.messages import Offer
 
 PROBE, WARY, EAGER = range(3)
 """An offer's eagerness."""

@@ -7,23 +7,23 @@ The caller runs `write`, `begin_job`, that job's steps, `end_job`, `Draft.compre
 from ..buffers import Bytes
 from ..codec.encoder import EncodeJob, Encoder, Written
 from ..codec.short import MAX_SHORT, short_body
-from ..codec.signatures.scout import Scout, ScoutJob
 from ..codec.sniff import SNIFFED_BYTES, looks_packed, starts_encryption
 from ..counts import ByteCounts
-from ..frame_size import FIRST_SIZE
+from ..offers.scanner import Scout, ScoutJob
 from ..wire.frame import CONTINUES, PACKED_LITERALS, UNCACHED
 from ..wire.hello import CREDIT
 from ..wire.limits import FRAME_COST, KIB, MAX_BLOCK, MAX_FRAME, MAX_FRAMES_IN_FLIGHT, SMALL_FRAME
 from ..wire.messages import Partial
 from ..wire.request import Request
-from .context import Context
+from .credit import SMALLEST_SPLIT, SendAccount, most_cost
+from .frame_size import FIRST_SIZE
+from .inflated import StreamUnpacking
+from .look_ahead import Scouting
 from .outgoing import HeldFrame, OutgoingBody
 from .privacy import MAX_PIECES, PrivateParts
+from .queue import SendQueue
 from .repair import RepairAnswers
-from .scouting import Scouting
-from .send_credit import SMALLEST_SPLIT, SendAccount, most_cost
-from .send_queue import SendQueue
-from .unpacking import StreamUnpacking
+from .sending import Sending
 
 # Frames read ahead of the link: enough to keep the cache and the compressors busy, and no more,
 # so that the rest gathers in the socket and makes full frames.
@@ -44,15 +44,34 @@ SCOUT_ROOM = 2 * MAX_BLOCK + UNPACKER_ROOM
 
 class Sender:
     __slots__ = (
-        "_account", "_context", "_dedup", "_encoder", "_may_compress", "_open_block_held",
-        "_quiet_since", "_replied", "_scouting", "_shrinkage", "_stream", "_unpacking", "answers",
-        "counts", "encrypted", "ended", "job", "private_parts", "queue", "uncoded", "written",
+        "_account",
+        "_context",
+        "_dedup",
+        "_encoder",
+        "_may_compress",
+        "_open_block_held",
+        "_quiet_since",
+        "_replied",
+        "_scouting",
+        "_sending",
+        "_shrinkage",
+        "_stream",
+        "_unpacking",
+        "answers",
+        "counts",
+        "encrypted",
+        "ended",
+        "job",
+        "private_parts",
+        "queue",
+        "uncoded",
+        "written",
     )  # fmt: skip
 
-    def __init__(self, stream: int, request: Request, context: Context, start: int) -> None:
-        self._account = SendAccount(context.credit, context.budget.sending)
-        self.queue = SendQueue(stream, context, self._account)
-        self.answers = RepairAnswers(context, self.queue, self._account)
+    def __init__(self, stream: int, request: Request, sending: Sending, start: int) -> None:
+        self._account = SendAccount(sending.credit, sending.context.budget.sending)
+        self.queue = SendQueue(stream, sending, self._account)
+        self.answers = RepairAnswers(sending, self.queue, self._account)
         self.counts = ByteCounts()
         self.ended = self.encrypted = False
         self.uncoded: list[Written] = []
@@ -63,10 +82,10 @@ class Sender:
         self._stream = stream
         self._scouting: Scouting | None = None
         """Only once the peer has said that it holds blocks which this site may lack."""
-        self._context = context
+        self._sending, self._context = sending, sending.context
         self._dedup, self._may_compress = request.dedup, request.compress
         self._encoder = Encoder(start)
-        self._unpacking = StreamUnpacking(context, start)
+        self._unpacking = StreamUnpacking(sending, start)
         self._shrinkage = 1
         """About how many plain bytes the last frame had for each byte of its body."""
         self._open_block_held = self._replied = 0
@@ -105,7 +124,7 @@ class Sender:
                 self.encrypted, self._dedup, self._may_compress = True, False, False
             else:
                 self._unpacking.looks_packed |= looks_packed(data)
-        if self._context.asker.peer_has_more and self._dedup:
+        if self._sending.asker.peer_has_more and self._dedup:
             self._note_turn(size, replied)
         self.written += size
         self._quiet_since = None
@@ -267,7 +286,7 @@ class Sender:
         return frame
 
     def _note_turn(self, size: int, replied: int) -> None:
-        self._scouting = self._scouting or Scouting(self._stream, self._context, self._account)
+        self._scouting = self._scouting or Scouting(self._stream, self._sending, self._account)
         # A reply that comes while bytes are still being coded is not one to wait for.
         has_reply = replied != self._replied and not self.uncoded
         self._scouting.note_write(size, starts_turn=has_reply or self.finished)
@@ -282,7 +301,7 @@ class Sender:
 
     def _body_size(self) -> int:
         others = self._context.scheduler.queued - (self.queue.lane is not None)
-        return self._context.frame_size.for_one_of(1 + others)
+        return self._sending.frame_size.for_one_of(1 + others)
 
     def _write_around(self, data: memoryview, private: range, close_block: bool) -> None:
         pieces = (
@@ -334,7 +353,7 @@ class Sender:
         self._account.charge(memory - frame.memory)
         frame.memory = memory
         frame.saved.deduct(len(body[0]))
-        if (asker := self._context.asker).unpaid:
+        if (asker := self._sending.asker).unpaid:
             asker.unpaid = frame.saved.deduct(asker.unpaid)
         self._shrinkage = max(round(plain / frame.size), 1)
         if frame.flags & UNCACHED:  # Such a frame cannot be split if it shrinks less.

@@ -7,17 +7,17 @@ from ..codec import kernel
 from ..codec.deflate.finder import MemberFinder
 from ..codec.deflate.unpacker import Unpacker, UnpackingJob
 from ..codec.encoder import EncodeJob
-from .context import Context
+from .sending import Sending
 
 
 class StreamUnpacking:
     """It holds an unpacker only while that is allowed, since most streams never need one."""
 
-    __slots__ = ("_context", "_start", "_too_slow", "_unpacker", "looks_packed")
+    __slots__ = ("_context", "_sending", "_start", "_too_slow", "_unpacker", "looks_packed")
 
-    def __init__(self, context: Context, start: int) -> None:
+    def __init__(self, sending: Sending, start: int) -> None:
         self.looks_packed = False
-        self._context = context
+        self._sending, self._context = sending, sending.context
         self._start = start
         self._unpacker: Unpacker | None = None
         self._too_slow = False
@@ -33,10 +33,10 @@ class StreamUnpacking:
 
     @property
     def is_off(self) -> bool:
-        return self._too_slow or self._context.unpack.refusal is not None
+        return self._too_slow or self._sending.unpack.refusal is not None
 
     def job_type(self, holds_up: bool, has_room: bool) -> type[EncodeJob]:
-        policy, unpacker = self._context.unpack, self._unpacker
+        policy, unpacker = self._sending.unpack, self._unpacker
         self._too_slow |= unpacker is not None and not policy.allows(unpacker.learning, holds_up)
         if self.is_off or not has_room:
             self._unpacker = None
@@ -46,7 +46,7 @@ class StreamUnpacking:
     def prepare(self, job: EncodeJob, holds_up: bool) -> None:
         if isinstance(job, UnpackingJob):
             self._unpacker = self._unpacker or Unpacker(self._start)
-            job.prepare(self._unpacker, self._context.unpack, holds_up)
+            job.prepare(self._unpacker, self._sending.unpack, holds_up)
 
     def finder_for_scout(self) -> MemberFinder | None:
         """One that stands where the encoder does, if deflate data may be sent as plain bytes."""
@@ -56,7 +56,7 @@ class StreamUnpacking:
         return deepcopy(unpacker.finder) if unpacker and unpacker.peer.follows else MemberFinder()
 
     def note_sent(self, size: int) -> None:
-        policy = self._context.unpack
+        policy = self._sending.unpack
         if self.looks_packed and self._unpacker is None:
             policy.counts[policy.refusal or ("fast_link" if self._too_slow else "too_large")] += (
                 size

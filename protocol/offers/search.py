@@ -3,9 +3,9 @@
 from collections import Counter
 from collections.abc import Iterator
 
-from .. import kernel, prefetch
-from ..block import Want
-from ..kernel import Segment, Space
+from ..codec import kernel, prefetch
+from ..codec.block import Want
+from ..codec.kernel import Segment, Space
 from .entries import EAGER, Entry
 
 MOST_SIMILAR = 8

@@ -2,14 +2,14 @@
 
 from collections.abc import Generator, Iterable
 
-from ...buffers import Bytes
-from ...wire.frame import UNCACHED
-from ...wire.limits import KIB, MAX_FRAME, MAX_OFFERED, MAX_OFFERED_ANCHORS, WINDOW
-from .. import kernel, prefetch
-from ..chunker import Chunker
-from ..deflate.finder import MemberFinder
-from ..encoder import HEAVY, Pause, Steps, Written
-from ..kernel import Segment, Space
+from ..buffers import Bytes
+from ..codec import kernel, prefetch
+from ..codec.chunker import Chunker
+from ..codec.deflate.finder import MemberFinder
+from ..codec.encoder import HEAVY, Pause, Steps, Written
+from ..codec.kernel import Segment, Space
+from ..wire.frame import UNCACHED
+from ..wire.limits import KIB, MAX_FRAME, MAX_OFFERED, MAX_OFFERED_ANCHORS, WINDOW
 from .entries import Entry, smallest
 
 INFLATED_AT_ONCE = 256 * KIB

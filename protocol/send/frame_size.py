@@ -1,7 +1,7 @@
 """How large a frame's body should be. It is delivered whole, so a slow link needs small ones."""
 
-from .link_speed import LinkSpeed
-from .wire.limits import KIB, MAX_FRAME
+from ..link_speed import LinkSpeed
+from ..wire.limits import KIB, MAX_FRAME
 
 FRAME_SECONDS = 0.5
 """How long the link may take over one frame of each stream that waits for it."""

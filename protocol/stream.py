@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 from xxhash import xxh3_64_intdigest
 
-from ..buffers import Bytes
-from ..errors import ProtocolError
-from ..wire.frame import FIN, RST
-from ..wire.hello import START_TLS
-from ..wire.messages import Partial, StartTls, TlsStarted
-from ..wire.request import Cause, Request
-from .context import Context
-from .privacy import PrivateParts
-from .receiver import Receiver
-from .sender import Sender
+from .buffers import Bytes
+from .errors import ProtocolError
+from .receive.pipeline import Receiver
+from .receive.receiving import Receiving
+from .send.privacy import PrivateParts
+from .send.sender import Sender
+from .send.sending import Sending
 from .states import TRAITS, TRANSITIONS, Event, State
+from .wire.frame import FIN, RST
+from .wire.hello import START_TLS
+from .wire.messages import Partial, StartTls, TlsStarted
+from .wire.request import Cause, Request
 
 
 class Failure(NamedTuple):
@@ -34,7 +35,8 @@ class Stream:
         self,
         id: int,
         request: Request,
-        context: Context,
+        sending: Sending,
+        receiving: Receiving,
         opened_here: bool,
         on_leaving: Callable[[int], None],
     ) -> None:
@@ -54,9 +56,9 @@ class Stream:
         # Stand-ins for the block before the first, so that a stream's start is predicted too.
         target = f"{request.host}:{request.port}".encode()
         asking, replying = xxh3_64_intdigest(target, 0), xxh3_64_intdigest(target, 1)
-        self.sender = Sender(id, request, context, asking if opened_here else replying)
-        self.receiver = Receiver(id, request, context, replying if opened_here else asking)
-        self._context = context
+        self.sender = Sender(id, request, sending, asking if opened_here else replying)
+        self.receiver = Receiver(id, request, receiving, replying if opened_here else asking)
+        self._context = sending.context
         self._on_leaving = on_leaving
         self._progress: object = None
         self._progress_at = 0.0

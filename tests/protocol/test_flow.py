@@ -4,9 +4,9 @@ import random
 
 import pytest
 
-from sendonce.protocol.frame_size import FIRST_SIZE, MIN_SIZE, FrameSize
 from sendonce.protocol.link_speed import LinkSpeed
-from sendonce.protocol.stream.receive_queue import READ_AHEAD
+from sendonce.protocol.receive.queue import READ_AHEAD
+from sendonce.protocol.send.frame_size import FIRST_SIZE, MIN_SIZE, FrameSize
 from sendonce.protocol.wire.frame import FIN
 from sendonce.protocol.wire.limits import KIB, MAX_FRAME, MIB
 from sendonce.protocol.wire.messages import Open, Slice, unpack

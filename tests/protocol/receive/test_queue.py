@@ -4,10 +4,10 @@ import pytest
 
 from sendonce.protocol.budget import Budget, share_of
 from sendonce.protocol.codec.incoming import IncomingFrame
-from sendonce.protocol.counts import FaultCounts
+from sendonce.protocol.context import Context
+from sendonce.protocol.counts import FaultCounts, SignatureCounts
 from sendonce.protocol.errors import ProtocolError
-from sendonce.protocol.stream.context import Context
-from sendonce.protocol.stream.receive_queue import (
+from sendonce.protocol.receive.queue import (
     ACK_BYTES,
     ACK_FRAMES,
     GAIN,
@@ -17,6 +17,7 @@ from sendonce.protocol.stream.receive_queue import (
     READ_AHEAD_WITHOUT_CREDIT,
     ReceiveQueue,
 )
+from sendonce.protocol.receive.receiving import Receiving
 from sendonce.protocol.wire.frame import FIN, RST, UNCACHED
 from sendonce.protocol.wire.limits import FRAME_COST, KIB, MAX_FRAMES_IN_FLIGHT, MAX_WINDOW, MIB
 from sendonce.protocol.wire.messages import Ack, Rewind
@@ -29,9 +30,10 @@ class Rig:
     def __init__(self, credit=True, budget=256 * MIB, dedup=True):
         features = frozenset(["credit"] if credit else [])
         self.context = Context(None, Budget(budget), FaultCounts(), features)
-        self.context.granted.restate(0, 0)
+        self.receiving = Receiving(self.context, SignatureCounts())
+        self.receiving.granted.restate(0, 0)
         self.pool = self.context.budget.receiving
-        self.queue = ReceiveQueue(STREAM, dedup, self.context)
+        self.queue = ReceiveQueue(STREAM, dedup, self.receiving)
         self.now = 0
 
     def arrive(self, size, flags=0, verified=True):
@@ -96,7 +98,7 @@ class TestHowSoon:
             rig.arrive(100 * KIB)
             rig.told()
         else:
-            setattr(rig.context.granted, short_of, 64 * KIB)
+            setattr(rig.receiving.granted, short_of, 64 * KIB)
         rig.arrive(1)
         assert rig.told_at_once()
 

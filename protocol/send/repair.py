@@ -1,100 +1,29 @@
-"""Mending frames: a receiver asks for the segments that it cannot rebuild, and a sender answers."""
+"""Sends again the segments that the receiver could not rebuild from its cache."""
 
 from ..codec.body import Draft
 from ..codec.compression import may_shrink
-from ..codec.incoming import IncomingFrame
 from ..errors import ProtocolError
 from ..wire.frame import ANSWER, UNCACHED, literal_step
 from ..wire.limits import FRAME_COST, MAX_REPAIRS
-from ..wire.messages import Message, Partial, Repair
-from .context import Context
+from ..wire.messages import Partial
+from .credit import SendAccount
 from .outgoing import OutgoingBody
-from .send_credit import SendAccount
-from .send_queue import SendQueue
+from .queue import SendQueue
+from .sending import Sending
 
 MAX_ANSWERS = 4
 """That one stream prepares ahead of the link."""
 
 
-class RepairRequests:
-    """A receiver's side. It does not wait for one answer before it asks about the next frame."""
-
-    __slots__ = ("_awaited", "_context", "_stream", "_unsent")
-
-    def __init__(self, stream: int, context: Context) -> None:
-        self._stream = stream
-        self._context = context
-        self._awaited: set[int] = set()
-        """Blocks that an answer will bring."""
-        self._unsent: dict[int, IncomingFrame] = {}
-
-    def ask_for_absent(
-        self, frame: IncomingFrame, absent: dict[int, list[int]], first_in_line: bool
-    ) -> None:
-        """`absent` has the missing blocks of each segment. None is asked for twice."""
-        assert frame.body is not None
-        if frame.asked:
-            return
-        for place, names in absent.items():
-            # A second request leaves nothing out, which keeps a frame within MAX_REPAIRS.
-            if frame.repaired or not (names and self._awaited.issuperset(names)):
-                frame.asked.add(place)
-                if names and isinstance(step := frame.body.steps[place], int):
-                    self._awaited.add(step)
-        if first_in_line and not frame.asked:
-            frame.asked.update(absent)
-        if frame.asked:
-            self._ask(frame, "missing")
-
-    def ask_for_all(self, frame: IncomingFrame, fault: str) -> None:
-        assert frame.body is not None
-        if frame.mismatched or not frame.body.steps:
-            raise ProtocolError(f"a frame {fault}, even when sent in full")
-        frame.forget()
-        frame.mismatched = True
-        frame.asked = set(range(len(frame.body.steps)))
-        self._ask(frame, "mismatch")
-
-    def on_verified(self, frame: IncomingFrame, names: set[int]) -> None:
-        if self._awaited:
-            self._awaited -= names
-        self._unsent.pop(frame.index, None)
-
-    def repeat(self, frames: dict[int, IncomingFrame]) -> None:
-        """On a new link."""
-        self._unsent = {index: frame for index, frame in frames.items() if frame.asked}
-        if self._unsent:
-            self._context.scheduler.put_report(self, urgent=True)
-
-    def clear(self) -> None:
-        self._awaited.clear()
-        self._unsent.clear()
-        self._context.scheduler.withdraw_report(self)
-
-    def report(self, now: float, round_trip: float) -> list[Message]:
-        if not self._unsent:
-            return []
-        frame = self._unsent.pop(next(iter(self._unsent)))
-        if self._unsent:
-            self._context.scheduler.put_report(self, urgent=True)
-        return [Repair(self._stream, frame.index, sorted(frame.asked))] if frame.asked else []
-
-    def _ask(self, frame: IncomingFrame, reason: str) -> None:
-        frame.repaired = True
-        self._unsent[frame.index] = frame
-        self._context.faults.repairs[reason] += 1
-        self._context.scheduler.put_report(self, urgent=True)
-
-
 class RepairAnswers:
-    """A sender's side. It answers from the frames that it holds, whatever the window."""
+    """It answers from the frames that it holds, whatever the window."""
 
     __slots__ = ("_account", "_context", "_counts", "_partial", "_queue", "requests")
 
-    def __init__(self, context: Context, queue: SendQueue, account: SendAccount) -> None:
+    def __init__(self, sending: Sending, queue: SendQueue, account: SendAccount) -> None:
         self.requests: dict[int, list[int]] = {}
         """The segments of each frame that are waiting for `next_answer`."""
-        self._context = context
+        self._context = sending.context
         self._queue = queue
         self._account = account
         self._counts: dict[int, int] = {}

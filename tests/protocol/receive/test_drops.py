@@ -39,7 +39,7 @@ def test_frames_without_credit_make_way_for_a_peer_that_has_it():
     old.open(bytes(6 * MIB), request=RAW).up.stalled = True
     old.settle()
     new = Pair(budgets=(256 * MIB, old.far.budget))
-    assert new.near.context.credit.limit > 3 * MIB
+    assert new.near.sending.credit.limit > 3 * MIB
     flow = new.open(bytes(3 * MIB), request=RAW).up
     new.settle()
     assert flow.ended == FIN and not new.far.faults.repairs

@@ -1,1 +1,0 @@
-"""Deltas against blocks that only the receiver has."""

@@ -1,0 +1,1 @@
+"""The receiving half of a stream. Start with `pipeline.py`."""

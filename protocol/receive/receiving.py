@@ -1,0 +1,16 @@
+"""What the receiving halves of one session's streams share."""
+
+from ..context import Context
+from ..counts import SignatureCounts
+from ..offers.signer import Signer
+from ..wire.hello import CREDIT
+from .credit import GrantedCredit
+
+
+class Receiving:
+    def __init__(self, context: Context, counts: SignatureCounts) -> None:
+        self.context = context
+        promises = CREDIT in context.features
+        self.granted = GrantedCredit(context.budget.receiving, context.scheduler, promises)
+        """What this site has promised to hold."""
+        self.signer = Signer(context.scheduler, context.budget, counts)

@@ -1,0 +1,1 @@
+"""The sending half of a stream. Start with `pipeline.py`."""
