@@ -110,7 +110,7 @@ class Scheduler:
                 heapq.heapify(lane.waiting)
                 lane.withdrawn = 0
 
-    def offer(self, source: Source) -> None:
+    def enqueue(self, source: Source) -> None:
         """Queue a source for its turn, if it has a body ready and is not queued."""
         if source.lane is None and (size := source.next_size()):
             lane = source.lane = self._by_size[_lane_number(size)]
@@ -171,7 +171,7 @@ class Scheduler:
                     break
             lane.current = source.lane = None
             self.queued -= 1
-            self.offer(source)
+            self.enqueue(source)
         return room
 
     @property

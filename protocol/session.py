@@ -157,7 +157,7 @@ class Session:
         """About once a second."""
         self.context.budget.divide()
         self.receiving.granted.review(now, self.round_trip)
-        self.sending.asker.tick(now, self.round_trip, self.context.linked)
+        self.sending.offers.tick(now, self.round_trip, self.context.linked)
         self.receiving.signer.tick(now)
 
     def close(self, reason: str) -> None:
@@ -165,7 +165,7 @@ class Session:
         for stream in list(self.streams.values()):
             stream.on_peer_gone(Failure(Cause.LINK_LOST, reason))
         self.receiving.granted.close()
-        self.sending.asker.close()
+        self.sending.offers.close()
         self.receiving.signer.close()
 
     def next_packet(self, size: int, now: float) -> bytes | None:
@@ -220,9 +220,9 @@ class Session:
                 if self.receiving.signer.on_offer(message):
                     yield OfferArrived()
             elif isinstance(message, Signatures):
-                self.sending.asker.on_signatures(message)
+                self.sending.offers.on_signatures(message)
             elif isinstance(message, Stock) and SIGNATURES in self.context.features:
-                self.sending.asker.on_stock(message)
+                self.sending.offers.on_stock(message)
             elif isinstance(message, Ping):
                 control.put_latest(Pong(message.stamp))
             elif isinstance(message, Pong):
@@ -254,11 +254,11 @@ class Session:
         if theirs.credit is not None:
             self.sending.credit.on_credit(theirs.credit)
         if theirs.stock is not None:
-            self.sending.asker.on_stock(theirs.stock)
+            self.sending.offers.on_stock(theirs.stock)
         if self._stock_is_news:
             self.tell_stock(self._stock)
         self.receiving.signer.close()
-        self.sending.asker.resume()
+        self.sending.offers.resume()
         partials: defaultdict[int, list[Partial]] = defaultdict(list)
         for partial in theirs.partials:
             partials[partial.stream].append(partial)

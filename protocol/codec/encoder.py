@@ -12,7 +12,7 @@ from .block import Want, digest_of
 from .body import Draft
 from .chunker import Chunker
 from .compression import may_shrink
-from .findings import Findings
+from .findings import OfferResult
 from .kernel import News, Position, Segment, Space
 
 HEAVY: Final = "heavy"
@@ -22,7 +22,7 @@ Steps = Iterator[Pause]
 
 
 @dataclass(slots=True, eq=False)
-class Written:
+class PendingBytes:
     """Bytes that were read together. They make one frame, or several if their body is too large."""
 
     data: memoryview
@@ -60,7 +60,7 @@ class EncodeJob:
         self,
         encoder: Encoder,
         space: Space,
-        written: Written,
+        written: PendingBytes,
         index: int,
         most_literals: int,
         compress: bool,
@@ -81,7 +81,7 @@ class EncodeJob:
         """Blocks of the news that has been passed on."""
         self.withheld: tuple[int, ...] = ()
         """Blocks that the peer will not yet have, although they are cached here."""
-        self.findings: Findings | None = None
+        self.findings: OfferResult | None = None
         self.heavy_seconds = 0.0
         """The CPU time of its steps after HEAVY, as its caller has counted it."""
         self._encoder = encoder

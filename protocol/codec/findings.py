@@ -12,7 +12,7 @@ from .kernel import MAX_NAMED, NAME_COST, Copy, News, Signed, Space
 
 
 @dataclass(slots=True)
-class Findings:
+class OfferResult:
     held: list[tuple[int, Bytes]] = field(default_factory=list)
     """Blocks of what is about to be sent, whose names the peer knows."""
     signed: dict[int, Signed] = field(default_factory=dict)

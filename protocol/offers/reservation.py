@@ -5,7 +5,7 @@ from ..budget import Budget
 IDLE_SECONDS = 10.0
 
 
-class Room:
+class OfferReservation:
     def __init__(self, budget: Budget) -> None:
         self.is_held = False
         self._budget = budget

@@ -6,7 +6,7 @@ from ..buffers import Bytes
 from ..codec import kernel, prefetch
 from ..codec.chunker import Chunker
 from ..codec.deflate.finder import MemberFinder
-from ..codec.encoder import HEAVY, Pause, Steps, Written
+from ..codec.encoder import HEAVY, Pause, PendingBytes, Steps
 from ..codec.kernel import Segment, Space
 from ..wire.frame import UNCACHED
 from ..wire.limits import KIB, MAX_FRAME, MAX_OFFERED, MAX_OFFERED_ANCHORS, WINDOW
@@ -15,7 +15,7 @@ from .entries import Entry, smallest
 INFLATED_AT_ONCE = 256 * KIB
 
 
-class Scout:
+class OfferScanner:
     """Where a stream's look ahead stands. One job at a time may use it."""
 
     __slots__ = ("finder", "inner", "outer")
@@ -50,7 +50,12 @@ class ScoutJob:
     )  # fmt: skip
 
     def __init__(
-        self, scout: Scout, space: Space, written: Written, anchors_each: int, most_plain: int
+        self,
+        scout: OfferScanner,
+        space: Space,
+        written: PendingBytes,
+        anchors_each: int,
+        most_plain: int,
     ) -> None:
         self.written = written
         self.entries: list[Entry] = []

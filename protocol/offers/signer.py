@@ -17,7 +17,7 @@ from ..wire.limits import KIB, MAX_OFFERS, MAX_SIGNATURES, MAX_SIGNED, PIECE
 from ..wire.messages import Offer, Signatures, pack
 from .entries import PROBE, check_offer, entries_of, pack_names
 from .remembered import Remembered, signatures_size
-from .reservation import Room
+from .reservation import OfferReservation
 from .search import Search
 
 MOST_UNSENT = 512 * KIB
@@ -77,7 +77,7 @@ class Signer:
         self.unpaid = 0
         """Bytes of offers and answers that are still to be taken off some frame's savings."""
         self._scheduler, self._counts = scheduler, counts
-        self._room = Room(budget)
+        self._room = OfferReservation(budget)
         self._remembered = Remembered()
         self._job: SigningJob | None = None
 

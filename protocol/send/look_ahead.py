@@ -9,11 +9,11 @@ from functools import partial
 
 from ..buffers import Bytes
 from ..codec import kernel
-from ..codec.encoder import EncodeJob, Written
-from ..codec.findings import Findings
+from ..codec.encoder import EncodeJob, PendingBytes
+from ..codec.findings import OfferResult
 from ..offers.entries import EAGER, WARY
-from ..offers.scanner import Scout, ScoutJob, sample
-from ..offers.sender import Question
+from ..offers.scanner import OfferScanner, ScoutJob, sample
+from ..offers.sender import PendingOffer
 from ..wire.limits import KIB, MAX_BLOCK, MAX_FRAME, MAX_PLAIN, MAX_SIGNED, MIB, MIN_BLOCK
 from .credit import SendAccount
 from .sending import Sending
@@ -34,10 +34,10 @@ ENTRY_COST = 384
 
 @dataclass(slots=True)
 class _Offer:
-    question: Question | None = None
+    question: PendingOffer | None = None
     """Until it is answered."""
     blocks: list[Bytes] = field(default_factory=list)
-    findings: Findings = field(default_factory=Findings)
+    findings: OfferResult = field(default_factory=OfferResult)
     similar: list[int] = field(default_factory=list)
     memory: int = 0
     cost: int = 0
@@ -45,14 +45,14 @@ class _Offer:
     """Of the blocks that it asks about."""
 
 
-class Scouting:
+class OfferPolicy:
     def __init__(self, stream: int, sending: Sending, account: SendAccount) -> None:
-        self.scout: Scout | None = None
-        self.waits = sending.asker.is_worth_waiting
+        self.scout: OfferScanner | None = None
+        self.waits = sending.offers.is_worth_waiting
         """Whether bulk data is offered, and then waits."""
         self._stream, self._sending, self._account = stream, sending, account
         self._context = sending.context
-        self._offers: dict[Written, _Offer] = {}
+        self._offers: dict[PendingBytes, _Offer] = {}
         self._similar: list[int] = []
         """From the answer before, since a block may go on past the bytes that it was signed for."""
         self._has_paid = self._has_asked = self._is_scattered = False
@@ -62,7 +62,7 @@ class Scouting:
     def is_asking(self) -> bool:
         return self.waits and self._burst >= BULK
 
-    def reads_further(self, uncoded: list[Written]) -> bool:
+    def reads_further(self, uncoded: list[PendingBytes]) -> bool:
         """Whether to read past the usual few frames, so that offers cover a round trip."""
         return self.is_asking and (
             self._has_paid or sum(len(it.data) for it in uncoded) < MOST_IN_VAIN
@@ -73,11 +73,11 @@ class Scouting:
             self.stop()  # Or each turn would cost another round trip.
         self._burst = size if starts_turn else self._burst + size
 
-    def next_to_scout(self, uncoded: list[Written]) -> Written | None:
+    def next_to_scout(self, uncoded: list[PendingBytes]) -> PendingBytes | None:
         if not self.is_asking or not uncoded:
             return None
         written = next((it for it in uncoded if it not in self._offers), None)
-        if self._account.free >= OFFER_ROOM and self._sending.asker.has_room():
+        if self._account.free >= OFFER_ROOM and self._sending.offers.reserve():
             is_packed = self.scout and self.scout.finder and self.scout.finder.is_inside
             is_short = is_packed and self._account.free < OFFER_ROOM + MAX_PLAIN
             # The offers ahead of it will soon make room.
@@ -86,11 +86,11 @@ class Scouting:
             self.stop()
         return None
 
-    def is_waiting(self, written: Written) -> bool:
+    def is_waiting(self, written: PendingBytes) -> bool:
         offer = self._offers.get(written)
         return self.waits and offer is not None and offer.question is not None
 
-    def begin(self, scout: Scout, written: Written) -> ScoutJob:
+    def begin(self, scout: OfferScanner, written: PendingBytes) -> ScoutJob:
         self.scout, has_finder = scout, scout.finder is not None
         most_plain = min(self._account.free - OFFER_ROOM, MAX_PLAIN) * has_finder
         self._offers[written] = _Offer(memory=OFFER_ROOM + most_plain)
@@ -108,18 +108,18 @@ class Scouting:
             eagerness, self._has_asked = EAGER if self._has_paid else WARY, True
             offer.blocks = job.blocks
             offer.size = max(sum(map(len, job.blocks)), MIN_BLOCK)
-            offer.question = Question(job.entries, eagerness, partial(self._on_answer, offer))
-            self._sending.asker.ask(offer.question)
+            offer.question = PendingOffer(job.entries, eagerness, partial(self._on_answer, offer))
+            self._sending.offers.ask(offer.question)
 
-    def findings_for(self, written: Written) -> Findings | None:
+    def findings_for(self, written: PendingBytes) -> OfferResult | None:
         if (offer := self._offers.get(written)) is None:
             self.scout = None  # It has missed these bytes.
             return None
         if offer.question is not None:
             # Or its answer could change what a job is reading.
-            self._sending.asker.withdraw(offer.question)
+            self._sending.offers.withdraw(offer.question)
         names = list(dict.fromkeys(offer.similar + self._similar[-2:]))[:MAX_SIGNED]
-        offer.findings.signed = self._sending.asker.signed(names)
+        offer.findings.signed = self._sending.offers.signed(names)
         return offer.findings
 
     def note_frame(self, job: EncodeJob, size: int) -> None:
@@ -134,7 +134,7 @@ class Scouting:
         if job.written.segments:
             return
         self._forget(self._offers.pop(job.written))
-        self._similar, asker = offer.similar, self._sending.asker
+        self._similar, asker = offer.similar, self._sending.offers
         if offer.findings.gain > WORTH * offer.cost:
             self._has_paid, self._in_vain = True, 0
             asker.note_promise()
@@ -145,7 +145,7 @@ class Scouting:
             self.stop()
 
     def stop(self) -> None:
-        self._sending.asker.letdowns += self._has_asked and not self._has_paid
+        self._sending.offers.fruitless_offers += self._has_asked and not self._has_paid
         self.waits = self._has_asked = self._has_paid = False
         self.scout, self._in_vain, self._explained = None, 0, 0
 
@@ -157,9 +157,9 @@ class Scouting:
     def _forget(self, offer: _Offer) -> None:
         self._account.charge(-offer.memory)
         if offer.question is not None:
-            self._sending.asker.withdraw(offer.question)
+            self._sending.offers.withdraw(offer.question)
 
-    def _on_answer(self, offer: _Offer, question: Question) -> None:
+    def _on_answer(self, offer: _Offer, question: PendingOffer) -> None:
         offer.findings.held = [
             (entry.name, block)
             for place, (entry, block) in enumerate(zip(question.entries, offer.blocks, strict=True))
@@ -170,12 +170,12 @@ class Scouting:
         self._context.ready[self._stream] = None
 
     def _probe_if_due(self, job: EncodeJob) -> None:
-        asker = self._sending.asker
+        asker = self._sending.offers
         is_due = not self.waits and asker.probe_is_due(job.draft.literal_size)
         if is_due and (entries := sample(job.new_segments(), FEW_ANCHORS, PROBED_BLOCKS)):
             asker.probe(entries, self._on_probe_answered)
 
-    def _on_probe_answered(self, question: Question) -> bool:
+    def _on_probe_answered(self, question: PendingOffer) -> bool:
         unknown = kernel.lacking(self._context.blocks.space(), list(question.similar), False)
         self.waits = bool(question.held or unknown)
         return self.waits

@@ -90,7 +90,7 @@ class SendQueue:
                 counts.add_savings(frame.saved)
         for answer in [it for it in self.answers if it.index < count]:
             self._release_answer(answer)
-        self._context.scheduler.offer(self)
+        self._context.scheduler.enqueue(self)
 
     def rewind(self, index: int, paced: bool) -> None:
         """Send again from this frame, abandoning any body that is half sent."""
@@ -101,7 +101,7 @@ class SendQueue:
             # Repeats go at the reader's pace, so no other stream may wait for what is behind them.
             for frame in self.frames.values():
                 self._free_waiters(frame)
-        self._context.scheduler.offer(self)
+        self._context.scheduler.enqueue(self)
 
     def skip(self, partial: Partial) -> None:
         if frame := self.frames.get(self._cursor):
@@ -162,7 +162,7 @@ class SendQueue:
                 del unsent[name]
         waiters, frame.added, frame.waiters = frame.waiters, [], []
         for waiter in waiters:
-            self._context.scheduler.offer(waiter)
+            self._context.scheduler.enqueue(waiter)
 
     def _release(self, frame: HeldFrame) -> None:
         del self.frames[frame.index]

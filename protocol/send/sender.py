@@ -5,11 +5,11 @@ The caller runs `write`, `begin_job`, that job's steps, `end_job`, `Draft.compre
 """
 
 from ..buffers import Bytes
-from ..codec.encoder import EncodeJob, Encoder, Written
+from ..codec.encoder import EncodeJob, Encoder, PendingBytes
 from ..codec.short import MAX_SHORT, short_body
 from ..codec.sniff import SNIFFED_BYTES, looks_packed, starts_encryption
 from ..counts import ByteCounts
-from ..offers.scanner import Scout, ScoutJob
+from ..offers.scanner import OfferScanner, ScoutJob
 from ..wire.frame import CONTINUES, PACKED_LITERALS, UNCACHED
 from ..wire.hello import CREDIT
 from ..wire.limits import FRAME_COST, KIB, MAX_BLOCK, MAX_FRAME, MAX_FRAMES_IN_FLIGHT, SMALL_FRAME
@@ -18,7 +18,7 @@ from ..wire.request import Request
 from .credit import SMALLEST_SPLIT, SendAccount, most_cost
 from .frame_size import FIRST_SIZE
 from .inflated import StreamUnpacking
-from .look_ahead import Scouting
+from .look_ahead import OfferPolicy
 from .outgoing import HeldFrame, OutgoingBody
 from .privacy import MAX_PIECES, PrivateParts
 from .queue import SendQueue
@@ -74,13 +74,13 @@ class Sender:
         self.answers = RepairAnswers(sending, self.queue, self._account)
         self.counts = ByteCounts()
         self.ended = self.encrypted = False
-        self.uncoded: list[Written] = []
+        self.uncoded: list[PendingBytes] = []
         self.job: EncodeJob | ScoutJob | None = None
         """One at a time."""
         self.private_parts: PrivateParts | None = None
         self.written = 0
         self._stream = stream
-        self._scouting: Scouting | None = None
+        self._scouting: OfferPolicy | None = None
         """Only once the peer has said that it holds blocks which this site may lack."""
         self._sending, self._context = sending, sending.context
         self._dedup, self._may_compress = request.dedup, request.compress
@@ -124,7 +124,7 @@ class Sender:
                 self.encrypted, self._dedup, self._may_compress = True, False, False
             else:
                 self._unpacking.looks_packed |= looks_packed(data)
-        if self._sending.asker.peer_has_more and self._dedup:
+        if self._sending.offers.peer_has_more and self._dedup:
             self._note_turn(size, replied)
         self.written += size
         self._quiet_since = None
@@ -160,7 +160,7 @@ class Sender:
             self._unpacking.rest(is_short_of_room=pool.free < pool.used)
             self._hold_between_frames()
 
-    def next_work(self) -> Written | None:
+    def next_work(self) -> PendingBytes | None:
         """What the next job is about. None if there is nothing, or it waits for the peer."""
         scouting, first = self._scouting, self.uncoded[0] if self.uncoded else None
         if scouting is None or first is None:
@@ -172,7 +172,7 @@ class Sender:
         if self._scouting is None or (written := self._next_to_scout()) is None:
             return self._begin_encode()
         open_block = bytearray() if written.segments else self._encoder.open_block
-        scout = self._scouting.scout or Scout(open_block, self._unpacking.finder_for_scout())
+        scout = self._scouting.scout or OfferScanner(open_block, self._unpacking.finder_for_scout())
         if self._unpacking.is_off:
             scout.finder = None
         self._hold_open_block(self._open_block_held + SCOUT_ROOM)
@@ -211,7 +211,7 @@ class Sender:
         elif outgoing in self.queue.answers:
             outgoing.finish(body)
             self.answers.on_compressed(outgoing)
-        self._context.scheduler.offer(self.queue)
+        self._context.scheduler.enqueue(self.queue)
 
     def on_ack(self, count: int, window: int) -> None:
         self._account.window = window
@@ -286,13 +286,13 @@ class Sender:
         return frame
 
     def _note_turn(self, size: int, replied: int) -> None:
-        self._scouting = self._scouting or Scouting(self._stream, self._sending, self._account)
+        self._scouting = self._scouting or OfferPolicy(self._stream, self._sending, self._account)
         # A reply that comes while bytes are still being coded is not one to wait for.
         has_reply = replied != self._replied and not self.uncoded
         self._scouting.note_write(size, starts_turn=has_reply or self.finished)
         self._replied = replied
 
-    def _next_to_scout(self) -> Written | None:
+    def _next_to_scout(self) -> PendingBytes | None:
         if self._scouting is None or not self._dedup:
             return None
         if self.makes_offers and self._context.budget.sent_open_blocks.free < SCOUT_ROOM:
@@ -319,7 +319,7 @@ class Sender:
         memory = len(data) + most_cost(len(data))
         self._account.charge(memory, credit)
         flags |= 0 if self._dedup else UNCACHED
-        self.uncoded.append(Written(data, flags, close_block, credit, memory, compress))
+        self.uncoded.append(PendingBytes(data, flags, close_block, credit, memory, compress))
 
     def _write_short(self, data: memoryview) -> bool:
         """Straight to the link, if nothing is ahead of it and it ends no block."""
@@ -353,7 +353,7 @@ class Sender:
         self._account.charge(memory - frame.memory)
         frame.memory = memory
         frame.saved.deduct(len(body[0]))
-        if (asker := self._sending.asker).unpaid:
+        if (asker := self._sending.offers).unpaid:
             asker.unpaid = frame.saved.deduct(asker.unpaid)
         self._shrinkage = max(round(plain / frame.size), 1)
         if frame.flags & UNCACHED:  # Such a frame cannot be split if it shrinks less.

@@ -3,7 +3,7 @@
 from ..codec.deflate.policy import UnpackPolicy
 from ..context import Context
 from ..counts import SignatureCounts
-from ..offers.sender import Asker
+from ..offers.sender import OfferSender
 from ..wire.hello import CREDIT
 from .credit import SendCredit
 from .frame_size import FrameSize
@@ -17,6 +17,6 @@ class Sending:
         self.frame_size = FrameSize(unpack.link)
         self.credit = SendCredit(context.scheduler, CREDIT in context.features)
         """What the peer has promised to hold."""
-        self.asker = Asker(context.scheduler, context.budget, counts)
+        self.offers = OfferSender(context.scheduler, context.budget, counts)
         self.unsent: dict[int, HeldFrame] = {}
         """Blocks that are cached here and have not left yet, with the frame that carries each."""

@@ -202,7 +202,7 @@ class PeerSession:
     def _take_stock(self) -> None:
         """Each warming is news to the peer, which may have given up asking."""
         last_tier, older = self.shared.cache.stats()[-1], self._cache.older_blocks()
-        self.core.sending.asker.note_own_cache(last_tier.capacity if last_tier.evictions else None)
+        self.core.sending.offers.note_own_cache(last_tier.capacity if last_tier.evictions else None)
         if not self._told[0].issuperset(older) or self._told[1] != last_tier.capacity:
             self._told = set(older), last_tier.capacity
             self.core.tell_stock(Stock(bool(older), last_tier.capacity))

@@ -16,7 +16,7 @@ MOST_GROWTH = 64
 """Plain bytes for each byte of a frame. More are inflated only to get past them."""
 MOST_EXCESS = 64 * MIB
 """Once a stream has grown by this much more than that, its member is given up."""
-MOST_LETDOWNS = 4
+MOST_FALSE_STARTS = 4
 """In one frame: members that start well and then prove false. Each may cost the whole frame."""
 
 
@@ -126,7 +126,7 @@ class MemberFinder:
     def _search(self, contents: Contents, at: int) -> None:
         header, self._header = self._header, b""
         data, before = header + contents.kept if header else contents.kept, len(header)
-        letdowns = 0
+        false_starts = 0
         for _ in range(MOST_SIGNATURES):
             start, end = next_header(data, at)
             if end is not None and end >= len(data):
@@ -137,8 +137,8 @@ class MemberFinder:
                 continue
             if followed := self._follow(contents, end - before, START):
                 at = followed + before
-            letdowns += not followed
-            if self.member is not None or letdowns >= MOST_LETDOWNS:
+            false_starts += not followed
+            if self.member is not None or false_starts >= MOST_FALSE_STARTS:
                 return
 
     def _follow(self, contents: Contents, start: int, member: Member) -> int:

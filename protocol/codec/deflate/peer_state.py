@@ -13,7 +13,7 @@ MOST_KNOWN = 128 * KIB
 """Bytes in a row that the peer had anyway. After that, the rest is probably a repeat."""
 
 
-class Following:
+class PeerInflateState:
     __slots__ = ("_known", "_missed", "_repairs", "_small_frames", "follows", "is_doubted")
 
     def __init__(self) -> None:

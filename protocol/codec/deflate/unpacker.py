@@ -13,7 +13,7 @@ from ...wire.unpacking import START, Layout, Model, Unpacking, pack_layout, pack
 from .. import kernel
 from ..body import Draft
 from ..compression import DEFAULT_LEVEL, compress
-from ..encoder import HEAVY, EncodeJob, Encoder, Pause, Steps, Written
+from ..encoder import HEAVY, EncodeJob, Encoder, Pause, PendingBytes, Steps
 from ..incoming import inner_starts
 from ..kernel import Segment, Space
 from . import inner
@@ -21,7 +21,7 @@ from .backlog import MOST_BLOCKS, Backlog
 from .containers import may_hold_start
 from .finder import Contents, MemberFinder, Run
 from .models import LEAST_SAMPLE, TOKENS, choose_model, describe_runs
-from .peer_state import Following
+from .peer_state import PeerInflateState
 from .policy import Effort, UnpackPolicy
 
 USUAL_PLAIN = MAX_PLAIN // 3
@@ -48,7 +48,7 @@ class Unpacker:
         self.backlog = Backlog()
         self.is_alert = False
         """Whether the backlog may hold the start of a member, or part of one."""
-        self.peer = Following()
+        self.peer = PeerInflateState()
         self.encoders = [Encoder(it) for it in inner_starts(start)]
         self.frame_size = FIRST_SIZE
         self.model: Model | None = None
@@ -229,7 +229,7 @@ class UnpackingJob(EncodeJob):
     ) -> Generator[Pause, None, list[EncodeJob]]:
         jobs: list[EncodeJob] = []
         for piece, is_last in inner.pieces(data):
-            written = Written(piece, flags, is_last, 0, 0)
+            written = PendingBytes(piece, flags, is_last, 0, 0)
             jobs.append(job := EncodeJob(encoder, self._space, written, len(jobs), MAX_FRAME, True))
             job.withheld, job.findings = self._own_blocks, self.findings
             yield from job.steps(asks_store)

@@ -13,7 +13,7 @@ from sendonce.protocol.codec.block import name_of
 from sendonce.protocol.codec.chunker import split
 from sendonce.protocol.codec.deflate.policy import ALWAYS
 from sendonce.protocol.errors import ProtocolError
-from sendonce.protocol.offers.sender import MOST_LETDOWNS
+from sendonce.protocol.offers.sender import MOST_FRUITLESS
 from sendonce.protocol.wire.frame import FIN
 from sendonce.protocol.wire.hello import CREDIT, LONG_SYNC
 from sendonce.protocol.wire.limits import KIB, MAX_OFFERS, MIB
@@ -133,7 +133,7 @@ def test_nothing_is_offered_unless_the_peer_has_said_that_it_has_more(features):
     pair = Pair(features=features) if features else Pair()
     if features:
         pair.far.claim_older_blocks()
-        pair.near.sending.asker.note_own_cache(MIB)
+        pair.near.sending.offers.note_own_cache(MIB)
     cost(pair, NEW)
     assert not pair.near.signatures.sent
 
@@ -143,9 +143,9 @@ def test_a_site_that_has_evicted_asks_a_peer_with_a_larger_cache(theirs, asks):
     pair = Pair()
     pair.far.session.tell_stock(Stock(False, theirs))
     pair.settle()
-    assert not pair.near.sending.asker.peer_has_more
-    pair.near.sending.asker.note_own_cache(MIB)
-    assert pair.near.sending.asker.peer_has_more == asks
+    assert not pair.near.sending.offers.peer_has_more
+    pair.near.sending.offers.note_own_cache(MIB)
+    assert pair.near.sending.offers.peer_has_more == asks
 
 
 def test_an_interactive_stream_never_waits():
@@ -178,7 +178,7 @@ def test_a_stream_that_writes_now_and_then_hardly_ever_waits(size, most_waits):
 def test_short_streams_find_old_data_again_after_letdowns():
     files = [noise(200 * KIB, seed) for seed in range(20)]
     pair = one_sided(b"".join(files))
-    for seed in range(MOST_LETDOWNS):
+    for seed in range(MOST_FRUITLESS):
         cost(pair, noise(70 * KIB, 100 + seed))
     assert sum(cost(pair, edited(file)) for file in files) < 600 * KIB
 
@@ -195,7 +195,7 @@ def test_news_during_the_hellos_is_not_lost():
     pair.far.claim_older_blocks()
     pair.attach(syncs)
     pair.settle()
-    assert pair.near.sending.asker.peer_has_more
+    assert pair.near.sending.offers.peer_has_more
 
 
 def test_a_peer_that_answers_slowly_holds_no_stream_for_long():
@@ -228,10 +228,10 @@ def test_asking_in_vain_costs_a_hundredth_and_one_round_trip(data):
 
 def test_after_a_few_letdowns_no_stream_waits_until_a_probe_finds_something():
     pair = one_sided(old := noise(16 * MIB))
-    for seed in range(1, 1 + MOST_LETDOWNS):
-        assert pair.near.sending.asker.is_worth_waiting
+    for seed in range(1, 1 + MOST_FRUITLESS):
+        assert pair.near.sending.offers.is_worth_waiting
         cost(pair, noise(200 * KIB, seed))
-    assert not pair.near.sending.asker.is_worth_waiting
+    assert not pair.near.sending.offers.is_worth_waiting
     before = pair.near.sent
     seconds_for(pair, edited(old), rate=MIB, round_trip=0.05)
     assert pair.near.sent - before < len(old) / 3
