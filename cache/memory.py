@@ -26,7 +26,7 @@ class MemoryCache:
 
     def note_unstored(self, key: str, name: int) -> None:
         """The block did not reach the store, so its next use tries again."""
-        kernel.set_stored_at((self.arena, self.tag(key), -inf, -inf), name)
+        kernel.set_stored_at(kernel.Space(self.arena, self.tag(key), -inf, -inf), name)
 
     def tag(self, key: str) -> int:
         """Keyed, so that a peer cannot choose a UUID whose entries land on another's."""
@@ -38,12 +38,12 @@ class MemoryBlocks:
 
     def __init__(self, cache: MemoryCache, key: str) -> None:
         self._arena, self._tag = cache.arena, cache.tag(key)
-        self._timeless: kernel.Space = (self._arena, self._tag, 0.0, 0.0)
+        self._timeless = kernel.Space(self._arena, self._tag, 0.0, 0.0)
 
     def space(self) -> kernel.Space:
         return self._timeless
 
-    def record(self, news: kernel.News) -> None:
+    def record(self, changes: kernel.CacheChanges) -> None:
         """Nothing is behind memory."""
 
     def peek(self, name: int) -> Block | None:

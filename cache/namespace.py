@@ -18,9 +18,9 @@ class Namespace(MemoryBlocks):
         super().__init__(memory, space)
         self._admission = admission
 
-    def record(self, news: kernel.News) -> None:
+    def record(self, changes: kernel.CacheChanges) -> None:
         self._admission.watch()
-        for name in self._admission.refused(self._tag, [name for name, _, _ in news[0]]):
+        for name in self._admission.refused(self._tag, changes.added_names):
             kernel.let_pass(self._timeless, name)
 
     @property
@@ -61,15 +61,15 @@ class StoredNamespace(Namespace):
     def space(self) -> kernel.Space:
         if not self._store.breaker.writable:
             return self._stored_at(-inf)
-        return self._arena, self._tag, time.monotonic(), self._store.refresh_before
+        return kernel.Space(self._arena, self._tag, time.monotonic(), self._store.refresh_before)
 
-    def record(self, news: kernel.News) -> None:
-        added, stale, followed, _ = news
+    def record(self, changes: kernel.CacheChanges) -> None:
+        added, stale, followed, _ = changes
         admission = self._admission
         admission.watch()
         names = [name for name, _, _ in added] + [after for _, after in followed]
         refused = set(admission.refused(self._tag, names))
-        cold = set(admission.refused(self._tag, stale, are_held=True))
+        cold = set(admission.refused(self._tag, list(stale), are_held=True))
         blocks = [
             (Block(name, bytes(data), anchors), False)
             for name, data, anchors in added
@@ -118,7 +118,7 @@ class StoredNamespace(Namespace):
         return kernel.lacking(self._timeless, names, False)
 
     def _stored_at(self, when: float) -> kernel.Space:
-        return self._arena, self._tag, when, -inf
+        return kernel.Space(self._arena, self._tag, when, -inf)
 
     def _successor(self, name: int) -> int | None:
         return kernel.successor(self._timeless, name)

@@ -2,7 +2,7 @@
 
 from .budget import Budget
 from .codec.block import Blocks
-from .codec.kernel import News
+from .codec.kernel import CacheChanges
 from .counts import FaultCounts
 from .scheduler import Scheduler
 
@@ -21,6 +21,6 @@ class Context:
         self.ready: dict[int, None] = {}
         """Streams that may now be able to do something that they could not."""
 
-    def record(self, news: News) -> None:
-        self.faults.collisions += news[3]
-        self.blocks.record(news)
+    def record(self, changes: CacheChanges) -> None:
+        self.faults.collisions += changes.collisions
+        self.blocks.record(changes)

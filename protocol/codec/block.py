@@ -56,5 +56,5 @@ class Blocks(Protocol):
     def space(self) -> kernel.Space:
         """For the kernel's calls about one frame."""
 
-    def record(self, news: kernel.News) -> None:
+    def record(self, changes: kernel.CacheChanges) -> None:
         """Pass the changes on to whatever is behind memory."""

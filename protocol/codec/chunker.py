@@ -25,14 +25,14 @@ class Chunker:
         segments = []
         if self.open_block and (data or close):
             segments.append(self._continue_block(data, close))
-            piece, _, _, block, name = segments[0]
-            data, previous = data[len(piece) :], name if block else previous
+            first = segments[0]
+            data, previous = data[len(first.data) :], first.name if first.block else previous
         if not data:
             return segments
         pieces, is_open = kernel.cut(space, previous, data)
         last = pieces.pop() if is_open else None
         segments += [
-            (piece, anchors, digest or digest_of(piece), piece, known or name_of(piece))
+            Segment(piece, anchors, digest or digest_of(piece), piece, known or name_of(piece))
             for piece, anchors, known, digest in pieces
         ]
         if last is not None:
@@ -65,8 +65,8 @@ class Chunker:
 
 def _segment(piece: Bytes, anchors: bytes, block: Bytes) -> Segment:
     if len(block) < MIN_STORED:
-        return piece, anchors, digest_of(piece), b"", 0
-    return piece, anchors, digest_of(piece), block, name_of(block)
+        return Segment(piece, anchors, digest_of(piece))
+    return Segment(piece, anchors, digest_of(piece), block, name_of(block))
 
 
 def block_from(data: bytes, anchors: bytes | None = None) -> Block | None:

@@ -10,7 +10,7 @@ from .block import Block, digest_of, name_of
 from .body import Body
 from .chunker import MIN_STORED
 from .incoming import IncomingFrame, Unpacked, inner_starts
-from .kernel import News, Space
+from .kernel import CacheChanges, Space
 
 # Sharing a body's bytes saves a copy, and keeps its head alive. A short one's head would be most of
 # what the frame is charged.
@@ -42,9 +42,9 @@ class Decoder:
         if self.unpacked.member is not None:
             self.unpacked = self.unpacked._replace(member=None, is_lost=True)
 
-    def learn(self, frame: IncomingFrame, space: Space) -> News | None:
+    def learn(self, frame: IncomingFrame, space: Space) -> CacheChanges | None:
         """Take in the order of a verified frame's blocks, and its open end. Frames come in turn."""
-        news = None
+        changes = None
         # One that was dropped and has come again has nothing new to teach.
         if frame.index == self.next_index:
             self.next_index += 1
@@ -56,12 +56,12 @@ class Decoder:
                 self.open_block = None
             elif frame.pieces:
                 if frame.flags & CLOSES or len(frame.pieces) > 1:
-                    news = self._follow_blocks(frame, space)
+                    changes = self._follow_blocks(frame, space)
                 self._note_open_end(frame)
         frame.learnt = True
         frame.names.clear()
         frame.digests.clear()
-        return news
+        return changes
 
     def closed_by(self, frame: IncomingFrame) -> list[_NewBlock]:
         """The open block with the frame's first segment, if that makes one to keep."""
@@ -71,13 +71,13 @@ class Decoder:
         frame.names[0] = name = name_of(whole := b"".join((start, piece)))
         return [(name, whole, None)]
 
-    def _follow_blocks(self, frame: IncomingFrame, space: Space) -> News:
+    def _follow_blocks(self, frame: IncomingFrame, space: Space) -> CacheChanges:
         is_late = frame.flags & CONTINUES and 0 not in frame.names
-        news: News = kernel.keep(space, self.closed_by(frame)) if is_late else ([], [], [], 0)
+        changes = kernel.keep_blocks(space, self.closed_by(frame)) if is_late else CacheChanges()
         if names := [frame.names[place] for place in sorted(frame.names)]:
-            news[2].extend(kernel.follow(space, self.previous, names))
+            changes = changes._replace(followed=kernel.follow(space, self.previous, names))
             self.previous = names[-1]
-        return news
+        return changes
 
     def _note_open_end(self, frame: IncomingFrame) -> None:
         last = frame.pieces[len(frame.pieces) - 1]
@@ -98,7 +98,15 @@ class DecodeJob:
     """
 
     __slots__ = (
-        "_decoder", "_found", "_space", "absent", "body", "frame", "is_right", "news", "own",
+        "_decoder",
+        "_found",
+        "_space",
+        "absent",
+        "body",
+        "changes",
+        "frame",
+        "is_right",
+        "own",
         "waits",
     )  # fmt: skip
 
@@ -118,7 +126,7 @@ class DecodeJob:
         """Whether the frame is now whole, and matches its digest."""
         self.waits = False
         """Whether it must run again, once the frames before it are verified."""
-        self.news: list[News] = []
+        self.changes: list[CacheChanges] = []
         self._decoder = decoder
         self._space = space
         self._found = found
@@ -183,7 +191,7 @@ class DecodeJob:
             space, steps, literals, MAX_FRAME - frame.size, share
         )
         if stale:
-            self.news.append(([], stale, [], 0))
+            self.changes.append(CacheChanges(stale=stale))
         names = list(map(name_of, pieces))
         # A digest that the arena remembers says nothing of bytes that have rotted since.
         if by_reference and names != steps:
@@ -225,7 +233,7 @@ class DecodeJob:
                 frame.names[place] = name
                 blocks.append((name, piece, frame.digests[place]))
         if blocks:
-            self.news.append(kernel.keep(self._space, blocks))
+            self.changes.append(kernel.keep_blocks(self._space, blocks))
 
     def _remove_rotten(self, names: set[int]) -> None:
         """Or every delta against one would need a repair."""

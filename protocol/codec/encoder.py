@@ -13,7 +13,7 @@ from .body import Draft
 from .chunker import Chunker
 from .compression import may_shrink
 from .findings import OfferResult
-from .kernel import News, Position, Segment, Space
+from .kernel import CacheChanges, Position, Segment, Space
 
 HEAVY: Final = "heavy"
 Pause = Iterator[Want] | Literal["heavy"]
@@ -44,16 +44,30 @@ class Encoder(Chunker):
 
     def __init__(self, start: int) -> None:
         Chunker.__init__(self)
-        self.position: Position = (start, start, None, 0)
+        self.position = Position(start, aligned=start)
 
 
 class EncodeJob:
     """Makes one frame. It touches only its encoder and the arena, so any thread may run it."""
 
     __slots__ = (
-        "_compress", "_encoder", "_most_literals", "_space", "added", "borrowed", "draft",
-        "findings", "heavy_seconds", "index", "named", "news", "pieces", "saved", "segments",
-        "withheld", "written",
+        "_compress",
+        "_encoder",
+        "_most_literals",
+        "_space",
+        "added",
+        "borrowed",
+        "changes",
+        "draft",
+        "findings",
+        "heavy_seconds",
+        "index",
+        "named",
+        "pieces",
+        "saved",
+        "segments",
+        "withheld",
+        "written",
     )  # fmt: skip
 
     def __init__(
@@ -76,7 +90,7 @@ class EncodeJob:
         """Blocks that the peer needs in order to rebuild the frame."""
         self.borrowed: Sequence[int] | None = None
         """If it goes as plain bytes: those of `named` that a repair would not bring the peer."""
-        self.news: list[News] = []
+        self.changes: list[CacheChanges] = []
         self.added: list[int] = []
         """Blocks of the news that has been passed on."""
         self.withheld: tuple[int, ...] = ()
@@ -107,7 +121,7 @@ class EncodeJob:
         """Running through these makes the frame."""
         segments, written, draft = self.cut(), self.written, self.draft
         if self.findings is not None:
-            self.news += self.findings.adopt_held(self._space)
+            self.changes += self.findings.adopt_held(self._space)
         if asks_store and segments:
             yield prefetch.wants(self._space, self._encoder.position, segments)
         draft.flags = written.flags
@@ -132,11 +146,11 @@ class EncodeJob:
         written, draft, saved, encoder = self.written, self.draft, self.saved, self._encoder
         (
             encoder.position, draft.steps, draft.literals, draft.literal_size,
-            saved.reference, saved.delta, self.named, news,
-        ) = kernel.encode(
+            saved.reference, saved.delta, self.named, changes,
+        ) = kernel.encode_segments(
             self._space, encoder.position, segments, self._most_literals, self.withheld
         )  # fmt: skip
-        self.news.append(news)
+        self.changes.append(changes)
         taken, written.segments = segments[: len(draft.steps)], segments[len(draft.steps) :]
         self.segments, self.pieces = taken, [segment[0] for segment in taken]
         if self.findings is not None:
@@ -158,6 +172,6 @@ class EncodeJob:
             draft.literals = [copies.get(id(it), it) for it in draft.literals]
             self.pieces = [copies[id(piece)] for piece in self.pieces]
             rest[:] = [
-                (copy := bytes(piece), anchors, digest, copy if block else b"", name)
+                Segment(copy := bytes(piece), anchors, digest, copy if block else b"", name)
                 for piece, anchors, digest, block, name in rest
             ]

@@ -8,7 +8,7 @@ from ..wire.frame import Delta
 from ..wire.limits import MAX_BLOCK, MAX_SEGMENTS, MAX_SOURCES, PIECE
 from . import kernel
 from .body import Draft
-from .kernel import MAX_NAMED, NAME_COST, Copy, News, Signed, Space
+from .kernel import MAX_NAMED, NAME_COST, CacheChanges, Copy, Signed, Space
 
 
 @dataclass(slots=True)
@@ -20,13 +20,15 @@ class OfferResult:
     gain: int = 0
     """Literal bytes that these have saved."""
 
-    def adopt_held(self, space: Space) -> list[News]:
+    def adopt_held(self, space: Space) -> list[CacheChanges]:
         """Once they are cached here too, the encoder finds them as it does any others."""
         held, self.held = self.held, []
         absent = set(kernel.lacking(space, [name for name, _ in held], False))
         self.gain += sum(len(data) for name, data in held if name in absent)
         return [
-            kernel.keep(space, [(name, data, None) for name, data in held[at : at + MAX_SEGMENTS]])
+            kernel.keep_blocks(
+                space, [(name, data, None) for name, data in held[at : at + MAX_SEGMENTS]]
+            )
             for at in range(0, len(held), MAX_SEGMENTS)
         ]
 

@@ -15,23 +15,22 @@ MAX_FETCHED = 128
 
 def wants(space: Space, position: Position, segments: list[Segment]) -> Iterator[Want]:
     """The caller fetches each batch before it asks for the next."""
-    _, aligned, _, recent_literals = position
-    names = [name for _, _, _, block, name in segments if block]
+    names = [it.name for it in segments if it.block]
     if absent := kernel.lacking(space, names, True):
         yield Want(absent, [], b"")
     new = set(kernel.lacking(space, absent, False))
-    leads = [] if aligned is None else [aligned]
+    leads = [] if position.aligned is None else [position.aligned]
     before: list[int] = []
     anchors = []
-    for _, its_anchors, _, block, name in segments:
-        if block and name not in new:
-            leads = [name]
+    for segment in segments:
+        if segment.block and segment.name not in new:
+            leads = [segment.name]
         else:
             before += leads
             leads = []
-            anchors.append(its_anchors)
+            anchors.append(segment.anchors)
     unknown = [name for name in before if kernel.successor(space, name) is None]
-    if recent_literals > kernel.MEMORY // 2 and any(anchors):
+    if position.recent_literals > kernel.MEMORY // 2 and any(anchors):
         yield Want([], unknown, b"".join([some[: 8 * SAMPLED_ANCHORS] for some in anchors]))
         unknown, anchors = [], anchors if kernel.get_hints(space, b"".join(anchors)) else []
     if unknown or any(anchors):

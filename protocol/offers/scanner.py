@@ -7,7 +7,7 @@ from ..codec import kernel, prefetch
 from ..codec.chunker import Chunker
 from ..codec.deflate.finder import MemberFinder
 from ..codec.encoder import HEAVY, Pause, PendingBytes, Steps
-from ..codec.kernel import Segment, Space
+from ..codec.kernel import Position, Segment, Space
 from ..wire.frame import UNCACHED
 from ..wire.limits import KIB, MAX_FRAME, MAX_OFFERED, MAX_OFFERED_ANCHORS, WINDOW
 from .entries import Entry, smallest
@@ -96,9 +96,9 @@ class ScoutJob:
         segments = track.cut(space, track.last.name, data, close)
         if was_open and segments and segments[0][3]:
             piece, _, digest, block, name = segments[0]
-            segments[0] = piece, kernel.scan(block, 0)[1], digest, block, name
+            segments[0] = Segment(piece, kernel.scan(block, 0)[1], digest, block, name)
         if asks_store and segments:
-            yield prefetch.wants(space, (track.last.name, None, None, 0), segments)
+            yield prefetch.wants(space, Position(track.last.name), segments)
         for segment in segments:
             _, anchors, _, block, name = segment
             entry = Entry(name if block else 0, smallest(anchors, self._anchors_each))

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from ..codec import kernel, prefetch
 from ..codec.block import Want
-from ..codec.kernel import Segment, Space
+from ..codec.kernel import Position, Segment, Space
 from .entries import EAGER, Entry
 
 MOST_SIMILAR = 8
@@ -34,12 +34,12 @@ class Search:
 
     def wants(self, space: Space) -> Iterator[Want]:
         """What to fetch from a store, ahead of `look`."""
-        segments: list[Segment] = [
-            (b"", anchors, b"", b"whole" if name else b"", name)
+        segments = [
+            Segment(b"", anchors, b"", b"whole" if name else b"", name)
             for (name, anchors), is_open in zip(self._entries, self._open, strict=True)
             if is_open
         ]
-        return prefetch.wants(space, (0, None, None, 0), segments)
+        return prefetch.wants(space, Position(0), segments)
 
     def look(self, space: Space) -> None:
         lead: int | None = None

@@ -9,7 +9,7 @@ from collections.abc import Container
 
 from ..budget import Budget
 from ..codec import kernel
-from ..codec.kernel import News, Space
+from ..codec.kernel import CacheChanges, Space
 from ..counts import SignatureCounts
 from ..errors import ProtocolError
 from ..scheduler import Scheduler
@@ -30,7 +30,7 @@ class SigningJob:
     def __init__(self, offer: Offer, space: Space, remembered: Container[int], room: int) -> None:
         self.offer = offer
         self.search = Search(entries := entries_of(offer), offer.eagerness)
-        self.news: list[News] = []
+        self.changes: list[CacheChanges] = []
         self.signed: dict[int, tuple[int, bytes]] = {}
         self.unsigned: list[int] = []
         self.held = 0
@@ -53,7 +53,7 @@ class SigningJob:
         if self._is_own(space):
             return True
         if block := kernel.get_block(space, name):
-            self.news.append(kernel.keep(self._space, [(name, block[0], None)]))
+            self.changes.append(kernel.keep_blocks(self._space, [(name, block[0], None)]))
         return block is not None
 
     def _sign(self, name: int, data: bytes, space: Space) -> None:
@@ -68,7 +68,7 @@ class SigningJob:
             kernel.add_block(self._space, name, data, b"")
 
     def _is_own(self, space: Space) -> bool:
-        return space[1] == self._space[1]
+        return space.tag == self._space.tag
 
 
 class Signer:

@@ -91,8 +91,8 @@ class Receiver:
 
     def end_decode(self, job: DecodeJob) -> None:
         self.job = None
-        for news in job.news:
-            self._context.record(news)
+        for changes in job.changes:
+            self._context.record(changes)
         frame, body, own = job.frame, job.body, job.own
         if own is None or self.queue.frames.get(frame.index) is not frame:
             return  # It was whole already, or has been dropped meanwhile.
@@ -193,8 +193,8 @@ class Receiver:
         while (frame := queue.frames.get(self._in_order)) and frame.verified:
             if queue.ending:
                 raise ProtocolError("the peer sent more frames than it may")
-            if news := self._decoder.learn(frame, self._context.blocks.space()):
-                self._context.record(news)
+            if changes := self._decoder.learn(frame, self._context.blocks.space()):
+                self._context.record(changes)
             queue.recount(frame)
             queue.ending = frame.flags & CUT
             self._in_order += 1

@@ -197,10 +197,10 @@ class Sender:
         """At any of its pauses, so that a long job does not flood the store at its end."""
         if isinstance(job, ScoutJob):
             return
-        for news in job.news:
-            self._context.record(news)
-            job.added += [block[0] for block in news[0]]
-        job.news.clear()
+        for changes in job.changes:
+            self._context.record(changes)
+            job.added += [block[0] for block in changes[0]]
+        job.changes.clear()
 
     def next_answer(self) -> OutgoingBody | None:
         return self.answers.next_answer(self._may_compress and self.private_parts is None)

@@ -1,7 +1,7 @@
 """Checks a frame's steps, rebuilds its segments from them, and keeps their blocks."""
 
 from sendonce.protocol.buffers import Bytes
-from sendonce.protocol.codec.kernel.values import News
+from sendonce.protocol.codec.kernel.values import CacheChanges
 from sendonce.protocol.wire.frame import Step, literal_step
 from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_FRAME, MAX_SEGMENTS, MAX_SOURCES
 
@@ -72,7 +72,7 @@ def rebuild(
     return pieces, digests, by_reference, by_delta, stale
 
 
-def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> News:
+def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> CacheChanges:
     """Each is a name, bytes and perhaps their digest."""
     if len(blocks) > MAX_SEGMENTS or any(len(data) > MAX_BLOCK for _, data, _ in blocks):
         raise ValueError("too many segments, or one larger than a block")
@@ -88,7 +88,7 @@ def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> News
                 space[0].misses += 1
                 learn(space, name, data, anchors := scan(data, 0)[1], digest)
                 added.append((name, data, anchors))
-    return added, stale, [], collisions
+    return CacheChanges(added, stale, [], collisions)
 
 
 def _names_in(step: Step) -> list[int]:

@@ -29,7 +29,7 @@ class Backlog:
         return 8 * len(self._names)
 
     def add(self, segments: list[Segment]) -> None:
-        self._names.extend([name for _, _, _, block, name in segments if block])
+        self._names.extend([it.name for it in segments if it.block])
 
     def take(self, space: Space, keep: int = 0) -> Iterator[bytes | None]:
         """The oldest blocks, until `keep` are left. None stands for one that is gone."""

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from ...wire.limits import MAX_FRAME
 from .. import kernel
 from ..chunker import Chunker
-from ..kernel import News, Space
+from ..kernel import CacheChanges, Space
 
 
 def pieces(data: bytes) -> Iterator[tuple[memoryview, bool]]:
@@ -18,17 +18,17 @@ def pieces(data: bytes) -> Iterator[tuple[memoryview, bool]]:
         yield view[at : at + MAX_FRAME], at + MAX_FRAME >= len(data)
 
 
-def learn(space: Space, previous: int, data: bytes, news: list[News]) -> int:
+def learn(space: Space, previous: int, data: bytes, changes: list[CacheChanges]) -> int:
     """Keep the blocks that an encoder makes of `data`. Returns the last one's name."""
     chunker = Chunker()
     for piece, is_last in pieces(data):
-        segments = [it for it in chunker.cut(space, previous, piece, is_last) if it[3]]
+        segments = [it for it in chunker.cut(space, previous, piece, is_last) if it.block]
         blocks = [
-            (name, block, digest if len(part) == len(block) else None)
-            for part, _, digest, block, name in segments
+            (it.name, it.block, it.digest if len(it.data) == len(it.block) else None)
+            for it in segments
         ]
-        names = [name for name, _, _ in blocks]
-        added, stale, _, collisions = kernel.keep(space, blocks)
-        news.append((added, stale, kernel.follow(space, previous, names), collisions))
+        names = [it.name for it in segments]
+        kept = kernel.keep_blocks(space, blocks)
+        changes.append(kept._replace(followed=kernel.follow(space, previous, names)))
         previous = names[-1] if names else previous
     return previous

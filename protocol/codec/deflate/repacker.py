@@ -95,11 +95,11 @@ class RepackingJob(DecodeJob):
             frame = IncomingFrame(index, body.flags, body)
             job = DecodeJob(decoder, self._space, frame, body, self._found)
             job.run()
-            self.news += job.news
+            self.changes += job.changes
             if not job.is_right:
                 raise ValueError("an inner body lacks a block")
-            if news := decoder.learn(frame, self._space):
-                self.news.append(news)
+            if changes := decoder.learn(frame, self._space):
+                self.changes.append(changes)
             pieces += map(frame.pieces.__getitem__, range(len(frame.pieces)))
         return memoryview(b"".join(pieces)), decoder.previous
 
@@ -128,6 +128,6 @@ class RepackingJob(DecodeJob):
             return
         frame.unpacked = Unpacked(
             member,
-            inner.learn(self._space, before.last_plain, b"".join(pieces), self.news),
-            inner.learn(self._space, before.last_description, told or b"", self.news),
+            inner.learn(self._space, before.last_plain, b"".join(pieces), self.changes),
+            inner.learn(self._space, before.last_description, told or b"", self.changes),
         )

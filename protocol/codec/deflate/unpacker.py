@@ -120,7 +120,7 @@ class UnpackingJob(EncodeJob):
             yield from self._pass_over(segments[: len(self.pieces)])
             return
         # The peer gets these only once it has made the frame from the inner bodies.
-        self._own_blocks = tuple(block[0] for block in self.news[-1][0])
+        self._own_blocks = tuple(block[0] for block in self.changes[-1][0])
         yield HEAVY
         self.effort = unpacker.learning
         if (contents := self._take_apart(opened)) is not None:
@@ -233,7 +233,7 @@ class UnpackingJob(EncodeJob):
             jobs.append(job := EncodeJob(encoder, self._space, written, len(jobs), MAX_FRAME, True))
             job.withheld, job.findings = self._own_blocks, self.findings
             yield from job.steps(asks_store)
-            self.news += job.news
+            self.changes += job.changes
         return jobs
 
     def _send_inner(self, layout: Layout, plain: list[EncodeJob], told: list[EncodeJob]) -> bool:

@@ -3,10 +3,12 @@
 Arguments that are out of bounds raise ValueError.
 """
 
+from typing import Any
+
 from ...buffers import Bytes
 from ...wire.frame import Step
 from ...wire.unpacking import Model, Place
-from .values import Arena, Copy, Encoded, News, Piece, Position, Segment, Sighting, Signed, Space
+from .values import Arena, Copy, Piece, Position, Segment, Sighting, Signed, Space
 
 # Buffers
 
@@ -101,10 +103,11 @@ def encode(
     most_literals: int,
     withheld: tuple[int, ...],
     /,
-) -> Encoded:
+) -> tuple[Any, ...]:
     """Turns segments into references, deltas and literals, and keeps the blocks that they end.
 
     It takes segments until they have `most_literals`, and treats the `withheld` blocks as absent.
+    Returns the fields of `Encoded`, which `encode_segments` names.
     """
 
 def survey(
@@ -125,8 +128,11 @@ def rebuild(
     and the stale blocks. With `share`, a literal segment is a view of `literals` and not a copy.
     """
 
-def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> News:
-    """Keeps blocks that were received. Each is a name, bytes and perhaps their digest."""
+def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> tuple[Any, ...]:
+    """Keeps blocks that were received. Each is a name, bytes and perhaps their digest.
+
+    Returns the fields of `CacheChanges`, which `keep_blocks` names.
+    """
 
 # Signatures
 

@@ -1,7 +1,8 @@
 """What goes into the kernel's functions and comes out of them, and the numbers that they share."""
 
 import struct
-from typing import NewType
+from collections.abc import Sequence
+from typing import NamedTuple, NewType
 
 from ...buffers import Bytes
 from ...wire.frame import Step
@@ -10,16 +11,34 @@ from ...wire.limits import MAX_REFERENCES
 Arena = NewType("Arena", object)
 """Blocks for all peers, within a fixed size. Only the kernel can look inside it."""
 
-Space = tuple[Arena, int, float, float]
-"""One peer's blocks: the arena, the peer's secret tag in it, and two times for the store behind.
 
-A block that is added counts as stored at the first. One that is used, and was stored before the
-second, is reported as stale, and then counts as stored at the first too.
-"""
+class Space(NamedTuple):
+    """One peer's blocks in the arena, and two times that concern the store behind it."""
 
-News = tuple[list[tuple[int, Bytes, bytes]], list[int], list[tuple[int, int]], int]
-"""What a stage changed: the blocks that it added, each as (name, bytes, anchors), the stale ones,
-names with a new successor, and how many of the added replaced a different block of that name."""
+    arena: Arena
+    tag: int
+    """A secret number that sets this peer's blocks apart."""
+    now: float
+    """A block that is added counts as stored at this time."""
+    refresh_before: float
+    """A block that is used, and was stored before this, is reported as stale and stored `now`."""
+
+
+class CacheChanges(NamedTuple):
+    """What a call has changed in the arena. The store behind it must hear of this."""
+
+    added: Sequence[tuple[int, Bytes, bytes]] = ()
+    """Each new block's name, bytes and anchors."""
+    stale: Sequence[int] = ()
+    followed: Sequence[tuple[int, int]] = ()
+    """Blocks that have a new successor, each with that successor."""
+    collisions: int = 0
+    """How many of the added blocks replaced a different one of the same name."""
+
+    @property
+    def added_names(self) -> list[int]:
+        return [name for name, _, _ in self.added]
+
 
 Sighting = tuple[int, int, int, int, int, bool]
 """A sampled block that a frame has used or added: its key in the sample, its peer's tag, its name,
@@ -28,18 +47,44 @@ its size, the bytes that frames had used or added by then, and whether the arena
 Piece = tuple[memoryview, bytes, int | None, bytes | None]
 """Bytes and their anchors; and if they were recognised, a name and perhaps a digest."""
 
-Segment = tuple[Bytes, bytes, bytes, Bytes, int]
-"""The bytes of one block that lie in one frame, their anchors and their digest. Then the whole
-block and its name, if the segment ends one that is worth keeping; else no bytes and 0."""
 
-Position = tuple[int, int | None, int | None, int]
-"""Where a stream stands: its last block; the place in old data that lines up with it, as a block
-and an offset that may lie in its successors; and about how many of its last bytes were literals.
-With no offset, the place is the start of the next block."""
+class Segment(NamedTuple):
+    """The part of one block that lies in one frame."""
 
-Encoded = tuple[Position, list[Step], list[Bytes], int, int, int, list[int], News]
-"""The position afterwards, the steps, their literals and the size of those, the bytes that
-references and deltas saved, and the blocks that the peer needs in order to rebuild the frame."""
+    data: Bytes
+    anchors: bytes
+    digest: bytes
+    block: Bytes = b""
+    """The whole block, if the segment ends one that is worth keeping."""
+    name: int = 0
+    """That block's name."""
+
+
+class Position(NamedTuple):
+    """Where a stream stands, and which old data it probably lines up with."""
+
+    previous: int
+    """The stream's last whole block."""
+    aligned: int | None = None
+    offset: int | None = None
+    """From the start of `aligned`, on into its successors. None is the start of the next block."""
+    recent_literals: int = 0
+    """About how many of the last MEMORY bytes were literals."""
+
+
+class Encoded(NamedTuple):
+    position: Position
+    """After the segments that were taken. There is one step for each of them."""
+    steps: list[Step]
+    literals: list[Bytes]
+    literal_size: int
+    by_reference: int
+    """The bytes that references saved."""
+    by_delta: int
+    named: list[int]
+    """The blocks that the peer needs in order to rebuild the frame."""
+    changes: CacheChanges
+
 
 Signed = tuple[int, bytes]
 """A block's size, and its pieces' signatures end to end."""

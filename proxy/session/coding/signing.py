@@ -65,7 +65,7 @@ class Signing:
     def _end(self, job: SigningJob, work: Work[None]) -> None:
         with contained("the signing of blocks"):
             work.result()
-            for news in job.news:
-                self._receiving.context.record(news)
+            for changes in job.changes:
+                self._receiving.context.record(changes)
         self._receiving.signer.end(job)
         self._turns.give_up()
