@@ -1,8 +1,10 @@
 """Small conversations that the end-to-end tests share."""
 
 import queue
+import select
+import socket
 from concurrent.futures import Future
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from tests.rig import dial, read_exactly, spawn
 from tests.rig.net import PATIENCE
@@ -10,7 +12,7 @@ from tests.rig.net import PATIENCE
 MIB = 1 << 20
 # Bytes before a reset are given up at once. Those of a complete reply must not be.
 IMPATIENT = """
-from sendonce.protocol.stream import states
+from sendonce.protocol import states
 for state, traits in states.TRAITS.items():
     if traits.patience == states.PATIENCE:
         states.TRAITS[state] = traits._replace(patience=0)
@@ -69,3 +71,14 @@ def pass_on(source, sink, data):
     intact = read_exactly(sink, len(data)) == data
     assert intact
     sending.result()
+
+
+def fill(writers, data):
+    """Write `data` to each socket until none takes any more, and return how much each took."""
+    taken = dict.fromkeys(writers, 0)
+    while ready := select.select([], writers, [], 1)[1]:
+        for sock in ready:
+            assert taken[sock] < len(data), "the sender was never blocked"
+            with suppress(BlockingIOError):
+                taken[sock] += sock.send(memoryview(data)[taken[sock] :], socket.MSG_DONTWAIT)
+    return taken

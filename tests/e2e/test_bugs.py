@@ -26,7 +26,7 @@ def test_dialling_goes_on():
     with Pair(echo, start=False, check=False) as pair:
         pair.serve()
         near = pair.connect(preamble=bug("proxy.session.dialler:Dialler._link", times=1))
-        assert "RuntimeError: planted" in near.log
+        near.wait_for_log("RuntimeError: planted")
         open_echo(pair.port).close()
 
 

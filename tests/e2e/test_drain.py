@@ -52,7 +52,7 @@ def test_a_new_peer_is_sent_on_to_its_fallback():
         spare = pair.serve(listen=(spare_port := free_port()))
         drain(pair.far)
         newcomer = pair.connect(peers=[pair.listen, spare_port], port=(port := free_port()))
-        assert "the peer refused it: it is stopping" in newcomer.log
+        newcomer.wait_for_log("the peer refused it: it is stopping")
         with open_echo(port):
             assert spare.metric("sendonce_streams_active") == 1
 

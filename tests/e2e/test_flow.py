@@ -1,28 +1,16 @@
 """Windows, budgets and fairness between streams."""
 
 import resource
-import select
 import socket
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 import pytest
 
 from tests.rig import Pair, dial, dial_narrow, echo, noise, read_exactly, reset, wait_until
 
-from .conversations import MIB, Ends, in_background, pass_on
+from .conversations import MIB, Ends, fill, in_background, pass_on
 
 BUFFER_SIZE = 16 * MIB
-
-
-def fill(writers, data):
-    """Write `data` to each socket until none takes any more, and return how much each took."""
-    taken = dict.fromkeys(writers, 0)
-    while ready := select.select([], writers, [], 1)[1]:
-        for sock in ready:
-            assert taken[sock] < len(data), "the sender was never blocked"
-            with suppress(BlockingIOError):
-                taken[sock] += sock.send(memoryview(data)[taken[sock] :], socket.MSG_DONTWAIT)
-    return taken
 
 
 def ping_all(clients):
@@ -169,7 +157,7 @@ def test_on_a_slow_link_the_first_bytes_do_not_wait_for_a_whole_megabyte(slownes
     with Pair(ends := Ends(), **slowness) as pair, ends:
         client, server = ends.open(pair.port)
         before = pair.link.carried
-        fill([client], data * 32)
+        in_background(client.sendall, data)
         assert read_exactly(server, 20_000) == data[:20_000]
         assert pair.link.carried - before < MIB // 2
         pair.link.mbit = 0

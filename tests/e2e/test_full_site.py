@@ -5,7 +5,7 @@ from contextlib import ExitStack, suppress
 
 import pytest
 
-from tests.rig import Pair, dial, echo, free_port, spawn
+from tests.rig import Pair, dial, echo, free_port, noise, spawn
 
 from .conversations import ping
 
@@ -48,10 +48,10 @@ def test_a_link_returns_though_streams_took_what_they_could_while_it_was_down(ro
         clients = fill(stack, start(pair, role))
         with pair.link.outage():
             (pair.far if role == "serve" else pair.near).wait_for_metric("sendonce_links_up", 0)
-            for client in clients[1:9]:
+            for seed, client in enumerate(clients[1:9]):
                 client.settimeout(0.2)
                 with suppress(TimeoutError):
-                    client.sendall(ssl.RAND_bytes(2 << 20))
+                    client.sendall(noise(2 << 20, seed))
         ping(clients[0])
 
 

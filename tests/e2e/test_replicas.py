@@ -63,6 +63,7 @@ def test_two_sites_on_one_database_work_with_a_warning(redis):
         assert pair.cost(DATA, download=True) < SIZE / 100
         assert pair.cost(edited(DATA)) < SIZE / 50
         for site in pair.sites:
+            site.wait_for_log("has this site's UUID")
             assert site.log.count("has this site's UUID") == 1
 
 

@@ -143,8 +143,8 @@ def test_cache_size_bounds_all_peers_together():
         for port in ports:
             pair.connect("--name", f"branch-{port}", port=port)
         pair.settle()
-        for port in (pair.port, *ports):
-            pair.origin.upload(port, noise(3 * MIB, port))
+        for seed, port in enumerate((pair.port, *ports)):
+            pair.origin.upload(port, noise(3 * MIB, seed))
         assert limit / 2 < pair.far.metric("sendonce_cache_size_bytes") <= limit
         assert pair.far.metric("sendonce_cache_evictions_total") > 0
 

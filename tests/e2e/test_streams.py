@@ -2,7 +2,6 @@
 
 import fcntl
 import json
-import signal
 import socket
 import termios
 import threading
@@ -21,7 +20,7 @@ from tests.rig import (
     wait_until,
 )
 
-from .conversations import IMPATIENT, MIB, Ends, in_background, pass_on
+from .conversations import IMPATIENT, MIB, Ends, fill, in_background, pass_on
 
 # Answers each reader of a pipe with the options of the site's TCP connections, by the ports at
 # their two ends.
@@ -107,15 +106,34 @@ def test_a_half_close_leaves_the_other_way_open(stream, order):
 
 @either_end
 def test_data_written_just_before_a_close_reaches_a_late_reader(stream, shared, order):
+    """How much can be written with no reader depends on the sockets' buffers, as over any TCP."""
     writer, reader = stream[::order]
-    data = noise(6 * MIB, f"late {order}")
+    data = noise(64 * MIB, f"late {order}")
     reader.shutdown(socket.SHUT_WR)
     assert read_to_end(writer) == b""
-    writer.sendall(data)
+    written = fill([writer], data)[writer]
     writer.close()
     shared.carried()
-    intact = read_to_end(reader) == data
-    assert intact
+    intact = read_to_end(reader) == data[:written]
+    assert written and intact
+
+
+@either_end
+def test_a_close_that_has_crossed_the_link_waits_for_a_late_reader(shared, order):
+    """This much fits in any window, so the close gets as far as the reader's site."""
+    data = noise(400_000, f"crossed {order}")
+    with shared.origin.handler as ends:
+        writer, reader = ends.open(shared.port, dial_narrow)[::order]
+        reader.shutdown(socket.SHUT_WR)
+        assert read_to_end(writer) == b""
+        before = shared.link.carried
+        writer.sendall(data)
+        writer.close()
+        wait_until(lambda: shared.link.carried - before > len(data))
+        shared.carried()
+        intact = read_to_end(reader) == data
+        assert intact
+    shared.check()
 
 
 @either_end
@@ -150,12 +168,9 @@ def test_writing_to_an_end_that_has_closed_fails(stream, order):
 def test_a_few_bytes_and_a_reset_that_are_read_together_both_arrive(stream, shared, order):
     first, second = stream[::order]
     site = [shared.near, shared.far][::order][0]
-    site.process.send_signal(signal.SIGSTOP)
-    try:
+    with site.paused():
         first.sendall(b"error")
         reset(first)
-    finally:
-        site.process.send_signal(signal.SIGCONT)
     assert read_until_reset(second) == b"error"
 
 
@@ -176,22 +191,20 @@ def test_a_reset_that_a_write_takes_is_not_a_clean_end(stream, shared):
     client, server = stream
     pass_on(server, client, b"half of a reply")
     # The client's bytes come first, so that the site writes to its server before it reads.
-    shared.far.process.send_signal(signal.SIGSTOP)
-    try:
+    with shared.far.paused():
         before = shared.link.carried_up
         client.sendall(b"more")
         wait_until(lambda: shared.link.carried_up > before)
         shared.carried()
         reset(server)
-    finally:
-        shared.far.process.send_signal(signal.SIGCONT)
     assert read_until_reset(client) == b""
 
 
 def test_a_complete_reply_outlives_the_peer():
     reply = noise(600_000)
-    pair = Pair(Closing(reply), connect=["--resume-timeout", 0])
+    pair = Pair(server := Closing(reply), connect=["--resume-timeout", 0])
     with pair, dial_narrow(pair.port) as client:
+        wait_until(server.closed.is_set)
         pair.far.wait_for_metric("sendonce_plain_bytes_total", len(reply))
         pair.carried()
         pair.far.kill()

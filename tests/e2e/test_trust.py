@@ -52,6 +52,7 @@ def test_the_wrong_credential_reaches_no_target(estate, way):
     assert origin.accepted == 0
     near.wait_ready()
     open_echo(port).close()
+    far.wait_for_log("link up")
     assert far.log.count("link up") == origin.accepted == 1
 
 

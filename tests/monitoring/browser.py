@@ -7,6 +7,7 @@ from unittest import mock
 from selenium import webdriver
 from selenium.webdriver.support.wait import WebDriverWait
 
+from tests.rig.net import PATIENCE
 from tests.tools import require
 
 FLAGS = [
@@ -40,7 +41,7 @@ class Browser(webdriver.Chrome):
         return self.execute_script(script, selector)
 
     def wait(self, condition):
-        WebDriverWait(self, 20, poll_frequency=0.1).until(lambda _: condition())
+        WebDriverWait(self, PATIENCE, poll_frequency=0.1).until(lambda _: condition())
 
 
 @contextmanager

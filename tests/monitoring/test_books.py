@@ -82,15 +82,14 @@ def test_new_uuids_and_socks_targets_add_no_series():
         samples = pair.near.samples() + pair.far.samples()
         return sorted((sample.name, sorted(sample.labels.items())) for sample in samples)
 
-    def peer_uuid():
-        return pair.far.status()["peers"][0]["uuid"]
+    def peer_uuids():
+        return [peer["uuid"] for peer in pair.far.status()["peers"]]
 
     with Pair(connect=["--name", "branch", "--socks", f"{HOST}:{socks}"]) as pair:
         first = series()
         for _ in range(2):
-            old = peer_uuid()
             pair.near.restart()
-            wait_until(lambda old=old: peer_uuid() != old)
+            wait_until(lambda: pair.near.status()["uuid"] in peer_uuids())
             for _ in range(5):
                 ask_for(free_port())
             assert series() == first

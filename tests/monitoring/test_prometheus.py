@@ -3,6 +3,7 @@
 import json
 import math
 import re
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import urlencode
 
@@ -83,6 +84,21 @@ def check_rules(prometheus):
             assert prometheus.query(name), f"{rule['name']} reads {name}"
 
 
+def eventually(check, *arguments):
+    """On a busy machine a scrape can time out, and its series are then gone until the next."""
+
+    def passes():
+        with suppress(AssertionError):
+            check(*arguments)
+            return True
+        return False
+
+    try:
+        wait_until(passes)
+    except AssertionError:
+        check(*arguments)  # Once more, to fail with the reason.
+
+
 def test_every_rate_spans_several_scrapes_at_the_default_interval():
     """Grafana takes a query's least interval for the scrapes', and 15 s if there is none."""
     targets = [target for panel in DASHBOARD["panels"] for target in panel.get("targets", [])]
@@ -102,10 +118,9 @@ def test_the_rules_and_the_dashboard_show_what_was_transferred(tmp_path):
         link_bytes = sum(pair.cost(data) for _ in range(repeats))
         assert link_bytes < 2 * len(data)
         ratio = pytest.approx(repeats * len(data) / link_bytes, rel=0.02)
-        for window in ("5m", "1h", "1d"):
-            name = f"job:sendonce_dedup_ratio:rate{window}"
+        rates = [f"job:sendonce_dedup_ratio:rate{window}" for window in ("5m", "1h", "1d")]
+        for name in (*rates, "sendonce_dedup_ratio"):
             wait_until(lambda name=name: prometheus.query(name) == [ratio, ratio], what=name)
-        assert prometheus.query("sendonce_dedup_ratio") == [ratio, ratio]
 
-        check_dashboard(prometheus, ratio)
-        check_rules(prometheus)
+        eventually(check_dashboard, prometheus, ratio)
+        eventually(check_rules, prometheus)

@@ -122,11 +122,14 @@ class Pair(ExitStack):
         return self.origin.download(self.port, data)
 
     def carried(self):
-        """Bytes that have crossed the relay, read once the last acknowledgements are over."""
-        for _ in range(20):
-            before = self.link.carried
+        """Bytes that have crossed the relay, read once the last acknowledgements are over.
+
+        Silence alone does not show that: on a busy machine, a site may be waiting for a core.
+        """
+        for _ in range(100):
+            before, was_busy = self.link.carried, any(site.busy for site in self.sites)
             time.sleep(0.05 + self.link.rtt)
-            if self.link.carried == before:
+            if self.link.carried == before and not was_busy:
                 break
         return self.link.carried
 

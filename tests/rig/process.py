@@ -6,7 +6,7 @@ import signal
 import subprocess
 import sys
 import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from .net import PATIENCE, spawn, wait_until
@@ -60,6 +60,15 @@ class Process:
     def running(self):
         return self.process.poll() is None
 
+    @property
+    def busy(self):
+        """Whether a thread has work, even if it is waiting for a core. Only Linux can tell."""
+        with suppress(OSError):  # The process, or one of its threads, has ended.
+            for thread in Path(f"/proc/{self.pid}/task").glob("*/stat"):
+                if thread.read_text().rpartition(")")[2].split()[0] == "R":
+                    return True
+        return False
+
     def wait_for_log(self, pattern, seconds=PATIENCE, count=1):
         """The `count`th line that matches a regular expression, in any letter case."""
 
@@ -76,6 +85,16 @@ class Process:
 
     def signal(self, number):
         self.process.send_signal(number)
+
+    @contextmanager
+    def paused(self):
+        """The process stands still until the block ends."""
+        self.signal(signal.SIGSTOP)
+        try:
+            os.waitpid(self.pid, os.WUNTRACED)
+            yield
+        finally:
+            self.signal(signal.SIGCONT)
 
     def wait(self, seconds=PATIENCE):
         """The exit status, once the log is complete."""

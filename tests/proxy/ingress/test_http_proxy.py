@@ -1,5 +1,4 @@
 import http.client
-import os
 import re
 import socket
 import threading
@@ -12,6 +11,7 @@ from sendonce.protocol.wire.request import Cause
 from sendonce.proxy.ingress import clients
 from sendonce.proxy.ingress.http import relay
 from tests.proxy.direct import curl, echo, local
+from tests.rig import noise
 from tests.rig.net import (
     PATIENCE,
     dial,
@@ -103,7 +103,7 @@ def test_curl_reuses_its_connection_across_hosts(proxy, web):
 
 @pytest.mark.parametrize("tunnel", [[], ["--proxytunnel"]])
 def test_a_large_body_crosses_both_ways(proxy, web, tmp_path, tunnel):
-    body = os.urandom(5_000_000)
+    body = noise(5_000_000)
     (tmp_path / "body").write_bytes(body)
     expect = ["-H", "Expect: 100-continue", "--expect100-timeout", 2 * PATIENCE]
     data = ["--data-binary", f"@{tmp_path / 'body'}"]
@@ -112,7 +112,7 @@ def test_a_large_body_crosses_both_ways(proxy, web, tmp_path, tunnel):
 
 def test_connect_keeps_bytes_sent_early(direct, proxy, serve):
     direct.read_size = 100
-    early = os.urandom(10_000)
+    early = noise(10_000)
     answer = ask(proxy, f"CONNECT {serve(echo).address} HTTP/1.0\r\n\r\n".encode() + early)
     assert answer == b"HTTP/1.1 200 Connection established\r\n\r\n" + early
 

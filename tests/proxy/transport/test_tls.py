@@ -14,6 +14,7 @@ from sendonce.proxy.errors import OpenError
 from sendonce.proxy.transport import async_io
 from sendonce.proxy.transport.tls import CHUNK, _RecordTracker
 from tests.proxy.direct import curl, echo, forward_to
+from tests.rig import noise
 from tests.rig.net import (
     HOST,
     PATIENCE,
@@ -86,7 +87,7 @@ async def drain(connection):
 @pytest.mark.parametrize("read_size", [4096, 1 << 20])
 def test_the_client_half_closes_while_data_flows_back(direct, through_tls, read_size):
     direct.read_size = read_size
-    data = os.urandom(6_000_001)
+    data = noise(6_000_001)
     with through_tls(echo) as sock:
         spawn(lambda: (sock.sendall(data), sock.shutdown(socket.SHUT_WR)))
         assert read_to_end(sock) == data
@@ -113,7 +114,7 @@ def test_a_reset_stays_a_reset(through_tls):
 
 
 def test_ending_in_the_middle_of_a_record_loses_nothing(direct, authority, serve):
-    data = os.urandom(100_000)
+    data = noise(100_000)
 
     def handler(sock):
         with authority.wrap(sock) as tls:
@@ -153,7 +154,7 @@ def test_a_stalled_reader_gets_all_that_was_taken_after_close(direct, authority,
 
     authority.context.num_tickets = 0
     connection = dial_tls(direct, authority, serve(handler))
-    pieces = [os.urandom(size) for size in (1, 70_000, 0, 300)] * 128
+    pieces = [noise(size, size) for size in (1, 70_000, 0, 300)] * 128
 
     def fill():
         taken = b""
