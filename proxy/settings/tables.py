@@ -23,6 +23,17 @@ PEER_KEYS = ("allow", "token-file")
 MAX_NAME = 255
 
 _SWITCHES = ("dedup", "compress", "lax-close", "proxy-protocol")
+# What may follow a comma in the one-line form, as its help spells it.
+_OPTIONS = (
+    "name=NAME",
+    "peer=NAME",
+    "no-dedup",
+    "no-compress",
+    "cert=FILE",
+    "cert-key=FILE",
+    "lax-close",
+    "proxy-protocol",
+)
 # A variable holds several forwards. Each starts with `[HOST:]PORT=`, as no option does.
 _BETWEEN_FORWARDS = re.compile(r"[\s,]+(?=(?:[^\s,=]*:)?[0-9]+=)")
 
@@ -103,17 +114,26 @@ def _as_table(raw: RawSetting) -> dict[str, object]:
         raise raw.error(f"{route!r} is not [HOST:]PORT=TARGET, as in 8080=files.internal:80")
     table: dict[str, object] = {"listen": listen, "target": target}
     for option in filter(None, options):
-        key, equals, value = option.partition("=")
-        if not equals:
-            key, value = key.removeprefix("no-"), "false" if key.startswith("no-") else "true"
-            if value == "false" and usual_spelling(key) not in _SWITCHES:
-                switches = [f"no-{it}" for it in _SWITCHES]
-                near = nearest(option, switches)
-                fix = f"did you mean {near!r}?" if near else f"use one of {', '.join(switches)}"
-                raise raw.error(f"unknown key {option!r}; {fix}")
-            if key in FORWARD_KEYS and key not in _SWITCHES:
-                raise raw.error(f"{key} needs a value; write {key}=VALUE")
+        key, value = _read_option(raw, option)
         if key in table:
             raise raw.error(f"{key} is set twice; keep one")
         table[key] = value
     return table
+
+
+def _read_option(raw: RawSetting, option: str) -> tuple[str, str]:
+    """The key and value that a table would have for it."""
+    spelled, equals, value = option.partition("=")
+    key = usual_spelling(spelled)
+    if equals and key in FORWARD_KEYS:
+        return key, value
+    if not equals and (switch := key.removeprefix("no-")) in _SWITCHES:
+        return switch, "true" if switch == key else "false"
+    spellings = {it.partition("=")[0]: it for it in _OPTIONS}
+    if "=" in spellings.get(key, ""):
+        raise raw.error(f"{key} needs a value; write {spellings[key]}")
+    if equals and key.removeprefix("no-") in _SWITCHES:
+        raise raw.error(f"{key} takes no value; write it alone")
+    near = nearest(key, [*spellings, *_SWITCHES])
+    fix = f"did you mean {spellings.get(near, near)!r}?" if near else f"use {', '.join(_OPTIONS)}"
+    raise raw.error(f"unknown option {spelled!r}; {fix}")

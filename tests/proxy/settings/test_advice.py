@@ -71,7 +71,12 @@ def test_nor_does_a_variable(caplog):
     ("flags", "advice"),
     [
         ({"forward": ["1=a:1,no-dedupe"]}, "did you mean 'no-dedup'"),
-        ({"forward": ["1=a:1,no-cert"]}, "use one of no-dedup"),
+        ({"forward": ["1=a:1,nodedup"]}, "did you mean 'no-dedup'"),
+        ({"forward": ["1=a:1,nocompress"]}, "did you mean 'no-compress'"),
+        ({"forward": ["1=a:1,no-dedup=yes"]}, "no-dedup takes no value"),
+        ({"forward": ["1=a:1,certkey=x"]}, "did you mean 'cert-key=FILE'"),
+        ({"forward": ["1=a:1,no-cert"]}, "use name=NAME, peer=NAME, no-dedup"),
+        ({"forward": ["1=a:1,fast=1"]}, "use name=NAME, peer=NAME, no-dedup"),
         ({"forward": ["1=https://a:443"]}, "write tls://"),
         ({"forward": ["1=http://a:80"]}, "leave out http://"),
         ({"forward": ["1=udp://a:53"]}, "only TCP"),
