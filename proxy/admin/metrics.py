@@ -78,7 +78,7 @@ def _site_metrics(site: Observed) -> Iterator[Metric]:
         yield _gauge(name, meaning, [], [([], value)])
     yield _counter(
         "clients_turned_away",
-        "Clients reset because no link came up in time.",
+        "Clients that got no stream, for want of a link, a named peer or buffer space.",
         [],
         [([], site.stats.turned_away)],
     )

@@ -29,11 +29,11 @@ from ..settings.units import format_size, parse_size
     help="Memory for blocks, at each of the two sites.",
 )
 def demo(paths: tuple[Path, ...], size_text: str) -> None:
-    """Send files between two sites on this host, and show the savings.
+    """Show what sendonce would save on your files.
 
-    Files go in the order raw, so name the older version first. A folder goes file by file or,
-    if it holds many, as one tar. With no FILE, Python's standard library is the sample. Nothing
-    leaves this host.
+    It starts two sites on this host, and sends the files between them in the order given, so name
+    the older version first. A folder goes file by file or, if it holds many, as one tar. With no
+    FILE, Python's standard library is the sample. Nothing leaves this host.
 
     \b
     Examples:

@@ -38,6 +38,7 @@ def test_help_lists_every_command_with_examples(sendonce):
     text = sendonce("--help").stdout
     for command in ("demo", "keygen", "serve", "connect", "status", "warm", "cache"):
         assert f"\n  {command} " in text
+    assert "...\n" not in text.partition("Commands:")[2], "a summary is cut short"
     assert "sendonce keygen site.pem" in text
     assert "sendonce serve --key" in sendonce("serve", "--help").stdout
 
