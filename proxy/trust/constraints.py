@@ -18,17 +18,22 @@ _NO_NAME = "invalid"
 
 
 def limited_to(hosts: Sequence[Hosts]) -> x509.NameConstraints:
-    """A constraint binds only the kinds of name that it mentions, so this mentions them all."""
+    """A constraint binds only the kinds of name that it mentions.
+
+    So this mentions all that a server is known by: host names, addresses, URIs and email addresses.
+    """
     names = [it for it in dict.fromkeys(hosts) if isinstance(it, str)]
     ranges = [it for it in dict.fromkeys(hosts) if not isinstance(it, str)]
     permitted = [it.removeprefix("*") for it in names]
     excluded = [f".{name}" for name in names if _stands_alone(name, names)]
-    if not names:
-        permitted = excluded = [_NO_NAME]
     unlisted = [it for it in _ALL_ADDRESSES if all(it.version != own.version for own in ranges)]
+    # To bar a kind of name, permit just one name of that kind, and exclude it too.
+    barred = [x509.UniformResourceIdentifier(_NO_NAME), x509.RFC822Name(_NO_NAME)]
+    if not names:
+        barred.append(x509.DNSName(_NO_NAME))
     return x509.NameConstraints(
-        [*map(x509.DNSName, permitted), *map(x509.IPAddress, ranges)],
-        [*map(x509.DNSName, excluded), *map(x509.IPAddress, unlisted)] or None,
+        [*map(x509.DNSName, permitted), *map(x509.IPAddress, ranges), *barred],
+        [*map(x509.DNSName, excluded), *map(x509.IPAddress, unlisted), *barred],
     )
 
 

@@ -4,6 +4,7 @@ import logging
 import ssl
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from pathlib import Path
@@ -16,7 +17,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID
 
 from ..errors import SettingsError
 from ..settings.rules import parse_rule
-from ..transport.tls import server_context
+from ..transport.tls import describe, server_context
 from . import pem
 from .allow import literal_address
 from .certificates import FOR_SERVERS, common_name, draft, key_usage
@@ -31,6 +32,7 @@ BACKDATING = timedelta(days=1)
 """For clients whose clocks are behind."""
 MAX_COMMON_NAME = 64
 
+_TRIAL_NAME = "trial.invalid"
 _EdwardsKey = ed25519.Ed25519PrivateKey | ed448.Ed448PrivateKey
 _SigningKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey | _EdwardsKey
 _E = TypeVar("_E", bound=x509.ExtensionType)
@@ -51,7 +53,8 @@ class Issuer:
             for certificate in self._chain:
                 _check_authority(certificate, cert_path)
             _check_hosts(self._chain, rules, cert_path)
-            self._new_context("trial.invalid", None)
+            self._new_context(_TRIAL_NAME, None)
+            self._try_as_a_client(rules, cert_path)
         except (ssl.SSLError, ValueError, x509.DuplicateExtension) as error:
             raise SettingsError(
                 f"cannot sign with the authority in {cert_path} ({error}): issue it again, with"
@@ -61,6 +64,21 @@ class Issuer:
     def context_for(self, host: str, protocol: str | None) -> ssl.SSLContext:
         """It presents `host` whatever the client's SNI, and agrees only to `protocol`."""
         return self._cached(host, protocol, time.time() // RENEWAL.total_seconds())
+
+    def _try_as_a_client(self, rules: Sequence[str], path: Path) -> None:
+        """A handshake finds all else that a chain can break, such as a limit on its length."""
+        trusting = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+        pem.trust(trusting, [pem.encode([_top_of(self._chain)])], path)
+        # Which hosts it may name is already checked, so one name and one address are enough.
+        for host in {literal_address(it) is None: it for it in map(_host_in, rules)}.values():
+            try:
+                _shake_hands(trusting, self._new_context(host, None), host)
+            except ssl.SSLCertVerificationError as error:
+                raise SettingsError(
+                    f"clients would reject what the authority in {path} signs ({describe(error)}):"
+                    " have it issued again without that fault, or make one with"
+                    " `sendonce authority`"
+                ) from None
 
     def _new_context(self, host: str, protocol: str | None, _period: float = 0) -> ssl.SSLContext:
         context = server_context()
@@ -119,6 +137,32 @@ def _check_hosts(chain: list[x509.Certificate], rules: Sequence[str], path: Path
                 f"the authority in {path} cannot vouch for {rule}: take that off --intercept, or"
                 " make an authority that names it, with `sendonce authority`"
             )
+
+
+def _top_of(chain: list[x509.Certificate]) -> x509.Certificate:
+    """The root, or the nearest to it that the file holds. The file may hold others too."""
+    top = chain[0]
+    for _ in chain:
+        top = next((it for it in chain if it.subject == top.issuer), top)
+    return top
+
+
+def _host_in(rule: str) -> str:
+    """One of the hosts that the rule matches."""
+    hosts = parse_rule(rule).hosts
+    if not isinstance(hosts, str):
+        return str(hosts.network_address)
+    return _TRIAL_NAME if hosts == "*" else hosts.replace("*", "trial")
+
+
+def _shake_hands(trusting: ssl.SSLContext, serving: ssl.SSLContext, host: str) -> None:
+    """In memory, as far as the client's verdict on the certificate."""
+    up, down = ssl.MemoryBIO(), ssl.MemoryBIO()
+    client = trusting.wrap_bio(down, up, server_hostname=host)
+    server = serving.wrap_bio(up, down, server_side=True)
+    for end in (client, server, client):
+        with suppress(ssl.SSLWantReadError):
+            end.do_handshake()
 
 
 def _extension(certificate: x509.Certificate, kind: type[_E]) -> _E | None:

@@ -2,7 +2,7 @@
 
 import ssl
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from datetime import UTC, datetime, timedelta
 
 import pytest
@@ -110,6 +110,62 @@ def test_an_ed25519_authority_with_its_key_apart_is_held_to_its_exclusions(tmp_p
     assert strictly_verified(issuer, "corp.test", cert.read_text())
     with pytest.raises(SettingsError, match="cannot vouch for"):
         Issuer(cert, key, ["*.corp.test:443"])
+
+
+def openssl_certificate(folder, name, signer, *extensions):
+    """Writes NAME.crt and NAME.key. With no signer it signs itself."""
+    (config := folder / f"{name}.cnf").write_text("\n".join(["[own]", *extensions]))
+    request = ["req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", f"/O=Corp/CN={name}"]
+    request += ["-config", config, "-extensions", "own"]
+    request += ["-CA", signer[0], "-CAkey", signer[1]] if signer else []
+    files = folder / f"{name}.crt", folder / f"{name}.key"
+    run_tool("openssl", *request, "-out", files[0], "-keyout", files[1])
+    return files
+
+
+@pytest.mark.parametrize(
+    ("of_root", "of_own", "cause"),
+    [
+        (",pathlen:1", "", None),
+        (",pathlen:0", "", "path length constraint exceeded"),
+        ("", "nameConstraints=permitted;dirName:corp\n[corp]\nO=Corp", "permitted subtree"),
+        ("", "1.3.6.1.4.1.32473.1=critical,ASN1:NULL", "unhandled critical extension"),
+    ],
+    ids=["sound", "path length", "subjects", "unknown extension"],
+)
+def test_an_intermediate_that_clients_would_reject_is_refused(tmp_path, of_root, of_own, cause):
+    signs = "basicConstraints=critical,CA:TRUE"
+    root = openssl_certificate(tmp_path, "root", None, signs + of_root)
+    cert, key = openssl_certificate(tmp_path, "own", root, signs, of_own)
+    unrelated = trustme.CA().cert_pem.bytes()
+    cert.write_bytes(cert.read_bytes() + root[0].read_bytes() + unrelated)
+    refused = pytest.raises(SettingsError, match=f"clients would reject.*{cause}")
+    with refused if cause else nullcontext():
+        Issuer(cert, key, ["*.corp.test:443", "10.0.0.0/8:443"])
+
+
+def test_an_intermediate_needs_no_root_in_its_file(tmp_path):
+    issuer = issuer_of(saved(tmp_path, (root := trustme.CA()).create_child_ca()), "*")
+    assert strictly_verified(issuer, "a.test", root.cert_pem.bytes().decode())
+
+
+@pytest.mark.parametrize(
+    ("name", "vouched"),
+    [
+        ("DNS:a.internal", True),
+        ("URI:spiffe://bank.test/db", False),
+        ("URI:https://a.internal/", False),
+        ("URI:https://invalid/", False),
+        ("email:ann@bank.test", False),
+        ("email:ann@invalid", False),
+    ],
+)
+def test_its_key_cannot_vouch_for_a_uri_or_an_email_address(tmp_path, name, vouched):
+    signer = (path := authority(tmp_path, NAMES)).with_suffix(".crt"), path
+    cert, _ = openssl_certificate(tmp_path, "leaf", signer, f"subjectAltName={name}")
+    checked = run_tool("openssl", "verify", "-CAfile", signer[0], cert, check=False)
+    assert (checked.returncode == 0) == vouched
+    assert (b"subtree violation" in checked.stderr) != vouched
 
 
 def test_files_that_are_no_usable_authority_are_refused(tmp_path, monkeypatch):
