@@ -46,6 +46,11 @@ class Event(Enum):
     READ_CUT = auto()
     """A read found an orderly close that lacks its proof, as TLS without close_notify."""
     READ_FAILED = auto()
+    READ_BROKEN = auto()
+    """A read failed, for a reason that the peer should hear.
+
+    A last frame cannot carry one. Instead, a Reset follows once all frames are acknowledged.
+    """
     WRITE_REFUSED = auto()
     """The connection failed, and had been closed in order from the application's side."""
     WRITE_FAILED = auto()
@@ -67,9 +72,10 @@ class Step(NamedTuple):
 
 _S, _E = State, Event
 
+_READ_FAILURES = {_E.READ_FAILED: Step(_S.LEAVING, RST), _E.READ_BROKEN: Step(_S.LEAVING)}
 _WHILE_READING = {
     _E.READ_CUT: Step(_S.LEAVING_WHOLE, CUT),
-    _E.READ_FAILED: Step(_S.LEAVING, RST),
+    **_READ_FAILURES,
     _E.WRITE_REFUSED: Step(_S.SALVAGING_WHOLE),
     _E.WRITE_FAILED: Step(_S.SALVAGING),
 }
@@ -109,13 +115,13 @@ TRANSITIONS: dict[State, dict[Event, Step]] = {
     _S.SALVAGING: {
         _E.READ_END: Step(_S.LEAVING, RST),
         _E.READ_CUT: Step(_S.LEAVING, RST),
-        _E.READ_FAILED: Step(_S.LEAVING, RST),
+        **_READ_FAILURES,
         **_WITH_NO_CONNECTION,
     },
     _S.SALVAGING_WHOLE: {
         _E.READ_END: Step(_S.LEAVING_WHOLE, FIN),
         _E.READ_CUT: Step(_S.LEAVING_WHOLE, CUT),
-        _E.READ_FAILED: Step(_S.LEAVING, RST),
+        **_READ_FAILURES,
         **_WITH_NO_CONNECTION,
     },
     _S.LEAVING: {_E.ALL_ACKNOWLEDGED: Step(_S.RESET), **_WITH_NO_CONNECTION},

@@ -13,7 +13,7 @@ from .send.privacy import PrivateParts
 from .send.sender import Sender
 from .send.sending import Sending
 from .states import TRAITS, TRANSITIONS, Event, State
-from .wire.frame import FIN, RST
+from .wire.frame import CUT, FIN, RST
 from .wire.hello import START_TLS
 from .wire.messages import Partial, StartTls, TlsStarted
 from .wire.request import Cause, Request
@@ -67,6 +67,11 @@ class Stream:
     def is_flushed(self) -> bool:
         """Whether the peer is gone, and the application has been handed all that it left."""
         return not self.traits.has_peer and self.receiver.queue.is_empty
+
+    @property
+    def ends_cut_off(self) -> bool:
+        """Whether the peer's application closed without its proof, and all that it sent is here."""
+        return self.state is State.FLUSHING_WHOLE and self.receiver.queue.ending == CUT
 
     def confirm(self) -> None:
         """Say that the target was reached, if the peer asked to hear that."""
@@ -152,7 +157,7 @@ class Stream:
                 queue.discard()
             if queue.ending & RST and queue.is_self_sufficient:
                 self._handle_peer_failure(Failure(), tell_peer=True)
-        if self.sender.ended and self.sender.finished:
+        if not self.traits.reads and self.sender.finished:
             self.handle(Event.ALL_ACKNOWLEDGED)
 
     def tick(self, now: float, unsent: int) -> None:

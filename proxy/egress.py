@@ -24,8 +24,9 @@ from .transport.proxy_header import proxy_header
 from .transport.tcp import TcpConnection
 from .transport.tls import TlsConnection, describe
 from .trust.allow import AllowList, allow_list_for, literal_address
+from .trust.host_names import names_host, needs_own_check
 from .trust.pem import load_authorities
-from .trust.tls_errors import target_remedy
+from .trust.target_errors import WRONG_NAME, explain_handshake
 from .trust.watched import Watched
 
 log = logging.getLogger(__name__)
@@ -35,6 +36,8 @@ DIAL_TIMEOUT = 10.0
 ADDRESS_TIMEOUT = 3.0
 """For an address that is not the last one left."""
 MAX_HANDSHAKES = 512
+CIPHERS = "DEFAULT:@SECLEVEL=2"
+"""OpenSSL's own, which curl offers too. Python's lack those that older TLS 1.2 servers need."""
 
 _CAUSES: dict[int | None, Cause] = {
     errno.ECONNREFUSED: Cause.REFUSED,
@@ -98,24 +101,24 @@ class Targets:
                 context = await tls_thread.run(_system_context)
             else:
                 context = self._authorities.current
+            name = request.host.removesuffix(".")
             try:
-                # A connection copies the offer as it is made, so all can share the context.
+                # A connection copies these two as it is made, so all can share the context.
                 context.set_alpn_protocols(protocols)
-                name = request.host.removesuffix(".")
+                context.check_hostname = not needs_own_check(name)
                 connection = TlsConnection(tcp, context, name, request.lax_close)
                 await connection.handshake()
-                if connection.protocol in (None, *protocols):
-                    return connection
-                problem = "it chose a protocol that was not offered"
-            except ssl.SSLCertVerificationError as error:
-                problem = f"{describe(error)}; {target_remedy(error)}"
             except OSError as error:
-                problem = f"{describe(error)}; check that it speaks TLS on that port"
-                if connection.was_asked_for_certificate:
-                    problem = "it wants a client certificate; leave its clients' TLS end to end"
-                    problem += ", with no --intercept or tls:// for it"
+                problem = explain_handshake(error, connection.was_asked_for_certificate)
             except ValueError:
                 problem = "that is not a valid server name"
+            else:
+                if needs_own_check(name) and not names_host(connection.certificate, name):
+                    problem = f"its certificate is for another host; {WRONG_NAME}"
+                elif connection.protocol not in (None, *protocols):
+                    problem = "it chose a protocol that was not offered"
+                else:
+                    return connection
         raise OpenError(Cause.TLS_FAILED, f"TLS to {_shown(request)} failed: {problem}")
 
 
@@ -237,6 +240,7 @@ def _system_context() -> ssl.SSLContext:
 
 def _client_context() -> ssl.SSLContext:
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
+    context.set_ciphers(CIPHERS)
     context.options |= ssl.OP_NO_RENEGOTIATION
     context.verify_flags |= ssl.VERIFY_X509_PARTIAL_CHAIN
     return context

@@ -13,10 +13,10 @@ from typing import Concatenate, ParamSpec, Protocol
 from ...protocol.budget import Budget
 from ...protocol.errors import ProtocolError
 from ...protocol.states import Event
-from ...protocol.stream import Stream
+from ...protocol.stream import Failure, Stream
 from ...protocol.wire.limits import KIB, MIB
 from ...protocol.wire.request import Cause
-from ..transport.connection import AppConnection, CutOffError
+from ..transport.connection import AppConnection, BrokenTlsError, CutOffError
 from .read_buffer import ReadBuffer
 
 log = logging.getLogger(__name__)
@@ -182,6 +182,8 @@ class StreamPump:
                         break
             except BlockingIOError:
                 pass
+            except BrokenTlsError as error:
+                self.stream.failure, then = Failure(Cause.TLS_FAILED, str(error)), Event.READ_BROKEN
             except OSError as error:
                 then = Event.READ_CUT if isinstance(error, CutOffError) else Event.READ_FAILED
             self.stream.write(self._site.read_buffer.take(size), then)
@@ -274,6 +276,8 @@ class StreamPump:
             self._connection = None
             connection.close()
         elif stream.is_flushed and not (connection and self._waits_for(connection)):
+            if connection is not None and stream.ends_cut_off:
+                connection.cut_off()
             stream.handle(Event.FLUSHED)
         if stream.traits.over:
             self._finish()

@@ -11,6 +11,10 @@ class CutOffError(ConnectionResetError):
     """The other end closed in order, but without the proof that it had said everything."""
 
 
+class BrokenTlsError(ConnectionResetError):
+    """TLS to a target failed after its handshake. The text says why, and is for both operators."""
+
+
 class AppConnection(Protocol):
     """Never blocks, and buffers next to nothing, so that the stream's budget sees every byte."""
 
@@ -48,5 +52,11 @@ class AppConnection(Protocol):
     def close(self) -> None:
         """Let go after both directions have ended cleanly. What `send` took still arrives."""
 
+    def cut_off(self) -> None:
+        """Let go, and pass on a CutOffError. The application's host has taken all that was sent.
+
+        Over TLS that is a close without close_notify. Anything else can say it only by a reset.
+        """
+
     def abort(self) -> None:
-        """Reset now. Does nothing after `close` or `abort`."""
+        """Reset now. Does nothing once the connection has been let go."""

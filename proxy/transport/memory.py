@@ -92,6 +92,9 @@ class MemoryConnection:
             self.end()
             self._let_go()
 
+    def cut_off(self) -> None:
+        self.abort()
+
     def abort(self) -> None:
         if not self._closed:
             self._outgoing.broken = True
@@ -153,6 +156,10 @@ class PrefixedConnection:
     def close(self) -> None:
         self._buffered.watch(None)
         self._connection.close()
+
+    def cut_off(self) -> None:
+        self._buffered.watch(None)
+        self._connection.cut_off()
 
     def abort(self) -> None:
         self._buffered.watch(None)

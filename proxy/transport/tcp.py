@@ -119,6 +119,9 @@ class TcpConnection:
             self.socket.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, _CLOSE_CLEANLY)
         self.abort()
 
+    def cut_off(self) -> None:
+        self.abort()
+
     def abort(self) -> None:
         self.on_readable(None)
         self.on_writable(None)

@@ -7,7 +7,7 @@ from contextlib import suppress
 
 from ...protocol.buffers import Bytes
 from . import async_io, tls_thread
-from .connection import CutOffError
+from .connection import BrokenTlsError, CutOffError
 from .readiness import Callback, Readiness
 from .tcp import TcpConnection
 
@@ -21,7 +21,7 @@ LINGER = 600.0
 """How long a closed connection waits for a stalled reader to take its last chunk."""
 
 _RECORD_HEADER = 5
-_HANDSHAKE, _ENCRYPTED = 22, 23
+_ALERT, _HANDSHAKE, _ENCRYPTED = 21, 22, 23
 _CERTIFICATE = b"\x0b"
 _scratch = memoryview(bytearray(RECORD))
 
@@ -45,7 +45,8 @@ class TlsConnection:
         self._tls = context.wrap_bio(
             self._incoming, self._outgoing, server_name is None, server_name
         )
-        self._records = _RecordTracker() if lax_close else None
+        self._records = _RecordTracker()
+        self._lax_close = lax_close
         self.was_asked_for_certificate = False
         """On the client's side, by the handshake, whether or not that then succeeded."""
         self._is_client = server_name is not None
@@ -66,6 +67,11 @@ class TlsConnection:
         """As agreed by ALPN."""
         return self._tls.selected_alpn_protocol()
 
+    @property
+    def certificate(self) -> bytes:
+        """The server's, in DER, on the client's side."""
+        return self._tls.getpeercert(binary_form=True) or b""
+
     async def handshake(self, first: bytes = b"") -> None:
         """`first` was read from the socket already.
 
@@ -81,6 +87,7 @@ class TlsConnection:
             if received > MAX_HANDSHAKE:
                 raise ConnectionAbortedError("the TLS handshake is too long")
             self._feed(data)
+        self._records.wants_handshake = False
         self._note_buffered()
 
     def recv_into(self, buffer: memoryview) -> int:
@@ -97,7 +104,7 @@ class TlsConnection:
             except ssl.SSLZeroReturnError:
                 self._peer_ended = True
             except ssl.SSLError as error:
-                self._read_error = ConnectionResetError(f"TLS failed: {describe(error)}")
+                self._fail(error)
             else:
                 assert isinstance(count, int)
                 filled += count
@@ -176,6 +183,12 @@ class TlsConnection:
             loop = asyncio.get_running_loop()
             self._linger = loop.call_later(LINGER, self._stop_lingering, self._tcp.abort)
 
+    def cut_off(self) -> None:
+        # The FIN goes first, since closing over unread bytes would send only a reset.
+        with suppress(OSError):
+            self._tcp.end()
+        self.close()
+
     def abort(self) -> None:
         if self._linger is None:
             self._buffered.watch(None)
@@ -210,23 +223,36 @@ class TlsConnection:
         except BlockingIOError:
             return False
         except OSError as error:
-            self._read_error = error
+            self._fail(error)
             return False
         if count:
             self._feed(_scratch[:count])
         elif self._write_error is not None and not isinstance(self._write_error, BrokenPipeError):
             # The kernel reports a reset once. After that, it reads like an end.
-            self._read_error = self._write_error
-        elif self._records is not None and self._records.at_boundary():
+            self._fail(self._write_error)
+        elif not self._records.at_boundary():
+            self._fail(ConnectionResetError("TLS closed inside a record"))
+        elif self._lax_close and not self._records.wants_handshake:
             self._peer_ended = True
         else:
-            self._read_error = CutOffError("TLS closed without close_notify")
+            self._fail(CutOffError("TLS closed without close_notify"))
         return count > 0
+
+    def _fail(self, error: OSError) -> None:
+        """Reading has failed. Where a target's TLS is the cause, say what went wrong with it."""
+        if self._is_client and self._records.wants_handshake:
+            # OpenSSL has refused, and servers then leave in any way: by alert, reset or close.
+            problem = "it tried to renegotiate, which a TLS hop or interception cannot pass on"
+        elif self._is_client and isinstance(error, ssl.SSLError):
+            problem = describe(error)
+        else:
+            self._read_error = error
+            return
+        self._read_error = BrokenTlsError(f"TLS to {self._tls.server_hostname} failed: {problem}")
 
     def _feed(self, data: Bytes) -> None:
         self._incoming.write(data)
-        if self._records is not None:
-            self._records.follow(data)
+        self._records.follow(data)
 
     def _note_buffered(self) -> None:
         held = self._plain or self._tls.pending() or self._incoming.pending
@@ -275,9 +301,15 @@ class TlsConnection:
 
 
 class _RecordTracker:
-    """Follows record lengths: a close inside a record is a cut, however lax the forward is."""
+    """Follows the headers of the records that arrive, for two things that `ssl` does not tell.
+
+    A close inside a record is a truncation for certain. And a handshake record after the handshake
+    is a request to renegotiate, since TLS 1.3, which has none, disguises its own as data.
+    """
 
     def __init__(self) -> None:
+        self.wants_handshake = False
+        """Whether the last record, alerts aside, was a handshake's."""
         self._header = b""
         self._body_left = 0
 
@@ -293,6 +325,8 @@ class _RecordTracker:
                 position = len(data)
             else:
                 position += wanted + int.from_bytes(self._header[3:])
+                if self._header[0] != _ALERT:
+                    self.wants_handshake = self._header[0] == _HANDSHAKE
                 self._header = b""
         self._body_left = position - len(data)
 

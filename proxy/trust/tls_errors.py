@@ -27,14 +27,6 @@ def explain(error: ssl.SSLError, settings: Settings) -> str:
     return f"TLS failed ({reason}); check the port, and that neither site has --no-tls by mistake"
 
 
-def target_remedy(error: ssl.SSLCertVerificationError) -> str:
-    if error.verify_code in _OUT_OF_DATE:
-        return "renew it, or correct the clock at the site that dials it"
-    if error.verify_code in _WRONG_HOST:
-        return "use the name in its certificate"
-    return "give its authority as --target-ca at the site that dials it"
-
-
 def _unverified(error: ssl.SSLCertVerificationError, settings: Settings) -> str:
     detail = error.verify_message.rstrip(".")
     if error.verify_code in _OUT_OF_DATE:

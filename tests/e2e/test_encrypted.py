@@ -22,7 +22,7 @@ from tests.rig.net import PATIENCE
 from .conversations import IMPATIENT, MIB, Ends, in_background, pass_on
 from .estate import Estate, assert_reset
 from .programs import assert_sent_once, curl, link_cost, website
-from .tls_end import Tls
+from .tls_end import BARE_CLOSE, CLOSE_NOTIFY, Tls, read_with_ending
 
 
 @pytest.fixture(scope="module")
@@ -44,6 +44,7 @@ def hops(tmp_path_factory):
             "misnamed": {"target": f"tls://{web.address}"},
             "strict": {"target": f"tls://localhost:{secure.port}", **own},
             "lax": {"target": f"tls://localhost:{secure.port}", "lax-close": True, **own},
+            "plain client": {"target": f"tls://localhost:{secure.port}"},
             "opaque": {"target": web.address},
             "ssh": {"target": held.address},
             "no-dedup": {"target": plain.address, "dedup": False},
@@ -110,17 +111,26 @@ def test_a_half_close_crosses_both_hops(hops):
 
 
 @pytest.mark.parametrize("cutter", ["client", "server"])
-@pytest.mark.parametrize(("forward", "read"), [("strict", read_until_reset), ("lax", read_to_end)])
-def test_a_close_without_close_notify_delivers_and_then_resets_unless_lax(
-    hops, forward, read, cutter
+@pytest.mark.parametrize(("forward", "ending"), [("strict", BARE_CLOSE), ("lax", CLOSE_NOTIFY)])
+def test_a_close_without_close_notify_is_passed_on_as_it_came_unless_lax(
+    hops, forward, ending, cutter
 ):
     client, server = open_tls(hops, forward)
     source, sink = (client, server) if cutter == "client" else (server, client)
-    reading, data = in_background(read, sink), noise(300_000, seed=forward + cutter)
+    reading, data = in_background(read_with_ending, sink), noise(300_000, seed=forward + cutter)
     source.sendall(data)
     source.sock.shutdown(socket.SHUT_WR)
-    intact = reading.result() == data
+    intact = reading.result() == (data, ending)
     assert intact
+    hops.ends.close()
+
+
+def test_a_plain_client_cannot_judge_a_close_without_close_notify_and_so_is_reset(hops):
+    client = hops.ends.enter_context(dial(hops.ports["plain client"]))
+    server = Tls(hops.ends.enter_context(hops.accepted.get(timeout=PATIENCE)), hops.context)
+    server.sendall(b"perhaps all")
+    server.sock.shutdown(socket.SHUT_WR)
+    assert read_until_reset(client) == b"perhaps all"
     hops.ends.close()
 
 
@@ -133,7 +143,7 @@ def test_a_reader_that_pauses_loses_nothing_to_a_close_without_close_notify(hops
     sending.result()
     with pytest.raises(AssertionError, match="waited"):
         wait_until(lambda: not hops.near.metric("sendonce_streams_active"), 4)
-    intact &= read_until_reset(client) == data[start:]
+    intact &= read_with_ending(client) == (data[start:], BARE_CLOSE)
     assert intact
     hops.ends.close()
 

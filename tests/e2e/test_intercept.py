@@ -11,6 +11,7 @@ import trustme
 
 from tests.rig import (
     HOST,
+    Process,
     Relay,
     dial,
     echo,
@@ -19,15 +20,17 @@ from tests.rig import (
     read_exactly,
     read_to_end,
     read_until_reset,
+    reset,
     run,
     wait_until,
 )
 from tests.rig.net import PATIENCE
+from tests.tools import require
 
-from .conversations import IMPATIENT, MIB, in_background, ping
+from .conversations import IMPATIENT, MIB, in_background, pass_on, ping
 from .estate import Estate, replace_file
-from .programs import assert_sent_once, curl, link_cost, website
-from .tls_end import Tls
+from .programs import assert_sent_once, curl, link_cost, wait_for_port, website
+from .tls_end import BARE_CLOSE, RESET, Tls, read_with_ending
 
 HASTY = """
 from sendonce.proxy.ingress.intercept import interception
@@ -47,6 +50,13 @@ Issuer.context_for = stuck
 OLD_PEER = """
 from sendonce.proxy.session import shared
 shared.FEATURES = ()
+"""
+RENEGOTIATING = """
+const [cert, key] = process.argv.slice(1, 3).map((it) => require("fs").readFileSync(it));
+require("https").createServer({cert, key, maxVersion: "TLSv1.2"}, (request, reply) => {
+    if (request.url == "/") reply.end("ok");
+    else request.socket.renegotiate({}, () => reply.end("ok"));
+}).listen(process.argv[3], "127.0.0.1");
 """
 VERSIONS = [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3]
 
@@ -69,6 +79,12 @@ class Sites(SimpleNamespace):
     def secure(self, port, context=None, name="localhost", **options):
         context = context or self.trusting()
         return context.wrap_socket(self.tunnel(port, **options), server_hostname=name)
+
+    def curl(self, port, path="/"):
+        """The body, or None if curl fails."""
+        through = ["-x", f"{HOST}:{self.http}", "--cacert", self.ca.with_suffix(".crt")]
+        done = curl(*through, f"https://localhost:{port}{path}", check=False)
+        return None if done.returncode else done.stdout
 
     def tls_origin(self, handler=echo, context=None):
         context = context or self.estate.server_context()
@@ -275,14 +291,75 @@ def test_a_half_close_crosses(sites):
 
 
 @pytest.mark.parametrize("cutter", ["client", "server"])
-def test_an_end_without_close_notify_delivers_all_and_then_resets(sites, cutter):
+@pytest.mark.parametrize(
+    ("tail", "ending"),
+    [(b"", BARE_CLOSE), (b"\x17\3\3\1\0half a record", RESET)],
+    ids=["between records", "inside a record"],
+)
+def test_an_end_without_close_notify_delivers_all_first(sites, cutter, tail, ending):
     with both_ends(sites) as ends:
         source, sink = ends if cutter == "client" else reversed(ends)
-        reading, data = in_background(read_until_reset, sink), noise(3 * MIB, cutter)
+        reading, data = in_background(read_with_ending, sink), noise(MIB, cutter + ending)
         source.sendall(data)
+        source.sock.sendall(tail)
         source.sock.shutdown(socket.SHUT_WR)
-        intact = reading.result() == data
+        intact = reading.result() == (data, ending)
         assert intact
+
+
+def test_a_server_s_reset_stays_a_reset(sites):
+    with both_ends(sites) as (client, server):
+        pass_on(server, client, b"half of a reply")
+        reset(server.sock)
+        assert read_with_ending(client) == (b"", RESET)
+
+
+def test_a_link_that_is_lost_is_a_reset_and_never_a_close(tmp_path):
+    with two_sites(tmp_path, resume_timeout=0) as sites, both_ends(sites) as (client, server):
+        pass_on(server, client, b"half of a reply")
+        with sites.link.outage():
+            assert read_with_ending(client) == (b"", RESET)
+        assert read_with_ending(server) == (b"", RESET)
+
+
+def test_curl_gets_a_body_that_ends_when_the_server_closes(sites):
+    body = noise(100_000, "until the close")
+    server = sites.tls_origin(
+        lambda tls: (tls.recv(1 << 16), tls.sendall(b"HTTP/1.0 200 OK\r\n\r\n" + body))
+    )
+    assert sites.curl(server.port) == body
+
+
+def test_a_server_with_only_an_older_cipher_is_reached(sites):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    certificate = sites.estate.authority.issue_cert("localhost", key_type=trustme.KeyType.RSA)
+    certificate.configure_cert(context)
+    context.maximum_version = ssl.TLSVersion.TLSv1_2
+    context.set_ciphers("AES256-SHA")
+    with sites.secure(sites.tls_origin(context=context).port) as client:
+        ping(client)
+
+
+def test_a_damaged_record_resets_after_what_came_before_and_both_sites_say_why(sites):
+    with both_ends(sites) as (client, server):
+        reading, data = in_background(read_with_ending, client), noise(MIB, "damaged")
+        server.sendall(data)
+        server.sock.sendall(b"\x17\3\3\0\x20" + bytes(32))
+        intact = reading.result() == (data, RESET)
+        assert intact
+    for site in (sites.near, sites.far):
+        site.wait_for_log("TLS to localhost failed: .*bad record mac")
+
+
+def test_both_sites_name_a_server_that_renegotiates(sites):
+    own, port = sites.estate.cert("localhost"), free_port()
+    with Process([require("node"), "-e", RENEGOTIATING, own["cert"], own["cert_key"], port]):
+        wait_for_port(port)
+        assert sites.curl(port) == b"ok"
+        assert sites.curl(port, "/again") is None
+    for site in (sites.near, sites.far):
+        site.wait_for_log(f"localhost:{port} .*tried to renegotiate")
+        assert "renegotiate" in str(site.status()["problems"])
 
 
 def test_requests_cost_their_full_size_each_time(sites):

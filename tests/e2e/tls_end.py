@@ -2,6 +2,8 @@
 
 import ssl
 
+CLOSE_NOTIFY, BARE_CLOSE, RESET = "close_notify", "a close without close_notify", "a reset"
+
 
 class Tls:
     def __init__(self, sock, context, name=None):
@@ -47,3 +49,16 @@ class Tls:
             pass  # It would go on to wait for the peer's close_notify.
         finally:
             self._flush()
+
+
+def read_with_ending(tls):
+    """All that arrives, and how it ended."""
+    data = bytearray()
+    try:
+        while piece := tls.recv(1 << 18):
+            data += piece
+    except EOFError:
+        return data, BARE_CLOSE
+    except ConnectionResetError:
+        return data, RESET
+    return data, CLOSE_NOTIFY

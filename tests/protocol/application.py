@@ -15,6 +15,10 @@ class Flow:
     data: bytes = field(repr=False)
     ending: int = FIN
     """How its writer stops: FIN, RST or CUT. With 0, it keeps its side open."""
+    read_error: OSError | None = None
+    """With RST, what its site's read raises, if not a plain reset."""
+    saw_cut: bool = False
+    """Its reader's connection was told of a CUT, which only TLS can tell from a reset."""
     written: int = 0
     """What the sending site has taken."""
     read: int = 0
@@ -86,7 +90,7 @@ class Socket:
         if flow.ending == RST:
             self.fail()
             if error := self.error():
-                raise error
+                raise flow.read_error or error
         elif flow.ending == CUT:
             flow.stream.aborted = True
             raise CutOffError
@@ -132,6 +136,13 @@ class Socket:
     def close(self):
         assert self._ended, "a close without an end would look like one"
         self.let_go, self.on_read, self.on_write = True, None, None
+
+    def cut_off(self):
+        flow = self.incoming
+        assert flow.ending == CUT, "a reset looks like a close"
+        assert self._dead or flow.read == len(flow.data), "the close came before the last byte"
+        flow.saw_cut = True
+        self.abort()
 
     def abort(self):
         if not self.let_go:

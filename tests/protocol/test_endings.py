@@ -16,6 +16,7 @@ from sendonce.protocol.wire.frame import CUT, FIN, RST
 from sendonce.protocol.wire.limits import KIB, MIB
 from sendonce.protocol.wire.messages import Opened, Reset, unpack
 from sendonce.protocol.wire.request import Cause, Request
+from sendonce.proxy.transport.connection import BrokenTlsError
 from tests.protocol.harness import RAW, Pair, decode_all
 from tests.protocol.timed import TimedLink
 
@@ -61,14 +62,14 @@ def test_every_state_can_be_reached_and_left():
 
 
 def test_a_state_hears_of_all_that_its_own_reads_and_writes_can_find():
-    reading = {Event.READ_END, Event.READ_CUT, Event.READ_FAILED}
+    reading = {Event.READ_END, Event.READ_CUT, Event.READ_FAILED, Event.READ_BROKEN}
     for state, traits in TRAITS.items():
         steps = TRANSITIONS[state]
         assert (reading & steps.keys()) == (reading if traits.reads else set())
         assert not traits.writes or {Event.WRITE_REFUSED, Event.WRITE_FAILED} <= steps.keys()
         assert traits.has_peer == (Event.PEER_FAILED_WHOLE in steps)
         for event, step in steps.items():
-            assert bool(step.ending) == (event in reading)
+            assert bool(step.ending) == (event in reading - {Event.READ_BROKEN})
             assert step.ending != FIN or event is Event.READ_END
 
 
@@ -149,10 +150,25 @@ def test_a_late_byte_for_that_server_changes_nothing(size):
 
 @any_size
 @either_side
-def test_a_reply_that_is_cut_off_in_order_waits_too_but_ends_in_a_reset(size, half_closed):
+def test_a_reply_that_is_cut_off_in_order_waits_too_and_is_passed_on_as_cut_off(size, half_closed):
     pair, conversation = paused_download(size, CUT, half_closed)
     wait(pair, LONG_PATIENCE - 10)
     assert read_the_rest(pair, conversation.down) == (size, RST)
+    assert conversation.down.saw_cut
+
+
+@any_size
+@either_side
+def test_broken_tls_delivers_what_came_before_and_tells_both_sites_why(size, half_closed):
+    pair = Pair(budgets=(4 * MIB, 4 * MIB))
+    conversation = pair.open(b"request", bytes(size), request=RAW)
+    conversation.up.ending = FIN if half_closed else 0
+    reply = conversation.down
+    reply.ending, reply.read_error, reply.stalled = RST, BrokenTlsError("bad record"), True
+    wait(pair, PATIENCE / 2)
+    assert read_the_rest(pair, reply) == (size, RST)
+    failures = [end.stream.failure for end in conversation.ends]
+    assert failures == [Failure(Cause.TLS_FAILED, "bad record")] * 2
 
 
 @any_size

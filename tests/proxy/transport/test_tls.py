@@ -3,7 +3,7 @@ import socket
 import ssl
 import threading
 import time
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 import pytest
 import trustme
@@ -13,6 +13,7 @@ from sendonce.proxy import egress
 from sendonce.proxy.errors import OpenError
 from sendonce.proxy.transport import async_io
 from sendonce.proxy.transport.tls import CHUNK, _RecordTracker
+from tests.e2e.programs import run_tool
 from tests.proxy.direct import curl, echo, forward_to
 from tests.rig import noise
 from tests.rig.net import (
@@ -194,6 +195,70 @@ def test_a_target_is_verified(direct, authority, serve, host, trusted):
     with pytest.raises(OpenError, match="use the name" if trusted else "--target-ca") as caught:
         direct.run(direct.targets.dial(request, "test"))
     assert caught.value.cause is Cause.TLS_FAILED
+
+
+@pytest.mark.parametrize(
+    ("host", "names", "common_name", "accepted"),
+    [
+        ("my_bucket.store.test", ["*.store.test"], None, True),
+        ("My_Bucket.store.test.", ["other.test", "*.store.test"], None, True),
+        ("a.my_zone.test", ["*.my_zone.test"], None, True),
+        ("my_host.test", ["my_host.test"], None, True),
+        ("my_host.test", [], "my_host.test", True),
+        ("my_host.test", ["other.test"], "my_host.test", False),
+        ("my_host.test", ["*.test"], None, False),
+        ("a.my_bucket.store.test", ["*.store.test"], None, False),
+        ("my_bucket.store.test", ["my_*.store.test", "store.test", "*.other.test"], None, False),
+    ],
+)
+def test_a_name_with_an_underscore_is_matched_as_any_other(
+    direct, serve, tmp_path, monkeypatch, host, names, common_name, accepted
+):
+    cert, key = tmp_path / "cert.pem", tmp_path / "key.pem"
+    request = ["req", "-x509", "-newkey", "ed25519", "-nodes", "-subj", f"/CN={common_name}"]
+    request += ["-addext", "subjectAltName=DNS:" + ",DNS:".join(names)] if names else []
+    run_tool("openssl", *request, "-out", cert, "-keyout", key)
+    (context := ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)).load_cert_chain(cert, key)
+    server = serve(lambda sock: context.wrap_socket(sock, server_side=True).close())
+    monkeypatch.setattr(socket, "getaddrinfo", resolving_to_loopback)
+
+    def reach(name):
+        target = Request(name, server.port, tls=True)
+        direct.call(direct.run(direct.targets.dial(target, "test")).abort)
+
+    direct.apply(target_ca=cert)
+    with nullcontext() if accepted else pytest.raises(OpenError, match="use the name in"):
+        reach(host)
+    # The next name is checked by OpenSSL again, and the chain always is.
+    with pytest.raises(OpenError, match="use the name in"):
+        reach("stranger.invalid")
+    direct.apply(target_ca=Authority(tmp_path).file)
+    with pytest.raises(OpenError, match="--target-ca"):
+        reach(host)
+
+
+def resolving_to_loopback(_host, *rest, real=socket.getaddrinfo, **options):
+    return real(HOST, *rest, **options)
+
+
+@pytest.mark.parametrize(
+    ("answer", "advice"),
+    [
+        (b"\x15\3\3\0\2\2\x28", "share no cipher"),
+        (b"\x15\3\3\0\2\2\x47", "share no cipher"),
+        (b"\x15\3\1\0\2\2\x46", "lacks TLS 1.2 and 1.3"),
+        (b"\x15\3\3\0\2\2\x70", "use a name that it serves"),
+        (b"\x15\3\3\0\2\2\x78", "none of the protocols"),
+        (b"HTTP/1.1 400 Bad Request\r\n\r\n", "check that it speaks TLS on that port"),
+        (b"", "with a current cipher"),
+    ],
+)
+def test_a_target_that_refuses_the_hello_gets_advice_to_suit(
+    direct, authority, serve, answer, advice
+):
+    server = serve(lambda sock: (sock.recv(1 << 16), sock.sendall(answer)))
+    with pytest.raises(OpenError, match=advice):
+        dial_tls(direct, authority, server)
 
 
 def test_ssl_cert_file_is_honoured(direct, authority, serve, monkeypatch):
