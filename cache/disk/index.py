@@ -1,4 +1,4 @@
-"""The index: which peer has which record, and where it lies. See docs/cache-format.md.
+"""The index: which peer has which record, and where it lies. See docs/internals/cache-format.md.
 
 A row of `blocks` or `hints` counts only while its pack does. So evicting a pack touches none of
 them, and `sweep` deletes them later, many on each page.

@@ -1,4 +1,4 @@
-"""The keys in Redis, and the value of a block's key. See docs/cache-format.md."""
+"""The keys in Redis, and the value of a block's key. See docs/internals/cache-format.md."""
 
 import struct
 import time

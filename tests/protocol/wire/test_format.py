@@ -30,7 +30,7 @@ RELEASE_1_0_0 = json.loads((Path(__file__).parents[1] / "wire-1.json").read_text
 WITH_CREDIT = json.loads((Path(__file__).parents[1] / "wire-1-credit.json").read_text())
 WITH_TLS = json.loads((Path(__file__).parents[1] / "wire-1-start-tls.json").read_text())
 WITH_SIGNATURES = json.loads((Path(__file__).parents[1] / "wire-1-signatures.json").read_text())
-MANUAL = (Path(__file__).parents[3] / "docs" / "wire-format.md").read_text()
+MANUAL = (Path(__file__).parents[3] / "docs/internals/wire-format.md").read_text()
 
 
 def replay(site, packets):

@@ -1,0 +1,39 @@
+"""The manual's links lead somewhere, and so do the code's references to it."""
+
+import re
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+SOURCES = ["protocol/**/*.py", "cache/**/*.py", "proxy/**/*.py", "helm/**/*.yaml", "helm/**/*.txt"]
+
+
+def prose(page):
+    return re.sub(r"(?ms)^```.*?^```", "", page.read_text())
+
+
+def anchors(page):
+    """As GitHub makes them from the headings."""
+    headings = re.findall(r"(?m)^#+ (.*)", prose(page))
+    return {re.sub(r"[^\w\- ]", "", it.lower()).replace(" ", "-") for it in headings}
+
+
+def is_broken(link, page):
+    path, _, anchor = link.partition("#")
+    target = page.parent / path if path else page
+    return not target.exists() or bool(anchor and anchor not in anchors(target))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda it: it.name)
+def test_every_link_leads_to_a_file_and_a_heading(page):
+    links = re.findall(r"\]\((?!https?://)([^)\s]+)\)", prose(page))
+    assert [it for it in links if is_broken(it, page)] == []
+
+
+def test_the_pages_that_the_code_names_exist():
+    text = "\n".join(file.read_text() for pattern in SOURCES for file in ROOT.glob(pattern))
+    named = set(re.findall(r"\bdocs/[\w/-]+\.md(?:#[\w-]+)?", text))
+    assert named
+    assert [it for it in named if is_broken(it, ROOT / "README.md")] == []
