@@ -16,6 +16,7 @@ from prometheus_client.parser import text_string_to_metric_families
 from prometheus_client.samples import Sample
 
 from ..errors import StartError
+from ..temporary import temporary_folder
 from ..trust.keygen import write_key
 
 HOST = "127.0.0.1"
@@ -108,7 +109,7 @@ def running_sites(cache_size: int) -> Iterator[Sites]:
 
 
 def _start(stack: ExitStack, cache_size: int) -> Sites:
-    folder = Path(tempfile.mkdtemp(prefix="sendonce-demo-"))
+    folder = Path(tempfile.mkdtemp(prefix="sendonce-demo-", dir=temporary_folder()))
     guard = [sys.executable, "-I", "-S", "-c", _GUARD, str(folder)]
     group = stack.enter_context(subprocess.Popen(guard, stdin=subprocess.PIPE, process_group=0)).pid
 

@@ -60,6 +60,8 @@ class Issuer:
                 f"cannot sign with the authority in {cert_path} ({error}): issue it again, with"
                 " ECDSA P-256 or RSA 2048, and SHA-256"
             ) from None
+        except OSError as error:
+            raise SettingsError(f"cannot sign with the key in {key_path}: {error}") from None
 
     def context_for(self, host: str, protocol: str | None) -> ssl.SSLContext:
         """It presents `host` whatever the client's SNI, and agrees only to `protocol`."""

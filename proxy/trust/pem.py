@@ -17,6 +17,7 @@ from cryptography.hazmat.primitives.asymmetric.types import PrivateKeyTypes
 
 from ..errors import SettingsError
 from ..settings.text import read_text
+from ..temporary import temporary_folder
 
 _BLOCK = re.compile(r"-----BEGIN ([A-Z0-9 ]+)-----(.*?)-----END \1-----", re.DOTALL)
 _PEM = serialization.Encoding.PEM
@@ -54,6 +55,7 @@ def encode(chain: list[x509.Certificate], key: PrivateKeyTypes | None = None) ->
 
 
 def present(context: ssl.SSLContext, chain: list[x509.Certificate], key: PrivateKeyTypes) -> None:
+    """Raises ssl.SSLError if OpenSSL refuses the key, and another OSError if it never saw it."""
     with _private_file(encode(chain, key)) as path:
         context.load_cert_chain(path)
 
@@ -63,11 +65,13 @@ def load_identity(context: ssl.SSLContext, cert_path: Path, key_path: Path) -> x
     chain, key = read_identity(cert_path, key_path)
     try:
         present(context, chain, key)
-    except (OSError, ValueError, UnsupportedAlgorithm) as error:
+    except (ssl.SSLError, ValueError, UnsupportedAlgorithm) as error:
         raise SettingsError(
             f"cannot use the certificate in {cert_path} ({error}): if its key or signature is"
             " weak, issue it again with ECDSA P-256 or RSA 2048, and SHA-256"
         ) from None
+    except OSError as error:
+        raise SettingsError(f"cannot load the key in {key_path}: {error}") from None
     return chain[0]
 
 
@@ -149,7 +153,7 @@ def _private_file(content: bytes) -> Iterator[Path]:
             memory.flush()
             yield _DESCRIPTORS / str(memory.fileno())
     else:
-        with tempfile.NamedTemporaryFile() as file:
+        with tempfile.NamedTemporaryFile(dir=temporary_folder()) as file:
             file.write(content)
             file.flush()
             yield Path(file.name)
