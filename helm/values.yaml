@@ -114,6 +114,7 @@ link:
   noTls: false
   service:
     # Default: LoadBalancer, or ClusterIP with an Ingress or with noTls.
+    # On a cluster with no load balancer, use NodePort.
     type: ""
     port: 7443
     nodePort: null
@@ -177,8 +178,8 @@ extraEnv: []
 extraVolumes: []
 extraVolumeMounts: []
 
-# The site's own Redis, which its replicas share. With neither this nor externalRedis, a site has
-# only its memory.
+# The site's own Redis, which its replicas share. With none of redis, externalRedis and disk, a site
+# has only its memory.
 redis:
   enabled: true
   image:
@@ -224,6 +225,17 @@ externalRedis:
   urlKey: url
   # Holds the password, if the URL doesn't.
   passwordKey: ""
+
+# A cache on a volume, which is the cheap way to hold more than fits in memory. It needs
+# redis.enabled=false, and one replica.
+disk:
+  enabled: false
+  # How much it holds before it evicts the least recently used blocks.
+  size: 10GiB
+  # The size of the volume, such as 100Gi. Default: an eighth more than `size`.
+  claimSize: ""
+  storageClass: ""
+  existingClaim: ""
 
 replicaCount: 1
 autoscaling:

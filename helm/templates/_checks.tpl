@@ -3,7 +3,7 @@
 {{/* Fails with all the problems at once. */}}
 {{- define "sendonce.check" -}}
 {{- $problems := "" }}
-{{- range list "basics" "auth" "intercept" "link" "ports" "scaling" }}
+{{- range list "basics" "auth" "intercept" "link" "ports" "scaling" "disk" }}
 {{- $problems = print $problems (include (print "sendonce.check." .) $) }}
 {{- end }}
 {{- if $problems }}
@@ -192,6 +192,34 @@ autoscaling.minReplicas is above maxReplicas. Add:
 
 Autoscaling measures CPU against the request. Add:
   --set resources.requests.cpu=250m
+{{- end }}
+{{- end }}
+{{- end }}
+
+{{- define "sendonce.check.disk" -}}
+{{- if include "sendonce.diskCache" . }}
+{{- if or .Values.redis.enabled .Values.externalRedis.existingSecret }}
+
+A site keeps its cache on a disk or in Redis, not in both. For the disk, add:
+  --set redis.enabled=false,externalRedis.existingSecret=
+{{- end }}
+{{- if or .Values.autoscaling.enabled (gt (int .Values.replicaCount) 1) }}
+
+Replicas cannot share a disk cache. Use Redis, or add:
+  --set replicaCount=1,autoscaling.enabled=false
+{{- end }}
+{{- $bytes := include "sendonce.diskBytes" . | int64 }}
+{{- if lt $bytes (mul 4 1048576) }}
+
+disk.size is less than the 4MiB that a disk cache needs. Add:
+  --set disk.size=10GiB
+{{- end }}
+{{- with .Values.disk.claimSize }}
+{{- if lt (include "sendonce.quantityBytes" . | int64) $bytes }}
+
+disk.claimSize is less than disk.size. To have it follow from that, add:
+  --set disk.claimSize=
+{{- end }}
 {{- end }}
 {{- end }}
 {{- end }}

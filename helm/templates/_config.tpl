@@ -55,6 +55,8 @@ intercept: {{ toJson . }}
 {{- end }}
 {{- if include "sendonce.ownRedis" . }}
 cache: redis://{{ include "sendonce.fullname" . }}-redis:6379
+{{- else if include "sendonce.diskCache" . }}
+cache: file:///var/cache/sendonce?size={{ include "sendonce.diskBytes" . }}
 {{- end }}
 cache-size: {{ toJson $values.cacheSize }}
 buffer-size: {{ toJson $values.bufferSize }}

@@ -1,17 +1,34 @@
-{{- include "sendonce.check" . -}}
+{{- include "sendonce.check" . }}
+{{- $disk := include "sendonce.diskCache" . }}
+{{- $pod := pick .Values "podSecurityContext" "nodeSelector" "tolerations" "affinity" | deepCopy }}
+{{- if $disk }}
+{{- $_ := set $pod "affinity" (include "sendonce.soleUserAffinity" (list . "site" $pod.affinity) | fromYaml) }}
+{{- /* Otherwise the kubelet would change the group and mode of every file, at each start. */}}
+{{- $_ = merge $pod (dict "podSecurityContext" (dict "fsGroupChangePolicy" "OnRootMismatch")) }}
+{{- end }}
+{{- $needsTmp := true }}
+{{- range .Values.extraVolumeMounts }}
+{{- $needsTmp = and $needsTmp (ne (clean .mountPath) "/tmp") }}
+{{- end -}}
 apiVersion: apps/v1
 kind: Deployment
 metadata:
   {{- include "sendonce.metadata" (list . "" "site") | nindent 2 }}
+  annotations:
+    sendonce/replica-count: {{ include "sendonce.replicasAskedFor" . | quote }}
 spec:
-  {{- if not .Values.autoscaling.enabled }}
+  {{- if not (or .Values.autoscaling.enabled (include "sendonce.scaledByHand" .)) }}
   replicas: {{ int .Values.replicaCount }}
   {{- end }}
   strategy:
+    {{- if $disk }}
+    type: Recreate
+    {{- else }}
     type: RollingUpdate
     rollingUpdate:
       maxSurge: 1
       maxUnavailable: 0
+    {{- end }}
   selector:
     matchLabels:
       {{- include "sendonce.selectorLabels" (list . "site") | nindent 6 }}
@@ -25,7 +42,7 @@ spec:
         {{- toYaml . | nindent 8 }}
         {{- end }}
     spec:
-      {{- include "sendonce.podBasics" (list . .Values) | nindent 6 }}
+      {{- include "sendonce.podBasics" (list . $pod) | nindent 6 }}
       # The pause, the drain, 5 s to flush the cache, and 5 s to spare.
       terminationGracePeriodSeconds: {{ add .Values.preStopSeconds .Values.drainSeconds 10 }}
       topologySpreadConstraints:
@@ -108,6 +125,14 @@ spec:
             - name: settings
               mountPath: /etc/sendonce
               readOnly: true
+            {{- if $disk }}
+            - name: sendonce-cache
+              mountPath: /var/cache/sendonce
+            {{- end }}
+            {{- if $needsTmp }}
+            - name: sendonce-tmp
+              mountPath: /tmp
+            {{- end }}
             {{- with .Values.extraVolumeMounts }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
@@ -125,6 +150,16 @@ spec:
                     - key: {{ quote .key }}
                       path: {{ quote .path }}
               {{- end }}
+        {{- if $disk }}
+        - name: sendonce-cache
+          persistentVolumeClaim:
+            claimName: {{ .Values.disk.existingClaim | default (print (include "sendonce.fullname" .) "-cache") | quote }}
+        {{- end }}
+        {{- if $needsTmp }}
+        # The root is read-only. This is in memory, since a private key may pass through it.
+        - name: sendonce-tmp
+          emptyDir: {medium: Memory, sizeLimit: 16Mi}
+        {{- end }}
         {{- with .Values.extraVolumes }}
         {{- toYaml . | nindent 8 }}
         {{- end }}

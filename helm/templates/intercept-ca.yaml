@@ -1,6 +1,9 @@
 {{- if include "sendonce.issuesInterceptCa" . }}
 {{- $certManager := .Values.interceptCa.certManager }}
-{{- /* Constraints bind only the kinds of name that they mention, so each kind is mentioned. */}}
+{{- /*
+Constraints bind only the kinds of name that they mention, so each kind is mentioned. URIs and
+email addresses are barred: the one that is permitted is excluded too.
+*/}}
 {{- $names := list }}
 {{- $ranges := list }}
 {{- $unlisted := list "0.0.0.0/0" "::/0" }}
@@ -29,8 +32,12 @@ spec:
     permitted:
       dnsDomains: {{ uniq $names | default (list "invalid") | toJson }}
       ipRanges: {{ uniq $ranges | toJson }}
+      uriDomains: [invalid]
+      emailAddresses: [invalid]
     excluded:
       ipRanges: {{ toJson $unlisted }}
+      uriDomains: [invalid]
+      emailAddresses: [invalid]
   privateKey:
     algorithm: ECDSA
     rotationPolicy: Always

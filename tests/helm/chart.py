@@ -1,6 +1,8 @@
 """Renders the chart, with no cluster, and finds things in the result."""
 
 import json
+import re
+import shutil
 import subprocess
 import tomllib
 from functools import cache
@@ -39,6 +41,18 @@ def render(example, values=None, *, flags=(), release="site", chart=CHART):
     return Release(filter(None, yaml.safe_load_all(text)))
 
 
+def chart_that_finds(found, folder):
+    """A copy of the chart whose `lookup` finds this object, as it would in a cluster."""
+    chart = shutil.copytree(CHART, folder / "chart")
+    objects = {found["metadata"]["name"]: found}
+    (chart / "objects.json").write_text(json.dumps(objects))
+    question = rf'lookup "\S+" "{found["kind"]}" \.Release\.Namespace'
+    answer = 'get (.Files.Get "objects.json" | fromJson)'
+    for template in filter(Path.is_file, chart.glob("templates/**/*")):
+        template.write_text(re.sub(question, answer, template.read_text()))
+    return chart
+
+
 @cache
 def rendered(example):
     """An example as it stands, for tests that only read it."""
@@ -65,6 +79,11 @@ class Release:
     def container(self, component="site"):
         (container,) = self.pods[component]["spec"]["containers"]
         return container
+
+    def mounts(self):
+        """The site's volumes, by where they are mounted."""
+        volumes = {volume["name"]: volume for volume in self.pods["site"]["spec"]["volumes"]}
+        return {it["mountPath"]: volumes[it["name"]] for it in self.container()["volumeMounts"]}
 
     def selected(self, labels):
         """The components whose pods have all of `labels`."""

@@ -2,15 +2,28 @@
 
 import re
 import shlex
-import shutil
 
 import pytest
 import yaml
 
+from sendonce.cache.url import parse_url
 from sendonce.proxy.settings.units import parse_size
-from tests.helm.chart import CHART, RefusedError, example_file, helm, render, rendered
+from tests.helm.chart import (
+    CHART,
+    RefusedError,
+    chart_that_finds,
+    example_file,
+    helm,
+    render,
+    rendered,
+)
 
 MIB = 1 << 20
+REQUIRED = "requiredDuringSchedulingIgnoredDuringExecution"
+AFFINITY = {
+    "nodeAffinity": {REQUIRED: {"nodeSelectorTerms": []}},
+    "podAntiAffinity": {REQUIRED: [{"topologyKey": "rack"}]},
+}
 
 
 def memory_of(release, component="site"):
@@ -67,16 +80,86 @@ def test_the_redis_password_is_drawn_once_and_then_kept(tmp_path):
     def password(release):
         return release.one("Secret", "redis")["data"]["password"]
 
-    installed = password(render("serve"))
-    assert installed != password(rendered("serve"))
+    installed = render("serve")
+    assert password(installed) != password(rendered("serve"))
+    chart = chart_that_finds(installed.one("Secret", "redis"), tmp_path)
+    assert password(render("serve", chart=chart)) == password(installed)
 
-    # With no cluster to ask, a copy of the chart is given the answer that one would give.
-    chart = shutil.copytree(CHART, tmp_path / "chart")
-    template = chart / "templates/redis/secret.yaml"
-    question = r'lookup "v1" "Secret" \.Release\.Namespace (\(.*\))'
-    answer = rf'get (dict "site-sendonce-redis" (dict "data" (dict "password" "{installed}"))) \1'
-    template.write_text(re.sub(question, answer, template.read_text()))
-    assert password(render("serve", chart=chart)) == installed
+
+@pytest.mark.parametrize(
+    ("operation", "owned", "asked_before", "asked_now", "replicas"),
+    [
+        pytest.param("Apply", False, "2", 2, None, id="scaled by hand"),
+        pytest.param("Apply", False, None, 1, None, id="scaled by hand under 1.1.0"),
+        pytest.param("Apply", False, "2", 3, 3, id="and then replicaCount changed"),
+        pytest.param("Apply", False, "auto", 1, 1, id="autoscaling turned off"),
+        pytest.param("Apply", True, None, 1, 1, id="never scaled by hand"),
+        pytest.param("Update", False, "2", 2, 2, id="Helm 3"),
+    ],
+)
+def test_replicas_are_left_alone_only_where_setting_them_would_conflict(
+    tmp_path, operation, owned, asked_before, asked_now, replicas
+):
+    fields = {"f:spec": {"f:replicas": {}} if owned else {"f:template": {}}}
+    metadata = {
+        "name": "site-sendonce",
+        "managedFields": [{"operation": operation, "fieldsV1": fields}],
+    }
+    if asked_before:
+        metadata["annotations"] = {"sendonce/replica-count": asked_before}
+    chart = chart_that_finds({"kind": "Deployment", "metadata": metadata}, tmp_path)
+    release = render("serve", {"replicaCount": asked_now}, chart=chart)
+    assert release.one("Deployment")["spec"].get("replicas") == replicas
+
+
+@pytest.mark.parametrize(
+    ("example", "component", "values"),
+    [
+        ("serve-disk", "site", {"affinity": AFFINITY}),
+        ("connect-token", "redis", {"redis": {"affinity": AFFINITY}}),
+    ],
+)
+def test_a_pod_with_a_volume_waits_for_the_one_before_it(example, component, values):
+    release = render(example, values)
+    assert release.one("Deployment", component)["spec"]["strategy"] == {"type": "Recreate"}
+    affinity = release.pods[component]["spec"]["affinity"]
+    assert affinity["nodeAffinity"] == AFFINITY["nodeAffinity"]
+    own, added = affinity["podAntiAffinity"][REQUIRED]
+    assert [own] == AFFINITY["podAntiAffinity"][REQUIRED]
+    assert release.selected(added["labelSelector"]["matchLabels"]) == [component]
+
+
+@pytest.mark.parametrize(
+    ("disk", "claimed"),
+    [({"size": "2GiB"}, "2304Mi"), ({"size": "2 GB", "claimSize": "5Gi"}, "5Gi")],
+)
+def test_a_disk_cache_lies_on_a_claim_that_holds_it(disk, claimed):
+    release = render("serve-disk", {"disk": disk})
+    claim, cache = release.one("PersistentVolumeClaim"), parse_url(release.config["cache"])
+    assert cache.size == parse_size(disk["size"])
+    assert claim["spec"]["resources"]["requests"]["storage"] == claimed
+    volume = release.mounts()[str(cache.path)]
+    assert volume["persistentVolumeClaim"]["claimName"] == claim["metadata"]["name"]
+
+
+def test_a_disk_cache_can_use_a_claim_of_one_s_own():
+    release = render("serve-disk", {"disk": {"existingClaim": "mine"}})
+    assert release.all("PersistentVolumeClaim") == []
+    assert release.mounts()["/var/cache/sendonce"]["persistentVolumeClaim"]["claimName"] == "mine"
+
+
+def test_the_values_of_1_1_0_have_no_disk_and_still_render():
+    assert render("serve", {"disk": None}).pods == rendered("serve").pods
+
+
+def test_the_site_has_a_tmp_in_memory_unless_it_is_given_one():
+    assert rendered("serve").mounts()["/tmp"]["emptyDir"]["medium"] == "Memory"
+    own = {
+        "extraVolumes": [{"name": "tmp", "emptyDir": {}}],
+        "extraVolumeMounts": [{"name": "tmp", "mountPath": "/tmp"}],
+    }
+    mounts = render("serve", own).container()["volumeMounts"]
+    assert [mount["name"] for mount in mounts if mount["mountPath"] == "/tmp"] == ["tmp"]
 
 
 def test_a_redis_password_of_one_s_own_reaches_both_pods():
@@ -110,6 +193,13 @@ def test_the_longest_release_name_gives_distinct_services_with_valid_names():
 def test_the_notes_say_where_clients_connect():
     notes = helm("install", "branch", CHART, "--dry-run=client", "-f", example_file("connect"))
     assert re.search(r"branch-sendonce\.\S+:80 +\(files\)", notes)
+
+
+@pytest.mark.parametrize(
+    ("example", "advice"), [("serve", "link.service.type=NodePort"), ("serve-disk", "any node")]
+)
+def test_the_notes_say_how_to_do_without_a_load_balancer(example, advice):
+    assert advice in helm("install", "hq", CHART, "--dry-run=client", "-f", example_file(example))
 
 
 def test_missing_values_are_all_named_at_once_with_their_commands():
@@ -147,6 +237,12 @@ MISTAKES = {
     ),
     "two on one port": ("connect", {"forwards": {"more": {"port": 10080, "target": "db:1"}}}),
     "admin on the link's port": ("serve", {"admin": {"port": 7443}}),
+    "a disk and Redis": ("serve", {"disk": {"enabled": True}}),
+    "a disk and an outside Redis": ("serve-disk", {"externalRedis": {"existingSecret": "url"}}),
+    "a disk and replicas": ("serve-disk", {"replicaCount": 2}),
+    "a disk and autoscaling": ("serve-disk", {"autoscaling": {"enabled": True}}),
+    "a tiny disk": ("serve-disk", {"disk": {"size": "1MiB"}}),
+    "a claim smaller than its cache": ("serve-disk", {"disk": {"claimSize": "200G"}}),
     "more replicas than allowed": ("serve-ingress", {"autoscaling": {"minReplicas": 9}}),
 }
 

@@ -1,7 +1,9 @@
 {{- if include "sendonce.ownRedis" . }}
-{{- $redis := .Values.redis }}
+{{- $redis := deepCopy .Values.redis }}
 {{- $persistence := $redis.persistence }}
-# Not a StatefulSet, whose volumes could not be turned on or off by an upgrade.
+{{- if $persistence.enabled }}
+{{- $_ := set $redis "affinity" (include "sendonce.soleUserAffinity" (list . "redis" $redis.affinity) | fromYaml) }}
+{{- end }}
 apiVersion: apps/v1
 kind: Deployment
 metadata:

@@ -7,11 +7,5 @@ kind: PersistentVolumeClaim
 metadata:
   {{- include "sendonce.metadata" (list . "-redis" "redis") | nindent 2 }}
 spec:
-  accessModes: [ReadWriteOnce]
-  {{- with $persistence.storageClass }}
-  storageClassName: {{ quote . }}
-  {{- end }}
-  resources:
-    requests:
-      storage: {{ $persistence.size | default (include "sendonce.quantity" (add $bytes (div $bytes 8))) }}
+  {{- include "sendonce.claimSpec" (dict "bytes" $bytes "size" $persistence.size "storageClass" $persistence.storageClass) | nindent 2 }}
 {{- end }}

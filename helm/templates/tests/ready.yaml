@@ -6,7 +6,12 @@ metadata:
   {{- include "sendonce.metadata" (list . "-test" "test") | nindent 2 }}
   annotations:
     helm.sh/hook: test
+    {{- /* Uninstalling leaves hooks. But before 4.1, Helm deletes one before `--logs` reads it. */}}
+    {{- if semverCompare ">=4.1.0-0" .Capabilities.HelmVersion.Version }}
+    helm.sh/hook-delete-policy: before-hook-creation,hook-succeeded,hook-failed
+    {{- else }}
     helm.sh/hook-delete-policy: before-hook-creation
+    {{- end }}
 spec:
   {{- include "sendonce.podBasics" (list . (omit .Values "affinity")) | nindent 2 }}
   restartPolicy: Never
