@@ -9,13 +9,14 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --ed
 RUNTIME := .venv/runtime.stamp
 DEV := .venv/dev.stamp
 
-.PHONY: help demo test test-lowest lint format bench fuzz simulate clean
+.PHONY: help demo test test-lowest test-cluster lint format bench fuzz simulate clean
 .NOTPARALLEL:
 
 help:
 	@echo "make demo         send files through two sites on this machine, and show the savings"
 	@echo "make test         lint, then run every test"
 	@echo "make test-lowest  run the end-to-end tests on the oldest dependencies that are allowed"
+	@echo "make test-cluster try the chart and the image on a cluster: see docs/kubernetes.md"
 	@echo "make lint         check style, types and the direction of imports"
 	@echo "make format       fix what ruff can"
 	@echo "make bench        measure savings, speed, delay and memory"
@@ -35,6 +36,14 @@ test-lowest: $(DEV)
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-warn-conflicts \
 		--target build/lowest $$($(BIN)/python scripts/lowest-versions)
 	PYTHONPATH=$(CURDIR)/build/lowest $(BIN)/pytest -n $(WORKERS) --dist worksteal $(or $(ARGS),tests/e2e)
+
+PROMETHEUS_IMAGE ?= prom/prometheus:v3.5.0
+TRAEFIK_IMAGE ?= traefik:v3.7
+test-cluster: $(DEV) $(BIN)/helm
+	$(if $(and $(KUBE_CONTEXT),$(TEST_IMAGE)),,$(error give KUBE_CONTEXT and TEST_IMAGE: see docs/kubernetes.md))
+	$(BIN)/pytest tests/cluster -v --timeout=1800 --kube-context=$(KUBE_CONTEXT) \
+		--test-image=$(TEST_IMAGE) --old-image=$(OLD_IMAGE) \
+		--prometheus-image=$(PROMETHEUS_IMAGE) --traefik-image=$(TRAEFIK_IMAGE) $(ARGS)
 
 lint: $(DEV) build/tree/sendonce
 	$(BIN)/ruff check

@@ -7,6 +7,9 @@ from hypothesis import HealthCheck, settings
 
 from tests.tools import IN_CI
 
+# They need a cluster, so they run only when named, as by `make test-cluster`.
+collect_ignore = ["cluster"]
+
 # The same examples on every run. HYPOTHESIS_PROFILE=thorough looks for new ones.
 _PATIENT = {"deadline": None, "suppress_health_check": list(HealthCheck)}
 settings.register_profile("quick", max_examples=40, derandomize=True, database=None, **_PATIENT)
