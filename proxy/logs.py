@@ -13,6 +13,7 @@ from logging.handlers import BufferingHandler
 from .log_queue import LogQueue
 
 MAX_MESSAGE = 4000
+MAX_QUOTE = 200
 
 queue = LogQueue()
 
@@ -66,6 +67,13 @@ def printable(text: str) -> str:
     if text.isprintable():
         return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def quoted(text: str, *secrets: str | None) -> str:
+    """What another program said, fit for a log line. It may have repeated a secret of ours."""
+    for secret in filter(None, secrets):
+        text = text.replace(secret, "[secret]")
+    return f'"{printable(text[:MAX_QUOTE])}"'
 
 
 def _message(record: logging.LogRecord) -> str:

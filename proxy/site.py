@@ -14,6 +14,7 @@ from . import logs
 from .admin.server import AdminServer
 from .egress import Targets
 from .ingress import listeners
+from .link import congestion
 from .link.link import GOODBYE_TIMEOUT
 from .link.listen import LinkListener
 from .session.dialler import Dialler
@@ -51,6 +52,7 @@ class Site:
         self._shared = Shared(settings, self._cache, budget, Targets(settings), WorkerPool(threads))
         self._registry = SessionRegistry(self._shared)
         self._listeners = listeners.Listeners(self._registry, self.stats.notices)
+        congestion.try_out(settings.congestion_control)
         hellos = HelloExchange(self._shared, self._registry)
         self._link_listener = LinkListener(
             settings, self._credentials, hellos.accept, self.stats.note_link_failure

@@ -1,10 +1,11 @@
 """What the admin listener answers at each path."""
 
+from functools import partial
 from http import HTTPStatus
 from importlib.resources import files
-from typing import NamedTuple
 
 import msgspec
+from aiohttp import web
 from prometheus_client import generate_latest
 
 from ..stats import Observed
@@ -14,55 +15,53 @@ from .survey import survey
 
 PROMETHEUS_TEXT = "text/plain; version=0.0.4; charset=utf-8"
 PAGE_FILES = {
-    "/": ("page.html", "text/html; charset=utf-8"),
-    "/page.css": ("page.css", "text/css; charset=utf-8"),
-    "/page.js": ("page.js", "text/javascript; charset=utf-8"),
-    "/chart.js": ("chart.js", "text/javascript; charset=utf-8"),
-    "/units.js": ("units.js", "text/javascript; charset=utf-8"),
+    "/": ("page.html", "text/html"),
+    "/page.css": ("page.css", "text/css"),
+    "/page.js": ("page.js", "text/javascript"),
+    "/chart.js": ("chart.js", "text/javascript"),
+    "/units.js": ("units.js", "text/javascript"),
 }
 
 
-class Answer(NamedTuple):
-    status: HTTPStatus
-    body: bytes
-    content_type: str = "text/plain; charset=utf-8"
+def routes(site: Observed, history: History) -> list[web.RouteDef]:
+    registry = registry_for(site)
+
+    async def health(_: web.Request) -> web.Response:
+        return web.Response(text="ok\n")
+
+    async def readiness(_: web.Request) -> web.Response:
+        if site.draining:
+            why = "draining"
+        elif site.ready:
+            return web.Response(text="ready\n")
+        else:
+            why = "no link" if site.settings.role == "connect" else "not listening"
+        return web.Response(status=HTTPStatus.SERVICE_UNAVAILABLE, text=f"{why}\n")
+
+    async def metrics(_: web.Request) -> web.Response:
+        body = generate_latest(registry)
+        return web.Response(body=body, headers={"Content-Type": PROMETHEUS_TEXT})
+
+    async def status(_: web.Request) -> web.Response:
+        return _json(survey(site))
+
+    async def samples(_: web.Request) -> web.Response:
+        return _json(list(history.samples))
+
+    return [
+        web.get("/healthz", health),
+        web.get("/readyz", readiness),
+        web.get("/metrics", metrics),
+        web.get("/status", status),
+        web.get("/history", samples),
+        *(web.get(path, partial(_page_file, *file)) for path, file in PAGE_FILES.items()),
+    ]
 
 
-def refusal(status: HTTPStatus) -> Answer:
-    return Answer(status, f"{status.phrase}\n".encode())
+async def _page_file(name: str, content_type: str, _: web.Request) -> web.Response:
+    body = files(__package__).joinpath(name).read_bytes()
+    return web.Response(body=body, content_type=content_type, charset="utf-8")
 
 
-class Routes:
-    def __init__(self, site: Observed, history: History) -> None:
-        self._site = site
-        self._history = history
-        self._registry = registry_for(site)
-
-    def answer(self, path: str) -> Answer:
-        match path:
-            case "/healthz":
-                return Answer(HTTPStatus.OK, b"ok\n")
-            case "/readyz":
-                return self._readiness()
-            case "/metrics":
-                return Answer(HTTPStatus.OK, generate_latest(self._registry), PROMETHEUS_TEXT)
-            case "/status":
-                return _json(survey(self._site))
-            case "/history":
-                return _json(list(self._history.samples))
-        if path not in PAGE_FILES:
-            return refusal(HTTPStatus.NOT_FOUND)
-        name, content_type = PAGE_FILES[path]
-        return Answer(HTTPStatus.OK, files(__package__).joinpath(name).read_bytes(), content_type)
-
-    def _readiness(self) -> Answer:
-        if self._site.draining:
-            return Answer(HTTPStatus.SERVICE_UNAVAILABLE, b"draining\n")
-        if self._site.ready:
-            return Answer(HTTPStatus.OK, b"ready\n")
-        why = b"no link\n" if self._site.settings.role == "connect" else b"not listening\n"
-        return Answer(HTTPStatus.SERVICE_UNAVAILABLE, why)
-
-
-def _json(document: object) -> Answer:
-    return Answer(HTTPStatus.OK, msgspec.json.encode(document) + b"\n", "application/json")
+def _json(document: object) -> web.Response:
+    return web.Response(body=msgspec.json.encode(document) + b"\n", content_type="application/json")

@@ -5,18 +5,18 @@ import logging
 import socket
 from contextlib import suppress
 from functools import partial
-from http import HTTPStatus
 
-import h11
+from aiohttp import web
 
 from ...cache.tasks import Tasks
 from ..errors import StartError
 from ..settings.model import ADMIN_PORTS, Address
 from ..stats import Observed
 from ..transport.acceptor import Acceptor
+from ..transport.http_server import BoundedHandler
 from ..trust.allow import admits
 from .history import History
-from .routes import Answer, Routes, refusal
+from .routes import routes
 
 log = logging.getLogger(__name__)
 
@@ -29,21 +29,24 @@ POLICY = (
     "base-uri 'none'; form-action 'none'; frame-ancestors 'none'; "
     "require-trusted-types-for 'script'"
 )
-HEADERS = (
-    ("Allow", "GET, HEAD"),
-    ("Cache-Control", "no-store"),
-    ("Connection", "close"),
-    ("Content-Security-Policy", POLICY),
-    ("Referrer-Policy", "no-referrer"),
-    ("X-Content-Type-Options", "nosniff"),
-)
+HEADERS = {
+    "Cache-Control": "no-store",
+    "Connection": "close",
+    "Content-Security-Policy": POLICY,
+    "Referrer-Policy": "no-referrer",
+    "Server": "sendonce",
+    "X-Content-Type-Options": "nosniff",
+}
 
 
 class AdminServer:
     def __init__(self, site: Observed) -> None:
         self._site = site
         self._history = History(site)
-        self._routes = Routes(site, self._history)
+        application = web.Application()
+        application.add_routes(routes(site, self._history))
+        application.on_response_prepare.append(_finish_head)
+        self._runner = web.AppRunner(application)
         address = site.settings.admin or Address("127.0.0.1", ADMIN_PORTS[site.settings.role])
         self._acceptor = Acceptor(address, "--admin", self._accept)
         self._tasks = Tasks()
@@ -54,6 +57,7 @@ class AdminServer:
         return self._acceptor.port
 
     async def start(self) -> None:
+        await self._runner.setup()
         try:
             self._acceptor.start()
         except StartError as error:
@@ -88,37 +92,19 @@ class AdminServer:
             self._connections.remove(task)
 
     async def _serve(self, sock: socket.socket) -> None:
-        with suppress(OSError):
-            async with asyncio.timeout(DEADLINE):
-                if reply := await self._reply_to(sock):
-                    await asyncio.get_running_loop().sock_sendall(sock, reply)
-
-    async def _reply_to(self, sock: socket.socket) -> bytes:
+        assert self._runner.server is not None
+        handler = BoundedHandler(self._runner.server, MAX_REQUEST_SIZE)
         loop = asyncio.get_running_loop()
-        http = h11.Connection(h11.SERVER, max_incomplete_event_size=MAX_REQUEST_SIZE)
-        try:
-            while (request := http.next_event()) is h11.NEED_DATA:
-                http.receive_data(await loop.sock_recv(sock, MAX_REQUEST_SIZE))
-        except h11.RemoteProtocolError as error:
-            return _encode(http, refusal(HTTPStatus(error.error_status_hint)))
-        if not isinstance(request, h11.Request):
-            return b""
-        return _encode(http, self._answer(request), with_body=request.method != b"HEAD")
-
-    def _answer(self, request: h11.Request) -> Answer:
-        if request.method not in (b"GET", b"HEAD"):
-            return refusal(HTTPStatus.METHOD_NOT_ALLOWED)
-        path = request.target.decode("ascii").partition("?")[0]
-        try:
-            return self._routes.answer(path)
-        except Exception:
-            log.exception("cannot answer %s", path)
-            return refusal(HTTPStatus.INTERNAL_SERVER_ERROR)
+        with suppress(OSError):
+            transport, _ = await loop.connect_accepted_socket(lambda: handler, sock)
+            # An answer goes out at once, so the abort drops only what a client would not take.
+            transport.set_write_buffer_limits(high=1, low=0)
+            try:
+                await asyncio.wait_for(handler.settled.wait(), DEADLINE)
+            finally:
+                transport.abort()
 
 
-def _encode(http: h11.Connection, answer: Answer, with_body: bool = True) -> bytes:
-    headers = [("Content-Type", answer.content_type), ("Content-Length", str(len(answer.body)))]
-    head = h11.Response(
-        status_code=answer.status, reason=answer.status.phrase, headers=[*headers, *HEADERS]
-    )
-    return http.send(head) + (answer.body if with_body else b"")
+async def _finish_head(_: web.Request, response: web.StreamResponse) -> None:
+    response.headers.update(HEADERS)
+    response.force_close()

@@ -8,6 +8,7 @@ import errno
 import logging
 import socket
 from contextlib import suppress
+from functools import cache
 
 from .tcp_options import TcpOptions
 
@@ -25,34 +26,25 @@ _REMEDIES: dict[int | None, str] = {
 }
 
 
-class CongestionControl:
-    def __init__(self, chosen: str | None) -> None:
-        self._name = chosen or PREFERRED
-        self._level = logging.WARNING if chosen else logging.INFO
-        self._said: set[str] = set()
-        # A trial, so that a refusal is logged at start-up and not at the first link.
-        with suppress(OSError), socket.socket() as sock:
-            self.apply(sock)
+def try_out(chosen: str | None) -> None:
+    """So that a refusal is logged at start-up, and not at the first link."""
+    with suppress(OSError), socket.socket() as sock:
+        apply(sock, chosen)
 
-    def apply(self, tcp: TcpOptions | socket.socket) -> None:
-        """Once it is connected: a route's `congctl` overrides what was set before that."""
-        if self._name == SYSTEM:
-            return
-        if _OPTION is None:
-            self._refused("this system offers no choice")
-            return
-        try:
-            tcp.setsockopt(socket.IPPROTO_TCP, _OPTION, self._name.encode())
-        except OSError as error:
-            if error.errno != errno.EBADF:  # The link has closed already.
-                remedy = _REMEDIES.get(error.errno, "the kernel offers no choice")
-                self._refused(remedy.format(self._name))
 
-    def _refused(self, why: str) -> None:
-        if why not in self._said:
-            self._said.add(why)
-            line = "links use the system's congestion control, and not %s: %s"
-            log.log(self._level, line, self._name, why)
+def apply(tcp: TcpOptions | socket.socket, chosen: str | None) -> None:
+    """Once it is connected: a route's `congctl` overrides what was set before that."""
+    if (name := chosen or PREFERRED) == SYSTEM:
+        return
+    if _OPTION is None:
+        _say_once(chosen, "this system offers no choice")
+        return
+    try:
+        tcp.setsockopt(socket.IPPROTO_TCP, _OPTION, name.encode())
+    except OSError as error:
+        if error.errno != errno.EBADF:  # The link has closed already.
+            remedy = _REMEDIES.get(error.errno, "the kernel offers no choice")
+            _say_once(chosen, remedy.format(name))
 
 
 def in_use(tcp: TcpOptions) -> str | None:
@@ -61,3 +53,9 @@ def in_use(tcp: TcpOptions) -> str | None:
             name = tcp.getsockopt(socket.IPPROTO_TCP, _OPTION, NAME_SIZE)
             return name.partition(b"\0")[0].decode(errors="replace") or None
     return None
+
+
+@cache
+def _say_once(chosen: str | None, why: str) -> None:
+    line = "links use the system's congestion control, and not %s: %s"
+    log.log(logging.WARNING if chosen else logging.INFO, line, chosen or PREFERRED, why)

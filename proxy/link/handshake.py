@@ -5,32 +5,37 @@ import socket
 import ssl
 from http import HTTPStatus
 
-import h11
+from aiohttp import web
 
 from ..errors import LinkError
+from ..transport.http_server import BoundedHandler, plain_answer
 from ..trust.policy import Policy, RefusedError
-from .connection import Connection, peer_certificate
-from .framing import accept_key
-from .tcp_options import TcpOptions
-from .websocket import WebSocket
+from .watcher import TransportWatcher
+from .websocket import OPTIONS, WebSocket, peer_certificate
 
 MAX_REQUEST = 16 * 1024
 
 _TLS_HANDSHAKE = b"\x16"
 _NO_UPGRADE = "it asked for no WebSocket; have the Ingress pass the Upgrade and Connection headers"
+_UNREADABLE = {
+    HTTPStatus.BAD_REQUEST: "it does not speak HTTP; only `sendonce connect` belongs here",
+    HTTPStatus.REQUEST_HEADER_FIELDS_TOO_LARGE: (
+        f"its request is over {MAX_REQUEST} bytes; send fewer headers"
+    ),
+}
+_HEADERS = {401: {"WWW-Authenticate": "Bearer"}, 426: {"Upgrade": "websocket"}}
 
 
 class ProbeError(Exception):
     """A health check or a port scan, which is not worth a line in the log."""
 
 
-class Handshake(asyncio.Protocol):
+class Handshake:
     def __init__(self, sock: socket.socket, host: str) -> None:
         self.host = host
         self._socket: socket.socket | None = sock  # Until the event loop owns it.
         self._transport: asyncio.Transport | None = None
-        self._request = b""
-        self._request_ended = asyncio.Event()
+        self._request: web.BaseRequest | None = None
 
     async def first_byte(self) -> bytes:
         """Wait with no buffer and no TLS state, so that silence costs only a descriptor."""
@@ -49,33 +54,42 @@ class Handshake(asyncio.Protocol):
             loop.remove_reader(descriptor)
         raise ProbeError
 
-    async def complete(self, first_byte: bytes, policy: Policy) -> Connection:
-        transport = await self._secure(first_byte, policy.context)
-        certificate, tcp = peer_certificate(transport), TcpOptions(transport)
+    async def complete(
+        self, first_byte: bytes, policy: Policy, congestion_control: str | None
+    ) -> WebSocket:
+        async def hand_over(request: web.BaseRequest) -> web.StreamResponse:
+            # The listener's task answers, so that its limits apply. aiohttp's task only waits,
+            # and is cancelled when the connection closes.
+            self._request = request
+            http.settled.set()
+            return await asyncio.Future[web.StreamResponse]()
+
+        http = BoundedHandler(web.Server(hand_over, handler_cancellation=True), MAX_REQUEST)
+        transport = await self._secure(
+            first_byte, policy.context, watcher := TransportWatcher(http)
+        )
+        certificate = peer_certificate(transport)
+        request = await self._read_request(http)
+        token = _bearer_token(request)
+        messages = web.WebSocketResponse(**OPTIONS)
         try:
-            request = await self._read_request(transport)
-            headers = dict(request.headers)
-            token = _bearer_token(headers)
-            if headers.get(b"upgrade", b"").lower() != b"websocket":
+            if request.headers.get("Upgrade", "").lower() != "websocket":
                 if not token and not certificate:
                     # Some load balancers take nothing else for a sign of health.
-                    _answer(transport, 200 if request.target == b"/" else 426)
+                    await _answer(request, 200 if request.raw_path == "/" else 426)
                     raise ProbeError
                 raise RefusedError(426, _NO_UPGRADE)
             identity = policy.identify_client(certificate, token)
+            if not messages.can_prepare(request):
+                raise RefusedError(400, _NO_UPGRADE)
         except RefusedError as refusal:
-            _answer(transport, refusal.status)
+            await _answer(request, refusal.status)
             raise
-        return Connection(
-            socket=self._upgrade(transport, headers),
-            transport=transport,
-            tcp=tcp,
-            identity=identity,
-            proof=policy.proof(certificate, token),
-            remote=self.host,
-            dialled=False,
-            encrypted=policy.context is not None,
-        )
+        http.limit = None
+        messages.headers["Server"] = "sendonce"
+        await messages.prepare(request)
+        proof, secret = policy.proof(certificate, token), (token or b"").decode(errors="replace")
+        return WebSocket(messages, watcher, identity, proof, self.host, secret, congestion_control)
 
     def close(self) -> None:
         if self._socket is not None:
@@ -83,15 +97,9 @@ class Handshake(asyncio.Protocol):
         if self._transport is not None:
             self._transport.abort()
 
-    def data_received(self, data: bytes) -> None:
-        self._request += data[: MAX_REQUEST + 1 - len(self._request)]
-        if b"\r\n\r\n" in self._request or len(self._request) > MAX_REQUEST:
-            self._request_ended.set()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._request_ended.set()
-
-    async def _secure(self, first_byte: bytes, context: ssl.SSLContext | None) -> asyncio.Transport:
+    async def _secure(
+        self, first_byte: bytes, context: ssl.SSLContext | None, watcher: TransportWatcher
+    ) -> asyncio.Transport:
         if context and first_byte != _TLS_HANDSHAKE:
             raise LinkError("it does not speak TLS; behind an Ingress that ends TLS, use --no-tls")
         if not context and first_byte == _TLS_HANDSHAKE:
@@ -99,50 +107,30 @@ class Handshake(asyncio.Protocol):
         assert self._socket is not None
         sock, self._socket = self._socket, None
         loop = asyncio.get_running_loop()
-        self._transport, _ = await loop.connect_accepted_socket(lambda: self, sock, ssl=context)
+        self._transport, _ = await loop.connect_accepted_socket(lambda: watcher, sock, ssl=context)
         return self._transport
 
-    async def _read_request(self, transport: asyncio.Transport) -> h11.Request:
-        await self._request_ended.wait()
-        if not self._request:
+    async def _read_request(self, http: BoundedHandler) -> web.BaseRequest:
+        await http.settled.wait()
+        if http.refusal is not None:
+            http.force_close()
+            raise LinkError(_UNREADABLE[http.refusal])
+        if not http.received:
             raise ProbeError
-        if transport.is_closing():
+        if self._request is None or not http.connected:
             raise LinkError("it hung up before the WebSocket upgrade; its log says why")
-        if len(self._request) > MAX_REQUEST:
-            raise RefusedError(431, f"its request is over {MAX_REQUEST} bytes; send fewer headers")
-        parser = h11.Connection(h11.SERVER, MAX_REQUEST)
-        parser.receive_data(self._request)
-        try:
-            request = parser.next_event()
-        except h11.RemoteProtocolError:
-            request = h11.NEED_DATA
-        if not isinstance(request, h11.Request):
-            raise RefusedError(400, "it does not speak HTTP; only `sendonce connect` belongs here")
-        return request
-
-    def _upgrade(self, transport: asyncio.Transport, headers: dict[bytes, bytes]) -> WebSocket:
-        key, version = headers.get(b"sec-websocket-key"), headers.get(b"sec-websocket-version")
-        if not key or version != b"13" or b"upgrade" not in headers.get(b"connection", b"").lower():
-            _answer(transport, 400)
-            raise LinkError(_NO_UPGRADE)
-        transport.write(
-            b"HTTP/1.1 101 Switching Protocols\r\nUpgrade: websocket\r\nConnection: upgrade\r\n"
-            b"Sec-WebSocket-Accept: %s\r\n\r\n" % accept_key(key)
-        )
-        websocket = WebSocket(transport, is_client=False)
-        websocket.feed(memoryview(self._request.partition(b"\r\n\r\n")[2]))
-        self._request = b""
-        return websocket
+        return self._request
 
 
-def _bearer_token(headers: dict[bytes, bytes]) -> bytes | None:
-    scheme, _, token = headers.get(b"authorization", b"").partition(b" ")
+def _bearer_token(request: web.BaseRequest) -> bytes | None:
+    header = request.headers.get("Authorization", "").encode(errors="surrogateescape")
+    scheme, _, token = header.partition(b" ")
     return token.strip() if scheme.lower() == b"bearer" else None
 
 
-def _answer(transport: asyncio.Transport, status: int) -> None:
-    lines = [f"HTTP/1.1 {status} {HTTPStatus(status).phrase}"]
-    lines += {401: ["WWW-Authenticate: Bearer"], 426: ["Upgrade: websocket"]}.get(status, [])
-    lines += ["Content-Length: 0", "Connection: close", "\r\n"]
-    transport.write("\r\n".join(lines).encode())
-    transport.close()
+async def _answer(request: web.BaseRequest, status: int) -> None:
+    answer = plain_answer(status)
+    answer.headers.update(_HEADERS.get(status, {}))
+    await answer.prepare(request)
+    await answer.write_eof()
+    request.protocol.force_close()

@@ -17,9 +17,9 @@ from ..transport.acceptor import Acceptor
 from ..trust.allow import admits
 from ..trust.credentials import Credentials
 from ..trust.tls_errors import explain
-from .connection import Connection, hang_up
 from .handshake import Handshake, ProbeError
 from .handshake_slots import HandshakeSlots
+from .websocket import WebSocket
 
 log = logging.getLogger(__name__)
 
@@ -41,7 +41,7 @@ class LinkListener:
         self,
         settings: Settings,
         credentials: Credentials,
-        on_connection: Callable[[Connection], Awaitable[None]],
+        on_connection: Callable[[WebSocket], Awaitable[None]],
         on_failure: Callable[[str, str], None] = lambda host, text: None,
     ) -> None:
         self._settings = settings
@@ -124,13 +124,14 @@ class LinkListener:
             self._complain(handshake.host, self._cause(error))
             return
         try:
-            cut = connection.transport.abort
-            with self._credentials.guarding(connection.proof, connection.identity, cut):
+            with self._credentials.guarding(
+                connection.proof, connection.identity, connection.abort
+            ):
                 await self._on_connection(connection)
         finally:
-            await hang_up(connection)
+            await connection.close()
 
-    async def _admit(self, handshake: Handshake) -> Connection:
+    async def _admit(self, handshake: Handshake) -> WebSocket:
         task = asyncio.current_task()
         assert task is not None
         deadline = asyncio.get_running_loop().time() + HANDSHAKE_TIMEOUT
@@ -143,7 +144,9 @@ class LinkListener:
         if self._speaking.enter(task, handshake.host):
             self._complain(handshake.host, _CROWDED)
         async with asyncio.timeout_at(deadline):
-            connection = await handshake.complete(first_byte, self._credentials.policy)
+            connection = await handshake.complete(
+                first_byte, self._credentials.policy, self._settings.congestion_control
+            )
         self._speaking.leave(task)
         return connection
 
@@ -161,5 +164,8 @@ class LinkListener:
                 return f"it did not finish in {HANDSHAKE_TIMEOUT:g} s; check the network between"
         # The event loop's TLS hangs up on a certificate that it distrusts without saying so.
         if self._settings.key:
-            return "it hung up, probably because its key differs; give both sites the same --key"
+            return (
+                "it hung up, probably because its key differs, or a proxy between inspects TLS; "
+                "give both sites the same --key, and see its log"
+            )
         return "it hung up, probably distrusting this site's certificate; check its --ca and peers"

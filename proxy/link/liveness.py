@@ -1,14 +1,13 @@
-"""Notices that a link has closed or gone silent, and says when to ping."""
+"""Notices that a link has closed or gone silent."""
 
 import socket
 import struct
 
+from .channel import CLOSED
 from .tcp_options import TcpOptions
 
-MAX_PING_INTERVAL = 3.0
 # A link that has spoken within this time is not worth a question to the kernel.
 SURELY_ALIVE = 1.0
-CLOSED = "the connection closed"
 
 # Where Linux's tcp_info has the connection's state, and the milliseconds since any data arrived.
 _TCP_INFO = struct.Struct("B51xI")
@@ -16,8 +15,7 @@ _ESTABLISHED = 1
 
 
 class Liveness:
-    def __init__(self, tcp: TcpOptions, now: float) -> None:
-        self._pinged = now
+    def __init__(self, tcp: TcpOptions) -> None:
         self._tcp = tcp
         self._kernel_keeps_time = False
 
@@ -30,12 +28,6 @@ class Liveness:
         if not established:
             return CLOSED
         return f"nothing arrived for {timeout:g} s" if min(quiet, silence) > timeout else None
-
-    def ping_is_due(self, now: float, timeout: float) -> bool:
-        if now - self._pinged < min(timeout / 4, MAX_PING_INTERVAL):
-            return False
-        self._pinged = now
-        return True
 
     def _kernel_view(self) -> tuple[bool, float]:
         """Whether it is open, and how long silent. The kernel sees a TLS record crawling in."""

@@ -1,145 +1,139 @@
-"""A WebSocket after its upgrade: binary messages, with no task or queue between them and TLS."""
+"""The channel between two sites: an aiohttp WebSocket, with one packet in each binary message."""
 
 import asyncio
-import time
-from collections.abc import Callable
+import socket
+import ssl
+from contextlib import suppress
 from typing import Any
 
-from ...protocol.buffers import Bytes
+from aiohttp import ClientWebSocketResponse, WebSocketError, WSCloseCode, WSMessage, WSMsgType, web
+
 from ...protocol.errors import ProtocolError
-from ...protocol.wire.limits import KIB, MAX_PACKET
+from ...protocol.wire.limits import MAX_PACKET
 from ..errors import LinkError
-from .framing import BINARY, CLOSE, PING, PONG, FrameReader, make_frame
-from .liveness import CLOSED
+from ..logs import quoted
+from ..transport.tcp import NOTSENT_LOWAT
+from ..trust.policy import Proof
+from . import congestion
+from .channel import CLOSED
+from .liveness import Liveness
+from .tcp_options import TcpOptions
+from .watcher import TransportWatcher
 
-_NORMAL_CLOSURE = (1000).to_bytes(2)
-# Every link is read into this. It holds all that the event loop's TLS can have waiting.
-_scratch = memoryview(bytearray(768 * KIB))
+CLOSE_TIMEOUT = 0.5
+TLS_RECORD, TLS_OVERHEAD = 16384, 22
+
+OPTIONS: dict[str, Any] = {
+    "autoclose": False,
+    "autoping": False,
+    "compress": False,
+    "max_msg_size": MAX_PACKET + 1,  # aiohttp refuses a message of exactly this size.
+}
+"""For aiohttp, at both ends."""
 
 
-class WebSocket(asyncio.BufferedProtocol):
-    """Messages are awaited one by one with `receive`, until `deliver_to` names a callback."""
+class WebSocket:
+    """A `Channel`."""
 
-    def __init__(self, transport: asyncio.Transport, is_client: bool) -> None:
-        self.writable = True
-        self.heard = time.monotonic()
-        """When bytes last arrived, if only a part of a message."""
-        self.on_writable: Callable[[], None] = lambda: None
-        self.ended: asyncio.Future[LinkError | ProtocolError] = (
-            asyncio.get_running_loop().create_future()
-        )
-        """Why no more will arrive."""
-        self._transport = transport
-        self._is_client = is_client
-        self._reader = FrameReader()
-        self._on_message: Callable[[bytearray], None] | None = None
-        self._unread = bytearray()
-        """What came while nobody was asking for messages."""
-        self._ping: bytearray | None = None
-        self._lost = self._said_close = self._paused = False
-        transport.set_protocol(self)
-        # Whatever waits in a buffer delays every stream.
-        transport.set_write_buffer_limits(high=1, low=0)
-
-    def send(self, message: Bytes) -> None:
-        """The caller should wait for `on_writable` while it is not `writable`."""
-        self._send(BINARY, message)
+    def __init__(
+        self,
+        messages: ClientWebSocketResponse | web.WebSocketResponse,
+        watcher: TransportWatcher,
+        identity: str,
+        proof: Proof,
+        remote: str,
+        token: str | None,
+        congestion_control: str | None,
+    ) -> None:
+        self.messages = messages
+        self.transport = watcher.transport
+        self.identity = identity
+        self.proof = proof
+        self.remote = remote
+        self.dialled = isinstance(messages, ClientWebSocketResponse)
+        self.encrypted = self.transport.get_extra_info("ssl_object") is not None
+        self._watcher = watcher
+        self._token = token
+        self._tcp = TcpOptions(self.transport)
+        self._liveness = Liveness(self._tcp)
+        self._ping: bytes | None = None
+        congestion.apply(self._tcp, congestion_control)
+        self.congestion_control = congestion.in_use(self._tcp)
 
     async def receive(self) -> bytes:
-        """Raises LinkError once it has closed."""
-        arrived: asyncio.Future[bytes] = asyncio.get_running_loop().create_future()
+        while (message := await self.messages.receive()).type is not WSMsgType.BINARY:
+            if message.type is WSMsgType.PING:
+                self._ping = message.data
+                await self._answer_ping()
+            elif message.type is not WSMsgType.PONG:
+                raise self._failure(message)
+        packet: bytes = message.data
+        return packet
 
-        def take_one(message: bytearray) -> None:
-            self._on_message = None
-            arrived.set_result(bytes(message))
+    async def send(self, packet: bytes) -> None:
+        await self._send(packet, WSMsgType.BINARY)
 
-        try:
-            self.deliver_to(take_one)
-            if not arrived.done():
-                either: list[asyncio.Future[Any]] = [arrived, self.ended]
-                await asyncio.wait(either, return_when=asyncio.FIRST_COMPLETED)
-        finally:
-            self._on_message = None
-        if not arrived.done():
-            raise self.ended.result()
-        return arrived.result()
+    async def drain(self) -> None:
+        await self._watcher.writable.wait()
+        if self._ping is not None:
+            await self._answer_ping()
 
-    def deliver_to(self, on_message: Callable[[bytearray], None]) -> None:
-        unread, self._unread, self._on_message = self._unread, bytearray(), on_message
-        self.feed(memoryview(unread))
-        if self._paused and not (self._unread or self._transport.is_closing()):
-            self._paused = False
-            self._transport.resume_reading()
+    def limit_queue(self, size: int) -> None:
+        with suppress(OSError):
+            self._tcp.setsockopt(socket.IPPROTO_TCP, NOTSENT_LOWAT, size)
+
+    def wire_size(self, size: int, outgoing: bool) -> int:
+        masked = outgoing == self.dialled
+        size += (2 if size < 126 else 4 if size < 65536 else 10) + 4 * masked
+        return size + -(-size // TLS_RECORD) * TLS_OVERHEAD if self.encrypted else size
+
+    def cause_of_death(self, now: float, timeout: float) -> str | None:
+        return self._liveness.cause_of_death(now - self._watcher.heard, timeout)
+
+    def abort(self) -> None:
+        self.transport.abort()
 
     async def close(self) -> None:
-        """Waits for the peer's answer, which shows that it has all that was sent."""
-        self._send(CLOSE, _NORMAL_CLOSURE)
-        self.deliver_to(lambda _: None)
-        await asyncio.wait([self.ended])
-
-    def feed(self, data: memoryview) -> None:
+        """Lets the last packets out if the peer is listening, but never waits long for it."""
         try:
-            while data and not self.ended.done():
-                if self._on_message is None:
-                    self._keep_for_later(data)
-                    return
-                data, opcode, payload = self._reader.read(data)
-                if payload is not None and opcode == BINARY:
-                    self._on_message(payload)
-                elif payload is not None:
-                    self._on_control(opcode, payload)
-        except ProtocolError as error:
-            self._end(error)
-        if self._lost:
-            self._end(LinkError(CLOSED))
+            with suppress(TimeoutError):
+                async with asyncio.timeout(CLOSE_TIMEOUT):
+                    await self._send(WSCloseCode.OK.to_bytes(2), WSMsgType.CLOSE)
+                    # The peer's answer shows that it has all that was sent.
+                    with suppress(LinkError, ProtocolError):
+                        while True:
+                            await self.receive()
+                    self.transport.close()
+                    await self._watcher.lost.wait()
+        finally:
+            self.abort()
 
-    # What the transport calls.
+    async def _send(self, payload: bytes, kind: WSMsgType) -> None:
+        try:
+            await self.messages.send_frame(payload, kind)
+        except ConnectionError:
+            self._watcher.writable.clear()  # The reader learns why.
 
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return _scratch
-
-    def buffer_updated(self, nbytes: int) -> None:
-        self.heard = time.monotonic()
-        self.feed(_scratch[:nbytes])
-
-    def pause_writing(self) -> None:
-        self.writable = False
-
-    def resume_writing(self) -> None:
-        self.writable = True
-        self._answer_ping()
-        self.on_writable()
-
-    def connection_lost(self, exc: Exception | None) -> None:
-        self._lost = True
-        if not self._unread:
-            self._end(LinkError(CLOSED))
-
-    def _send(self, opcode: int, payload: Bytes) -> None:
-        if not (self._said_close or self._transport.is_closing()):
-            self._said_close = opcode == CLOSE
-            self._transport.write(make_frame(opcode, payload, self._is_client))
-
-    def _keep_for_later(self, data: memoryview) -> None:
-        self._unread += data
-        if len(self._unread) > MAX_PACKET and not (self._paused or self._transport.is_closing()):
-            self._paused = True
-            self._transport.pause_reading()
-
-    def _on_control(self, opcode: int, payload: bytearray) -> None:
-        if opcode == PING:
-            self._ping = payload
-            self._answer_ping()
-        elif opcode == CLOSE:
-            self._send(CLOSE, _NORMAL_CLOSURE)
-            self._end(LinkError(CLOSED))
-
-    def _answer_ping(self) -> None:
+    async def _answer_ping(self) -> None:
         """Only the latest, so that a peer which does not read cannot pile answers up."""
-        if self._ping is not None and self.writable:
+        if self._ping is not None and self._watcher.writable.is_set():
             ping, self._ping = self._ping, None
-            self._send(PONG, ping)
+            await self._send(ping, WSMsgType.PONG)
 
-    def _end(self, why: LinkError | ProtocolError) -> None:
-        if not self.ended.done():
-            self.ended.set_result(why)
+    def _failure(self, message: WSMessage) -> LinkError | ProtocolError:
+        match message:
+            case WSMessage(WSMsgType.TEXT):
+                return ProtocolError("a text message came where only binary ones may")
+            case WSMessage(WSMsgType.ERROR, WebSocketError() as error):
+                return ProtocolError(f"bad WebSocket message: {error}")
+            # This is all that a gateway says when it drops the link. A site itself gives no reason.
+            case WSMessage(WSMsgType.CLOSE, code, reason) if reason or code > WSCloseCode.OK:
+                words = f" and the reason {quoted(reason, self._token)}" if reason else ""
+                return LinkError(f"{CLOSED}, with WebSocket code {code}{words}")
+        return LinkError(CLOSED)
+
+
+def peer_certificate(transport: asyncio.BaseTransport) -> bytes | None:
+    """The certificate that TLS verified, in DER."""
+    session: ssl.SSLObject | None = transport.get_extra_info("ssl_object")
+    return session.getpeercert(binary_form=True) if session else None

@@ -13,8 +13,7 @@ from ...protocol.resume import SyncReader, SyncState
 from ...protocol.wire.hello import Hello, pack_hello, unpack_hello
 from ...protocol.wire.messages import Close, unpack
 from ..errors import LinkError
-from ..link import congestion
-from ..link.connection import Connection
+from ..link.channel import Channel
 from ..link.link import Link
 from ..logs import Throttle
 from ..stats import Setback
@@ -41,13 +40,12 @@ class HelloExchange:
         self._budget = HandshakeBudget(shared.budget, registry)
         self._process = os.urandom(16)
         self._instance = InstanceId(shared.settings)
-        self._congestion = congestion.CongestionControl(shared.settings.congestion_control)
 
-    async def accept(self, connection: Connection) -> None:
+    async def accept(self, channel: Channel) -> None:
         try:
-            await self.run(connection)
+            await self.run(channel)
         except LinkError as error:
-            remote = connection.remote
+            remote = channel.remote
             self._shared.stats.note_link_failure(
                 remote, text := f"link from {remote} failed: {error}"
             )
@@ -55,13 +53,12 @@ class HelloExchange:
 
     async def run(
         self,
-        connection: Connection,
+        channel: Channel,
         on_linked: Callable[[PeerSession], None] = lambda _: None,
         resume_only: bool = False,
     ) -> None:
         """For the life of one link. Raises LinkError if it never comes up."""
-        self._congestion.apply(connection.tcp)
-        link = Link(connection)
+        link = Link(channel)
         if (greeted := await self._greet(link, resume_only)) is not None:
             await self._carry(link, *greeted, on_linked)
 
@@ -69,26 +66,26 @@ class HelloExchange:
         try:
             with self._budget.greeting(link):
                 async with asyncio.timeout(HELLO_TIMEOUT):
-                    if link.connection.dialled:
+                    if link.channel.dialled:
                         return await self._greet_as_dialler(link, resume_only)
                     return await self._greet_as_listener(link)
         except OverBudgetError:
-            link.say_goodbye("it has no room for more links; raise its --buffer-size")
+            await link.say_goodbye("it has no room for more links; raise its --buffer-size")
             raise LinkError("there is no room for more links; raise --buffer-size") from None
         except ProtocolError as error:
-            link.say_goodbye(str(error))
+            await link.say_goodbye(str(error))
             raise LinkError(str(error)) from None
         except TimeoutError:
             raise LinkError(f"the hellos did not finish in {HELLO_TIMEOUT:g} s") from None
 
     async def _greet_as_listener(self, link: Link) -> Greeted:
         # This site speaks first, so that a dialler shows its secret only to the right process.
-        link.send(self._hello(uuid := self._shared.cache.uuid, b""))
+        await link.send(self._hello(uuid := self._shared.cache.uuid, b""))
         try:
             packet = await link.receive()
         except LinkError:
             return None  # It was looking for another replica.
-        hello, identity = _read_hello(packet), link.connection.identity
+        hello, identity = _read_hello(packet), link.channel.identity
         if len(hello.secret) != SECRET_SIZE:
             raise ProtocolError("the hello has no secret")
         sessions = self._registry.of_process(hello, identity)
@@ -96,16 +93,16 @@ class HelloExchange:
         if old is None:
             self._registry.close_replaced(hello, identity)
             if self._shared.draining:
-                link.say_goodbye("it is stopping, and takes no new links")
+                await link.say_goodbye("it is stopping, and takes no new links")
                 return None
         session = old or self._add(link, hello, hello.secret, uuid)
         with self._registry.claiming(session):
             session.detach("the peer dialled again")
-            _send_sync(link, session, resumed=old is not None)
+            await _send_sync(link, session, resumed=old is not None)
             return session, await _receive_sync(link, hello)
 
     async def _greet_as_dialler(self, link: Link, resume_only: bool) -> Greeted:
-        hello, identity = _read_hello(await link.receive()), link.connection.identity
+        hello, identity = _read_hello(await link.receive()), link.channel.identity
         sessions = self._registry.of_process(hello, identity)
         old = next(filter(self._registry.is_waiting, sessions), None)
         if old is None:
@@ -115,19 +112,19 @@ class HelloExchange:
             self._budget.pay(link)  # Before the peer makes a session that could not be used.
         secret = old.secret if old else os.urandom(SECRET_SIZE)
         with self._registry.claiming(old):
-            link.send(self._hello(uuid := self._shared.cache.uuid, secret))
+            await link.send(self._hello(uuid := self._shared.cache.uuid, secret))
             theirs = await _receive_sync(link, hello)
         if old and not theirs.resumed:
             old.close("the peer has lost them")
         session = old if old and theirs.resumed else self._add(link, hello, secret, uuid)
         with self._registry.claiming(session):
-            _send_sync(link, session, resumed=session is old)
+            await _send_sync(link, session, resumed=session is old)
         return session, theirs
 
     def _add(self, link: Link, hello: Hello, secret: bytes, own_uuid: UUID) -> PeerSession:
-        connection = link.connection
+        channel = link.channel
         with self._budget.handing_over(link):
-            session = self._registry.add(hello, connection.identity, secret, connection.dialled)
+            session = self._registry.add(hello, channel.identity, secret, channel.dialled)
         session.own_uuid = own_uuid
         return session
 
@@ -140,10 +137,10 @@ class HelloExchange:
     ) -> None:
         if session.closed or session.link is not None:
             raise LinkError("its streams were given up, or resumed elsewhere, during the hellos")
-        stats, remote = session.stats, link.connection.remote
+        stats, remote = session.stats, link.channel.remote
         stats.reconnects += stats.links_lost > stats.reconnects
         stats.resumes += theirs.resumed
-        stats.congestion_controls[algorithm := congestion.in_use(link.connection.tcp)] += 1
+        stats.congestion_controls[algorithm := link.channel.congestion_control] += 1
         why = "it failed"
         try:
             session.attach(link, theirs)
@@ -158,11 +155,11 @@ class HelloExchange:
         except ProtocolError as error:
             why = f"protocol error: {error}"
             session.fail(error)
-            link.say_goodbye(why)
+            await link.say_goodbye(why)
         except Exception:
             # No one stream is to blame, and resuming would only meet the same error again.
             session.abort(why := "an internal error")
-            link.say_goodbye(why)
+            await link.say_goodbye(why)
             raise
         finally:
             stats.links_lost += 1
@@ -195,9 +192,9 @@ def _read_hello(packet: bytes) -> Hello:
     return unpack_hello(packet)
 
 
-def _send_sync(link: Link, session: PeerSession, resumed: bool) -> None:
+async def _send_sync(link: Link, session: PeerSession, resumed: bool) -> None:
     for packet in session.core.sync(resumed, time.monotonic()):
-        link.send(packet)
+        await link.send(packet)
 
 
 async def _receive_sync(link: Link, hello: Hello) -> SyncState:

@@ -121,10 +121,6 @@ class PeerSession:
             self._advance_ready()
         return packet
 
-    def hurry(self) -> None:
-        if self.link is not None:
-            self.link.hurry()
-
     def note_write(self, waited: float) -> None:
         self._coding.level.link_wait += waited
 

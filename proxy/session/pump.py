@@ -51,8 +51,6 @@ class Owner(Protocol):
 
     def forget(self, pump: "StreamPump") -> None: ...
     def fail(self, error: ProtocolError) -> None: ...
-    def hurry(self) -> None:
-        """Send what is ready at once, if the link has nothing else to do."""
 
 
 class Coder(Protocol):
@@ -188,7 +186,6 @@ class StreamPump:
                 then = Event.READ_CUT if isinstance(error, CutOffError) else Event.READ_FAILED
             self.stream.write(self._site.read_buffer.take(size), then)
             self._encode()
-            self._owner.hurry()
         else:
             self._watch_reading(self._connection, False)
         self._follow_stream()

@@ -14,6 +14,7 @@ from ..errors import SettingsError
 from . import pem
 from .certificates import common_name, draft, key_usage
 
+KEY_SUBJECT = "sendonce shared key"
 LIFETIME = timedelta(days=3653)
 BACKDATING = timedelta(days=30)
 """A site whose clock is behind by this much still accepts a new key."""
@@ -52,7 +53,7 @@ def _new_key(now: datetime) -> bytes:
     key = ec.generate_private_key(ec.SECP256R1())
     public = key.public_key()
     # OpenSSL finds an anchor by its subject, so two keys in one store need different ones.
-    name = common_name(f"sendonce shared key {secrets.token_hex(8)}")
+    name = common_name(f"{KEY_SUBJECT} {secrets.token_hex(8)}")
     both_ends = [ExtendedKeyUsageOID.SERVER_AUTH, ExtendedKeyUsageOID.CLIENT_AUTH]
     certificate = (
         draft(name, name, public, now - BACKDATING, now + LIFETIME)

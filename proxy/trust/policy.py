@@ -13,6 +13,7 @@ from ..errors import LinkError, SettingsError
 from ..settings.credential_modes import certified_peers, check_mode
 from ..settings.model import Settings
 from . import pem
+from .tls_errors import IssuerNotingSession
 from .tokens import Tokens, read_tokens
 
 
@@ -144,6 +145,8 @@ class Policy:
         elif settings.key or self._names:
             context.check_hostname = False
             context.sslobject_class = self._checking_session()
+        else:
+            context.sslobject_class = IssuerNotingSession
         return context
 
     def _load_own_certificate(self, context: ssl.SSLContext) -> None:
@@ -164,7 +167,7 @@ class Policy:
         """Check the server inside the handshake, so that the wrong one never sees our token."""
         identify = self.identify_server
 
-        class CheckingSession(ssl.SSLObject):
+        class CheckingSession(IssuerNotingSession):
             def do_handshake(self) -> None:
                 super().do_handshake()
                 try:

@@ -87,5 +87,6 @@ def test_a_client_is_reset():
 
 def test_the_admin_listener_says_what_failed():
     with Pair(start=False, check=False) as pair:
-        far = pair.serve(preamble=bug("proxy.admin.server:AdminServer._reply_to", times=1))
-        far.wait_for_log("unexpected error in an admin request")
+        far = pair.serve(preamble=bug("proxy.admin.routes:survey", times=1))
+        assert [far.request("/status")[0] for _ in range(2)] == [500, 200]
+        far.wait_for_log("unexpected error in an HTTP request")

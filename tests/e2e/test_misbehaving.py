@@ -14,7 +14,7 @@ from sendonce.protocol.wire.hello import Hello, pack_hello, unpack_hello
 from sendonce.protocol.wire.limits import MAX_PACKET, MAX_REPAIRS
 from sendonce.protocol.wire.messages import Close, Open, Ping, Repair, Slice, Sync, pack, unpack
 from sendonce.protocol.wire.request import Request
-from sendonce.proxy.link.framing import TEXT, make_frame
+from sendonce.proxy.errors import LinkError
 from tests.e2e.conversations import open_echo, pass_on
 from tests.protocol.forge import OFFENCES, STREAM, plain_body, whole
 from tests.proxy.trust.kit import dialling
@@ -46,7 +46,7 @@ class FakePeer:
     @asynccontextmanager
     async def dialled(self):
         async with dialling(self.pair.listen, key=(Path(self.pair.key),)) as connection:
-            self.socket, self.transport = connection.socket, connection.transport
+            self.socket = connection
             unpack_hello(await asyncio.wait_for(self.socket.receive(), PATIENCE))
             yield
 
@@ -61,7 +61,7 @@ class FakePeer:
 
     async def send(self, *packets):
         for packet in packets:
-            self.socket.send(packet)
+            await self.socket.send(packet)
 
     async def open(self):
         await self.send(pack([Open(STREAM, Request(HOST, self.pair.origin.port))]))
@@ -73,8 +73,8 @@ class FakePeer:
                     return message
 
     async def expect_end(self):
-        self.socket.deliver_to(lambda _: None)
-        await asyncio.wait_for(self.socket.ended, PATIENCE)
+        with pytest.raises(LinkError):
+            await self.hear(type(None))
 
     async def expect_close(self, reason):
         assert re.search(reason, (await self.hear(Close)).reason)
@@ -115,7 +115,7 @@ async def test_a_packet_over_the_limit(pair):
 async def test_a_text_message(pair):
     peer = FakePeer(pair)
     async with peer.linked():
-        peer.transport.write(make_frame(TEXT, b"hello", masked=True))
+        await peer.socket.messages.send_str("hello")
         await peer.expect_close("only binary")
 
 

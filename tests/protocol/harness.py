@@ -186,9 +186,6 @@ class Site:
 
     shortly = soon
 
-    def hurry(self):
-        pass
-
     def forget(self, pump):
         end = self.ends.pop(pump.stream.id)
         assert not end.stream.failure or end.incoming.stream.aborted, "a reset for no reason"

@@ -22,7 +22,7 @@ from .arena import (
     successor,
     take_sightings,
 )
-from .buffers import blank, mask
+from .buffers import blank
 from .cut import cut
 from .deflate.describe import describe
 from .deflate.inflate import find_signature, inflate
@@ -36,7 +36,7 @@ from .signatures import find_signed, sign
 __all__ = [
     "Arena", "Space", "add_block", "arena_counts", "blank", "block_names", "cut", "describe",
     "encode", "find_signature", "find_signed", "follow", "get_block", "get_hints", "inflate",
-    "keep", "lacking", "let_pass", "mask", "match", "measure", "new_arena", "patch", "put_hints",
+    "keep", "lacking", "let_pass", "match", "measure", "new_arena", "patch", "put_hints",
     "rebuild", "redeflate", "remove_block", "scan", "scan_method", "set_stored_at", "sign",
     "successor", "survey", "take_sightings",
 ]  # fmt: skip

@@ -15,9 +15,6 @@ from .values import Arena, Copy, Piece, Position, Segment, Sighting, Signed, Spa
 def blank(size: int, /) -> bytearray:
     """A buffer that is not cleared, so the caller fills it before it reads."""
 
-def mask(data: memoryview | bytearray, key: bytes, /) -> None:
-    """WebSocket masking, in place."""
-
 # Blocks and deltas
 
 def scan_method() -> str:

@@ -100,8 +100,4 @@ void so_sign(so_span block, uint8_t *out);
 so_search *so_new_search(const so_signed *blocks, size_t count);
 size_t so_find_signed(const so_search *search, so_span target, so_copy out[SO_MAX_COPIES]);
 
-/* mask.c */
-
-void so_mask(uint8_t *data, size_t size, const uint8_t key[4]);
-
 #endif

@@ -24,7 +24,7 @@ class Script:
 
     def play(self):
         """All that the kernel said, as plain values."""
-        moves = [self.frame, self.frame, self.forged_frame, self.add, self.tend, self.mask]
+        moves = [self.frame, self.frame, self.forged_frame, self.add, self.tend]
         while self._choices and len(self.said) < 400:
             self.pick(moves)()
         for space in (self.sender, self.receiver):
@@ -124,13 +124,6 @@ class Script:
             ("follow", space, name, [other, name]),
             ("successor", space, name),
         ]))  # fmt: skip
-
-    def mask(self):
-        size, start, key = self.number(2) % 3000, self.number() % 9, NOISE[9 : 9 + 4]
-        data = self.kernel.blank(size)
-        data[:] = NOISE[:size]
-        self.call("mask", memoryview(data)[start:], key)
-        assert data[start:] == bytes(it ^ key[at % 4] for at, it in enumerate(NOISE[start:size]))
 
 
 def _plain(value):

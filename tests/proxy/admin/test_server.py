@@ -89,9 +89,9 @@ def test_it_is_read_only_and_serves_only_its_routes(port, method, path, status):
     ("sent", "start", "end"),
     [
         (b"HEAD /healthz HTTP/1.1\r\nHost: x\r\n\r\n", b"HTTP/1.1 200", b"\r\n\r\n"),
-        (b"GET /healthz HTTP/1.0\r\n\r\n", b"HTTP/1.1 200", b"ok\n"),
-        (b"not http\r\n\r\n", b"HTTP/1.1 400", b"Bad Request\n"),
-        (b"GET /".ljust(server.MAX_REQUEST_SIZE + 1, b"a"), b"HTTP/1.1 431", b"Large\n"),
+        (b"GET /healthz HTTP/1.0\r\n\r\n", b"HTTP/1.0 200", b"ok\n"),
+        (b"not http\r\n\r\n", b"HTTP/1.0 400", b"Bad Request\n"),
+        (b"GET /".ljust(server.MAX_REQUEST_SIZE + 1, b"a"), b"HTTP/1.1 431", b"Large\r\n\r\n"),
     ],
     ids=["head", "old", "garbage", "endless"],
 )

@@ -4,6 +4,7 @@ import ssl
 from contextlib import asynccontextmanager, suppress
 
 import pytest
+import trustme
 
 from sendonce.proxy.link import dial
 from tests.proxy.trust.kit import LOOPBACK, Files, dialling, echo, failure, on_uvloop, serving
@@ -49,6 +50,8 @@ async def relay(reader, writer, port):
         (b"HTTP/1.1 302 Found\r\nLocation: /elsewhere\r\n", "redirects are not followed"),
         (b"HTTP/1.1 404 Not Found\r\n", "host and path"),
         (b"HTTP/1.1 503 Unavailable\r\n", "Ingress cannot reach"),
+        (b"HTTP/1.1 403 Blocked\r\nServer: filter\r\n", 'HTTP 403 "Blocked" from "filter"'),
+        (b"HTTP/1.1 401 Not TOKEN\r\n", 'HTTP 401 "Not [secret]"'),
         (b"HTTP/1.1 200 OK\r\n", "WebSocket upgrades"),
         (b"HTTP/1.1 101 Switching\r\n", "not a WebSocket upgrade"),
         (b"SSH-2.0-OpenSSH\r\n", "not a WebSocket upgrade"),
@@ -56,7 +59,8 @@ async def relay(reader, writer, port):
 )
 @on_uvloop
 async def test_other_answers_are_explained(files, answer, words):
-    requests = []
+    requests, token = [], files.token()
+    answer = answer.replace(b"TOKEN", token.read_bytes().strip())
 
     async def reply(reader, writer):
         requests.append(await reader.readuntil(b"\r\n\r\n"))
@@ -64,7 +68,7 @@ async def test_other_answers_are_explained(files, answer, words):
         await reader.read()
 
     async with listening(reply) as port:
-        assert words in await failure(port, tls=False, token_file=files.token())
+        assert words in await failure(port, tls=False, token_file=token)
     assert len(requests) == 1
 
 
@@ -142,5 +146,59 @@ async def test_through_an_outbound_proxy(files):
         assert "same --key" in await hub.refusal(key=(files.key(),), via=via)
         assert "proxy answered HTTP 403" in await failure(port, key=key, via=via)
         reason = await hub.refusal(key=key, via=f"http://me:hunter2@{LOOPBACK}:{port}")
-        assert "wants credentials" in reason
+        assert "refused the login" in reason
         assert "hunter2" not in reason
+
+
+@pytest.mark.parametrize(
+    ("login", "answer", "words"),
+    [
+        ("", b'407 Who\r\nProxy-Authenticate: Basic realm="x"', '407 "Who", and so wants cred'),
+        ("me:hunter2@", b"407 Not hunter2", '407 "Not [secret]", and so refused the login'),
+        ("me:hunter2@", b"407 \r\nProxy-Authenticate: NTLM, Basic", "refused the login"),
+        ("me:hunter2@", b"407 \r\nProxy-Authenticate: Negotiate", 'asks for "Negotiate"'),
+        ("", b"403 Category: tunnels", '403 "Category: tunnels"; check that it may CONNECT'),
+        ("", b"503 No DNS", '503 "No DNS"; check that it can reach the peer'),
+        ("", b"", "hung up without an answer"),
+    ],
+)
+@on_uvloop
+async def test_what_an_outbound_proxy_said_is_reported(files, login, answer, words):
+    async def refuse(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(answer and b"HTTP/1.1 %s\r\n\r\n" % answer)
+
+    async with listening(refuse) as port:
+        assert words in await failure(1, key=(files.key(),), via=f"http://{login}{LOOPBACK}:{port}")
+
+
+@pytest.mark.parametrize("credential", ["key", "token_file"])
+@on_uvloop
+async def test_a_proxy_that_inspects_tls_is_named_by_its_certificate(files, credential):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    trustme.CA(organization_name="Inspector").issue_cert(LOOPBACK).configure_cert(context)
+
+    async def tunnel(reader, writer):
+        await reader.readuntil(b"\r\n\r\n")
+        writer.write(b"HTTP/1.1 200 OK\r\n\r\n")
+        await relay(reader, writer, inspector)
+
+    async with (
+        listening(lambda reader, _: reader.read(), context) as inspector,
+        listening(tunnel) as port,
+    ):
+        mine = {credential: (files.key(),) if credential == "key" else files.token()}
+        reason = await failure(1, **mine, via=f"http://{LOOPBACK}:{port}")
+    assert "O=Inspector" in reason and "inspects TLS" in reason and "wrong" not in reason
+
+
+@on_uvloop
+async def test_a_hang_up_is_not_followed_by_a_second_request(files):
+    requests = []
+
+    async def hang_up(reader, _):
+        requests.append(await reader.readuntil(b"\r\n\r\n"))
+
+    async with listening(hang_up) as port:
+        assert "it hung up" in await failure(port, tls=False, token_file=files.token())
+    assert len(requests) == 1

@@ -1,4 +1,5 @@
 import asyncio
+import logging
 import os
 import socket
 import ssl
@@ -24,6 +25,7 @@ from tests.proxy.trust.kit import (
     serving,
     until,
 )
+from tests.rig.net import PATIENCE
 
 
 @pytest.fixture
@@ -41,7 +43,7 @@ async def exchange(port, data):
     reader, writer = await asyncio.open_connection(LOOPBACK, port)
     writer.write(data)
     try:
-        return await asyncio.wait_for(reader.read(), 5)
+        return await asyncio.wait_for(reader.read(), PATIENCE)
     except ConnectionResetError:
         return b""
     finally:
@@ -67,23 +69,23 @@ async def test_both_ends_are_set_up_for_the_link(key):
 async def test_an_oversized_message_ends_the_link(key, sender):
     async with serving(key=key) as hub, dialling(hub.port, key=key) as near:
         await echo(near)
-        (near, hub.admitted[0])[sender].socket.send(bytes(MAX_PACKET + 1))
+        await (near, hub.admitted[0])[sender].send(bytes(MAX_PACKET + 1))
         with pytest.raises((LinkError, ProtocolError), match=("closed", "exceeds limit")[sender]):
-            await asyncio.wait_for(near.socket.receive(), 5)
+            await asyncio.wait_for(near.receive(), PATIENCE)
 
 
 @on_uvloop
 async def test_the_last_message_arrives_and_nothing_is_left(key):
     class Brief(Hub):
         async def handle(self, connection):
-            connection.socket.send(b"goodbye")
+            await connection.send(b"goodbye")
 
     tasks = asyncio.all_tasks()
     async with serving(Brief, key=key) as hub:
         async with dialling(hub.port, key=key) as near:
-            assert await asyncio.wait_for(near.socket.receive(), 5) == b"goodbye"
+            assert await asyncio.wait_for(near.receive(), PATIENCE) == b"goodbye"
             with pytest.raises(LinkError, match="closed"):
-                await asyncio.wait_for(near.socket.receive(), 5)
+                await asyncio.wait_for(near.receive(), PATIENCE)
         await until(lambda: asyncio.all_tasks() == tasks)
 
 
@@ -137,6 +139,7 @@ async def test_probes_stay_quiet(token, caplog):
 
 @on_uvloop
 async def test_bad_requests_are_refused_without_being_quoted(token, caplog):
+    caplog.set_level(logging.DEBUG)
     secret = token.read_bytes().strip()
     start = b"GET / HTTP/1.1\r\nHost: hub\r\n"
     bearer, upgrade = b"Authorization: Bearer %s\r\n" % secret, b"Upgrade: websocket\r\n"
@@ -146,9 +149,12 @@ async def test_bad_requests_are_refused_without_being_quoted(token, caplog):
             (b" 401 ", start + upgrade + b"Authorization: Bearer \xff\r\n\r\n"),
             (b" 426 ", start + bearer + b"\r\n"),
             (b" 400 ", start + secret + b"\r\n\r\n"),
+            (b" 400 ", start + bearer.replace(b"\r", b"\x01\r") + b"\r\n"),
+            (b" 431 ", start + b"X: %s\r\n" % (b"x" * 1000) * 17),
             (b" 431 ", start + b"X: " + b"x" * MAX_REQUEST),
         ]:
-            assert status in await exchange(hub.port, request)
+            assert status in (answer := await exchange(hub.port, request))
+            assert secret not in answer
         assert b" 101 " not in await exchange(hub.port, start + bearer + upgrade + b"\r\n")
         assert not hub.admitted
     assert "Upgrade and Connection headers" in caplog.text
@@ -171,7 +177,7 @@ async def test_a_mismatch_over_tls_is_explained(key, token, caplog):
 @on_uvloop
 async def test_unfinished_handshakes_time_out_but_links_do_not(key, monkeypatch, caplog):
     async with serving(key=key) as hub:
-        monkeypatch.setattr(listen, "HANDSHAKE_TIMEOUT", 1)
+        monkeypatch.setattr(listen, "HANDSHAKE_TIMEOUT", 3)
         async with dialling(hub.port, key=key) as near:
             stalled = await asyncio.gather(exchange(hub.port, b""), exchange(hub.port, b"\x16"))
             assert stalled == [b"", b""]

@@ -2,7 +2,8 @@ import struct
 
 import pytest
 
-from sendonce.proxy.link.liveness import CLOSED, Liveness
+from sendonce.proxy.link.channel import CLOSED
+from sendonce.proxy.link.liveness import Liveness
 
 ESTABLISHED, CLOSE_WAIT = 1, 8
 SILENT = "nothing arrived for 10 s"
@@ -29,5 +30,5 @@ class Kernel:
     ],
 )
 def test_a_link_from_which_nothing_is_read(kernel, deaths):
-    liveness = Liveness(kernel, 0)
+    liveness = Liveness(kernel)
     assert [liveness.cause_of_death(quiet, 10) for quiet in (5, 11)] == deaths

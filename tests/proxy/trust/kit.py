@@ -2,19 +2,21 @@
 
 import asyncio
 import secrets
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, suppress
 
 import pytest
 import trustme
 import uvloop
 
 from sendonce.cache.resolver import Resolver
+from sendonce.protocol.errors import ProtocolError
 from sendonce.proxy.errors import LinkError
 from sendonce.proxy.link.dial import dial
 from sendonce.proxy.link.listen import LinkListener
 from sendonce.proxy.settings.model import Address, PeerAddress, Settings
 from sendonce.proxy.trust.credentials import Credentials
 from sendonce.proxy.trust.keygen import write_key
+from tests.rig.net import PATIENCE
 
 LOOPBACK = "127.0.0.1"
 
@@ -74,8 +76,9 @@ class Hub:
 
     async def handle(self, connection):
         self.admitted.append(connection)
-        connection.socket.deliver_to(connection.socket.send)
-        await asyncio.wait([connection.socket.ended])
+        with suppress(LinkError, ProtocolError):
+            while True:
+                await connection.send(await connection.receive())
 
     async def identities(self, **fields):
         """Link up, and return who each end takes the other for: the client, then the server."""
@@ -110,11 +113,11 @@ async def failure(port, **fields):
 
 
 async def echo(connection, data=b"hello"):
-    connection.socket.send(data)
-    assert await asyncio.wait_for(connection.socket.receive(), 10) == data
+    await connection.send(data)
+    assert await asyncio.wait_for(connection.receive(), PATIENCE) == data
 
 
 async def until(condition):
-    async with asyncio.timeout(10):
+    async with asyncio.timeout(PATIENCE):
         while not condition():
             await asyncio.sleep(0.005)

@@ -105,18 +105,6 @@ static FUNCTION(patch) {
     return result;
 }
 
-static FUNCTION(mask) {
-    Py_buffer data;
-    const char *key;
-    Py_ssize_t key_size;
-    if (!PyArg_ParseTuple(args, "w*y#", &data, &key, &key_size))
-        return NULL;
-    if (key_size == 4)
-        so_mask(data.buf, (size_t)data.len, (const uint8_t *)key);
-    PyBuffer_Release(&data);
-    return key_size == 4 ? Py_NewRef(Py_None) : refuse("a key has four bytes");
-}
-
 static FUNCTION(blank) {
     Py_ssize_t size;
     if (!PyArg_ParseTuple(args, "n", &size))
@@ -133,7 +121,6 @@ static PyMethodDef methods[] = {
     {"match", match, METH_VARARGS, NULL},
     {"measure", measure, METH_VARARGS, NULL},
     {"patch", patch, METH_VARARGS, NULL},
-    {"mask", mask, METH_VARARGS, NULL},
     {"blank", blank, METH_VARARGS, NULL},
     {"scan_method", scan_method, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
