@@ -4,7 +4,7 @@ import asyncio
 import logging
 import time
 from collections.abc import AsyncIterator, Callable
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 
 from .errors import StoreError, StoreFullError
 from .stats import TierStats
@@ -24,6 +24,27 @@ def idle_clock() -> float:
     return time.monotonic() - time.thread_time()
 
 
+class _IdleTimer:
+    """Ends a time limit after some seconds by the idle clock."""
+
+    def __init__(self, limit: asyncio.Timeout, seconds: float) -> None:
+        self._limit = limit
+        self._due, self._latest = idle_clock() + seconds, time.monotonic() + seconds * PATIENCE
+        self._timer = asyncio.get_running_loop().call_later(seconds, self._expire)
+
+    def close(self) -> None:
+        # The timer refers to this object, and through it to the task and all that it returns.
+        self._timer.cancel()
+        del self._timer
+
+    def _expire(self) -> None:
+        loop, left = asyncio.get_running_loop(), self._due - idle_clock()
+        if left > 0 and time.monotonic() < self._latest:
+            self._timer = loop.call_later(max(left, 0.01), self._expire)
+        else:
+            self._limit.reschedule(loop.time())
+
+
 class Breaker:
     def __init__(self, stats: TierStats, on_trip: Callable[[], None]) -> None:
         self.readable = True
@@ -36,28 +57,17 @@ class Breaker:
     @asynccontextmanager
     async def guard(self, seconds: float) -> AsyncIterator[None]:
         """Limits and counts one operation. Any failure trips the breaker and is a `StoreError`."""
-        loop = asyncio.get_running_loop()
-        began, idle = time.monotonic(), idle_clock()
-        timer: asyncio.TimerHandle
-
-        def expire() -> None:
-            nonlocal timer
-            left = seconds - (idle_clock() - idle)
-            if left > 0 and time.monotonic() - began < seconds * PATIENCE:
-                timer = loop.call_later(max(left, 0.01), expire)
-            else:
-                limit.reschedule(loop.time())
-
-        timer = loop.call_later(seconds, expire)
+        began = time.monotonic()
         try:
             async with asyncio.timeout(None) as limit:
-                yield
+                with closing(_IdleTimer(limit, seconds)):
+                    yield
         except Exception as cause:  # Even a reply that we cannot parse must not cost a stream.
-            late = StoreError(f"no answer within {seconds:g} s")
-            self.fail(error := late if isinstance(cause, TimeoutError) else _explain(cause))
-            raise error from None
+            if isinstance(cause, TimeoutError):
+                cause = StoreError(f"no answer within {seconds:g} s")
+            self.fail(cause)
+            raise _explain(cause) from None
         finally:
-            timer.cancel()
             self._stats.operations += 1
             self._stats.seconds += time.monotonic() - began
 

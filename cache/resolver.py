@@ -64,7 +64,7 @@ class Resolver:
             try:
                 outcome = list(socket.getaddrinfo(host, None, 0, socket.SOCK_STREAM))
             except Exception as error:
-                outcome = error
+                outcome = error.with_traceback(None)
             with suppress(RuntimeError):  # The loop has closed meanwhile.
                 loop.call_soon_threadsafe(self._finish, host, outcome)
 

@@ -12,6 +12,7 @@ from .memory import MemoryCache
 from .namespace import Namespace, StoredNamespace
 from .stats import TierStats
 from .store import space_of
+from .url import Password
 
 __all__ = ["Cache", "Namespace", "PeerCache"]
 
@@ -44,7 +45,7 @@ class PeerCache:
 
 class Cache:
     def __init__(
-        self, url: str | None, size: int, queue_size: int, password: str | None = None
+        self, url: str | None, size: int, queue_size: int, password: Password = lambda: None
     ) -> None:
         """`size` bounds memory's blocks, and `queue_size` the writes that wait for the store."""
         self._memory = MemoryCache(max(size, WORKING_SIZE) if url else size)

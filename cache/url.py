@@ -1,6 +1,7 @@
 """Cache URLs. Error messages never quote one, since it may hold a password."""
 
 import re
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from urllib.parse import SplitResult, unquote, urlsplit
@@ -19,6 +20,8 @@ _SECONDS = {"": 1, "s": 1, "m": 60, "h": 3600, "d": 86400}
 
 Endpoint = tuple[str, int]
 """A host and port, or a Unix socket's path and 0."""
+Password = Callable[[], str | None]
+"""Gives Redis's password as it is now, or None to leave it to the URL."""
 
 
 @dataclass(frozen=True)

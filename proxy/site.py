@@ -23,6 +23,7 @@ from .session.registry import SessionRegistry
 from .session.shared import Shared
 from .session.workers import WorkerPool
 from .settings.model import MIB, Settings
+from .settings.text import renewed_secret
 from .settings.threads import thread_count, thread_memory
 from .stats import Stats
 from .transport.tls import TlsConnection
@@ -44,9 +45,8 @@ class Site:
         self._credentials = Credentials(settings)
         share = settings.buffer_size // WRITE_QUEUE_SHARE
         queue_size = min(share, MAX_WRITE_QUEUE) if settings.cache else 0
-        self._cache = Cache(
-            settings.cache, settings.cache_size, queue_size, settings.cache_password
-        )
+        password = partial(renewed_secret, settings.cache_password_file, settings.cache_password)
+        self._cache = Cache(settings.cache, settings.cache_size, queue_size, password)
         threads = thread_count(settings)
         budget = Budget(settings.buffer_size - queue_size - thread_memory(threads))
         self._shared = Shared(settings, self._cache, budget, Targets(settings), WorkerPool(threads))

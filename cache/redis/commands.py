@@ -48,6 +48,6 @@ def checked(replies: list[Any]) -> list[Any]:
     if ReplyError in map(type, replies):
         for reply in replies:
             # A key of the wrong type is as good as absent, and the next write replaces it.
-            if type(reply) is ReplyError and not str(reply).startswith("WRONGTYPE"):
+            if type(reply) is ReplyError and not reply.startswith("WRONGTYPE"):
                 raise refusal(reply)
     return replies

@@ -1,103 +1,154 @@
-"""A connection to Redis, whose socket feeds hiredis directly.
+"""redis-py's connections, used for whole pipelines that are packed already.
 
-redis-py's clients cost more for each key than Redis does; docs/redis.md has the figures.
+redis-py logs in, speaks TLS and reads the replies. The subclasses here change only what it has no
+option for: who looks the host up, and which name the server's certificate must hold.
 """
 
 import asyncio
+import socket
 import ssl
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import hiredis
+import redis.asyncio.connection as redis_py
+from redis.credentials import CredentialProvider
+from redis.exceptions import RedisError, ResponseError
 
+from ..errors import StoreError
 from ..resolver import Resolver
 from ..url import Endpoint
 
 Command = tuple[bytes | str | int, ...]
 Entry = tuple[list[bytes], bytes, bytes]
 """Keys of equal length, and their value in two parts. With a first part, there is just one key."""
-ReplyError = hiredis.ReplyError
 
+READ_SIZE = 256 << 10
 HANDSHAKE_SECONDS = 1.5
 """A Redis without TLS meets a handshake with silence. This ends it before a site's own limit."""
 
 
-class Connection(asyncio.BufferedProtocol):
-    """At most one pipeline is under way. The first exchange must be `greet`."""
+class ReplyError(str):
+    """An error that Redis gave as a reply, in its own words. As text, it keeps no frames alive."""
 
-    def __init__(self, buffer: memoryview) -> None:
-        self._buffer = buffer
-        self._transport: asyncio.Transport | None = None
-        self._waiting: tuple[hiredis.Reader, asyncio.Future[list[Any] | Exception]] | None = None
-        # A server that refuses us says why at once, and may have closed before we speak.
-        self._expect(1)
+    @classmethod
+    def of(cls, error: RedisError) -> "ReplyError":
+        """redis-py takes the first word off the errors that it knows."""
+        code, text = error.status_code or "", str(error)
+        return cls(text if text.startswith(code) else f"{code} {text}")
 
-    async def dial(
-        self, endpoint: Endpoint, resolver: Resolver, tls: ssl.SSLContext | None, name: str | None
-    ) -> None:
-        """`name` is what the server's certificate must hold."""
-        loop, (host, port) = asyncio.get_running_loop(), endpoint
-        if port:
-            self._transport, _ = await loop.create_connection(
-                lambda: self,
-                sock=await resolver.connect(host, port),
-                ssl=tls,
-                server_hostname=name,
-                ssl_handshake_timeout=HANDSHAKE_SECONDS if tls else None,
-            )
-        else:
-            self._transport, _ = await loop.create_unix_connection(lambda: self, host)
 
-    async def greet(self, command: Command) -> Any:
-        return (await self._finish([pack([command])]))[0]
+@dataclass(frozen=True)
+class Login(CredentialProvider):
+    username: str | None
+    password: Callable[[], str | None]
+    """It is asked at each login, since the passwords of managed services expire."""
+    options: str
+    """Where the operator sets these two."""
+    db: int = 0
+    flips_newline: bool = False
+    """Filled from a file or a Secret, Redis's password keeps a final newline that ours has lost."""
 
-    async def run(self, command: Command) -> Any:
-        return (await self.exchange([pack([command])], 1))[0]
+    def get_credentials(self) -> Any:
+        password = self.password() or ""
+        if self.flips_newline:
+            password = password[:-1] if password.endswith("\n") else f"{password}\n"
+        return (self.username, password) if self.username else (password,) if password else ()
+
+    async def get_credentials_async(self) -> Any:
+        return self.get_credentials()
+
+
+class Connection(redis_py.AbstractConnection):
+    _transport: asyncio.WriteTransport | None = None
 
     async def exchange(self, request: list[bytes], count: int) -> list[Any]:
-        if self._transport is None or self._transport.is_closing():
-            raise ConnectionResetError
-        self._expect(count)
-        return await self._finish(request)
+        """One reply for each of `count` commands. A command's failure is a `ReplyError`."""
+        await self.send_packed_command(request, check_health=False)
+        replies = []
+        for _ in range(count):
+            try:
+                replies.append(await self.read_response())
+            except ResponseError as error:
+                replies.append(ReplyError.of(error))
+        return replies
 
-    def close(self) -> None:
-        # A plain close would hold unsent bytes for as long as a hung server takes to read them.
+    async def on_connect_check_health(self, check_health: bool = True) -> None:
+        assert self._writer is not None
+        self._transport = self._writer.transport
+        await super().on_connect_check_health(check_health)
+
+    def abort(self) -> None:
+        """A plain close would hold unsent bytes for as long as a hung server takes to read them."""
         if self._transport is not None:
             self._transport.abort()
+        self._close()  # type: ignore[no-untyped-call]
 
-    def get_buffer(self, sizehint: int) -> memoryview:
-        return self._buffer
 
-    def buffer_updated(self, nbytes: int) -> None:
-        if self._waiting is None or self._waiting[1].done():
-            return
-        parser, outcome = self._waiting
-        try:
-            parser.feed(self._buffer[:nbytes])  # type: ignore[arg-type]
-            if replies := parser.gets():
-                outcome.set_result(replies)
-        except hiredis.HiredisError as error:
-            outcome.set_result(error)
+class _Unix(Connection, redis_py.UnixDomainSocketConnection):
+    pass
 
-    def connection_lost(self, exc: Exception | None) -> None:
-        if self._waiting is not None and not self._waiting[1].done():
-            self._waiting[1].set_result(exc or ConnectionResetError())
 
-    def _expect(self, count: int) -> None:
-        self._waiting = hiredis.Reader(), asyncio.Future()
-        # After this header, the replies parse as the items of one array.
-        self._waiting[0].feed(b"*%d\r\n" % count)
+class _Tcp(Connection, redis_py.Connection):
+    def __init__(self, resolver: Resolver, name: str, **options: Any) -> None:
+        super().__init__(**options)
+        self._resolver, self._name = resolver, name
+        self._socket: socket.socket | None = None
 
-    async def _finish(self, request: list[bytes]) -> list[Any]:
-        assert self._transport is not None and self._waiting is not None
-        if not self._transport.is_closing():
-            self._transport.writelines(request)
-        try:
-            outcome = await self._waiting[1]
-        finally:
-            self._waiting = None
-        if isinstance(outcome, Exception):
-            raise outcome
-        return outcome
+    async def _connect(self) -> None:
+        self._socket = await self._resolver.connect(self.host, self.port)
+        await super()._connect()  # type: ignore[no-untyped-call]
+
+    def _connection_arguments(self) -> Mapping[str, Any]:
+        return {"sock": self._socket, "limit": READ_SIZE}
+
+
+class _Tls(_Tcp, redis_py.SSLConnection):
+    def _connection_arguments(self) -> Mapping[str, Any]:
+        return {
+            **super()._connection_arguments(),
+            "ssl": self.ssl_context.get(),
+            "server_hostname": self._name,
+            "ssl_handshake_timeout": HANDSHAKE_SECONDS,
+        }
+
+
+def new_connection(
+    endpoint: Endpoint, login: Login, resolver: Resolver, tls: dict[str, str] | None, name: str
+) -> Connection:
+    """Not yet connected. `name` is what the server's certificate must hold, if there is `tls`."""
+    host, port = endpoint
+    options: dict[str, Any] = {
+        "db": login.db,
+        "credential_provider": login,
+        # Proxies such as twemproxy hang up on HELLO and CLIENT SETINFO.
+        "protocol": 2,
+        "driver_info": None,
+        # The caller limits the whole exchange, which is cheaper than a timer for each reply.
+        "socket_timeout": None,
+        "socket_connect_timeout": None,
+        "socket_read_size": READ_SIZE,
+    }
+    if not port:
+        return _Unix(path=host, **options)
+    if tls is None:
+        return _Tcp(resolver, name, host=host, port=port, **options)
+    options |= tls | {
+        # From Python 3.13 the default asks for extensions that many private CAs leave out.
+        "ssl_exclude_verify_flags": [ssl.VERIFY_X509_STRICT],
+        # Before it, the default would not trust an issuing CA without the root above it.
+        "ssl_include_verify_flags": [ssl.VERIFY_X509_PARTIAL_CHAIN],
+        # With no password given, OpenSSL would ask at the terminal for an encrypted key's.
+        "ssl_password": "",
+    }
+    connection = _Tls(resolver, name, host=host, port=port, **options)
+    try:
+        connection.ssl_context.get()
+    except OSError as error:
+        files = ", ".join(sorted(tls))
+        raise StoreError(f"cannot load the files for TLS: {error}; check {files}") from None
+    return connection
 
 
 def pack(commands: list[Command]) -> bytes:

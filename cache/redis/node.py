@@ -1,23 +1,20 @@
 """One Redis server: a few connections that have logged in, each running whole pipelines."""
 
 import asyncio
-import ssl
 import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
-import hiredis
+from redis.exceptions import AuthenticationError, RedisError
 
 from ..errors import StoreError
 from ..resolver import Resolver
 from ..url import Endpoint
-from .connection import Command, Connection, ReplyError, pack
-from .refusals import failure, one_line, refusal
-from .tls import context_for, is_for_another_name
+from .connection import Command, Connection, Login, ReplyError, new_connection, pack
+from .refusals import failure, is_for_another_name, one_line, refusal
 
-READ_SIZE = 256 << 10
 LONGEST_SECONDS = 30
 """For one round trip. A site's own limits are far shorter."""
 SILENT_SECONDS = 0.5
@@ -25,18 +22,8 @@ SILENT_SECONDS = 0.5
 MAX_IDLE = 6
 """Enough for the reads that may run at once, the writer and the check."""
 
-_TURNED_AWAY = ("NOAUTH", "DENIED", "ERR max number of clients")
 _WRONG_PASSWORD = ("WRONGPASS", "ERR invalid password")
-_NOT_THE_PRIMARY = ("READONLY", "MASTERDOWN", "LOADING")
-
-
-@dataclass(frozen=True)
-class Login:
-    username: str | None
-    password: str | None = field(repr=False)
-    options: str
-    """Where the operator sets these two."""
-    db: int = 0
+_NOT_THE_PRIMARY = ("READONLY", "MASTERDOWN")
 
 
 class Node:
@@ -46,13 +33,10 @@ class Node:
         """Its certificate must hold one of these."""
         self._verified_name = ""
         self._login = login
-        self._password = login.password or ""
         self._tls = tls
         self._idle: list[Connection] = []
         self._resolver = Resolver()
         self._closings = 0
-        # Shared, since each read is parsed before the next begins.
-        self._buffer = memoryview(bytearray(READ_SIZE))
 
     def __str__(self) -> str:
         host, port = self.endpoint
@@ -86,10 +70,10 @@ class Node:
         """Connections that are in use close as they finish. The node can be used again."""
         self._closings += 1
         while self._idle:
-            self._idle.pop().close()
+            self._idle.pop().abort()
 
     def refusal(self, reply: ReplyError) -> StoreError:
-        return refusal(reply, str(self), self._login.options, self._login.password)
+        return refusal(reply, str(self), self._login.options, self._login.password())
 
     async def _exchange(
         self, connection: Connection | None, request: list[bytes], count: int
@@ -97,9 +81,7 @@ class Node:
         began, closings, kept = time.monotonic(), self._closings, False
         try:
             async with asyncio.timeout(LONGEST_SECONDS):
-                if connection is None:
-                    connection = await self._dial()
-                    await self._log_in(connection)
+                connection = connection or await self._log_in()
                 replies = await connection.exchange(request, count)
             if _is_demoted(replies):
                 # The address may have moved on, and only a new connection follows it.
@@ -107,8 +89,10 @@ class Node:
             if kept := closings == self._closings and len(self._idle) < MAX_IDLE:
                 self._idle.append(connection)
             return replies
-        except (hiredis.HiredisError, OSError, ValueError) as error:
+        except (RedisError, OSError, ValueError) as error:
             self.close()
+            if isinstance(error, RedisError) and error.status_code:
+                raise self.refusal(ReplyError.of(error)) from None
             raise failure(error, str(self), [] if self._tls is None else self.names) from None
         except asyncio.CancelledError:
             if time.monotonic() - began > SILENT_SECONDS:
@@ -116,53 +100,48 @@ class Node:
             raise
         finally:
             if connection is not None and not kept:
-                connection.close()
+                connection.abort()
 
-    async def _dial(self) -> Connection:
-        if self._tls is None:
-            return await self._dial_as(None, None)
-        context = context_for(self._tls)
+    async def _log_in(self) -> Connection:
+        login = self._login
+        try:
+            return await self._dial(login)
+        except AuthenticationError as error:
+            if not ReplyError.of(error).startswith(_WRONG_PASSWORD):
+                raise
+        connection = await self._dial(
+            login := replace(login, flips_newline=not login.flips_newline)
+        )
+        self._login = login
+        return connection
+
+    async def _dial(self, login: Login) -> Connection:
         # To asyncio, an empty name would mean that none is to be checked.
         names = sorted(filter(None, self.names), key=lambda name: name != self._verified_name)
         for name in names[:-1]:
             try:
-                return await self._dial_as(context, name)
-            except ssl.SSLError as error:
-                if not is_for_another_name(error):
+                return await self._dial_as(login, name)
+            except RedisError as error:
+                if not is_for_another_name(error.__cause__):
                     raise
-        return await self._dial_as(context, names[-1])
+        return await self._dial_as(login, names[-1])
 
-    async def _dial_as(self, context: ssl.SSLContext | None, name: str | None) -> Connection:
-        connection = Connection(self._buffer)
-        await connection.dial(self.endpoint, self._resolver, context, name)
-        self._verified_name = name or ""
+    async def _dial_as(self, login: Login, name: str) -> Connection:
+        connection = new_connection(self.endpoint, login, self._resolver, self._tls, name)
+        try:
+            await connection.connect()  # type: ignore[no-untyped-call]
+            # A server in protected mode says so and hangs up, which a long pipeline would miss.
+            (reply,) = await connection.exchange([pack([("PING",)])], 1)
+            if type(reply) is ReplyError and reply.startswith("DENIED"):
+                raise self.refusal(reply)
+        except BaseException:
+            connection.abort()
+            raise
+        self._verified_name = name
         return connection
-
-    async def _log_in(self, connection: Connection) -> None:
-        """One command at a time, so that a refusal is the whole of a reply."""
-        username, password = self._login.username, self._password
-        if username:
-            reply = await connection.greet(("AUTH", username, password))
-            if "wrong number of arguments" in str(reply):  # Before Redis 6, there are no users.
-                reply = await connection.run(("AUTH", password))
-        elif password:
-            reply = await connection.greet(("AUTH", password))
-        else:
-            reply = await connection.greet(("PING",))
-            if not str(reply).startswith(_TURNED_AWAY):
-                reply = None  # A server that refuses only PING, or writes, is still of use.
-        if str(reply).startswith(_WRONG_PASSWORD):
-            # Made from a file or a Secret, Redis's keeps the final newline that ours has lost.
-            other = password[:-1] if password.endswith("\n") else f"{password}\n"
-            if await connection.run(("AUTH", *filter(None, [username]), other)) == b"OK":
-                reply, self._password = None, other
-        if self._login.db and not isinstance(reply, ReplyError):
-            reply = await connection.run(("SELECT", self._login.db))
-        if isinstance(reply, ReplyError):
-            raise self.refusal(reply)
 
 
 def _is_demoted(replies: list[Any]) -> bool:
     return ReplyError in map(type, replies) and any(
-        type(reply) is ReplyError and str(reply).startswith(_NOT_THE_PRIMARY) for reply in replies
+        type(reply) is ReplyError and reply.startswith(_NOT_THE_PRIMARY) for reply in replies
     )

@@ -4,15 +4,18 @@ import re
 import socket
 import ssl
 
+from redis.exceptions import ConnectionError as RedisConnectionError
+
 from ..errors import StoreError, StoreFullError
 from .connection import ReplyError
-from .tls import is_for_another_name
 
 MAX_REASON = 200
 
 CACHE_LOGIN = "the URL's user, and the password in SENDONCE_CACHE_PASSWORD or --cache-password-file"
 SENTINEL_LOGIN = "sentinel_username and sentinel_password in the URL"
 
+_NAME_MISMATCHES = (62, 64)
+"""OpenSSL's codes, for a host name and for an IP address."""
 _WRITES_ONLY = ("OOM", "READONLY", "MISCONF", "NOREPLICAS")
 _ADVICE = {
     "NOAUTH|WRONGPASS|ERR invalid password": "check {login}",
@@ -40,7 +43,7 @@ def refusal(
     reply: ReplyError, who: str = "Redis", login: str = CACHE_LOGIN, secret: str | None = None
 ) -> StoreError:
     # Redis quotes the arguments of a command that it does not know, perhaps cut short.
-    text = str(reply).partition(", with args beginning")[0]
+    text = reply.partition(", with args beginning")[0]
     advice = next((it for start, it in _ADVICE.items() if re.match(start, text)), "")
     kind = StoreFullError if text.startswith(_WRITES_ONLY) else StoreError
     # Known replies quote no secret, and a gap in their usual words would give a plain one away.
@@ -48,8 +51,14 @@ def refusal(
     return kind(_joined(f"{who} says {reason}", advice.format(login=login)))
 
 
-def failure(error: Exception, who: str, names: list[str]) -> StoreError:
+def is_for_another_name(error: BaseException | None) -> bool:
+    return isinstance(error, ssl.SSLCertVerificationError) and error.verify_code in _NAME_MISMATCHES
+
+
+def failure(error: BaseException, who: str, names: list[str]) -> StoreError:
     """For a connection that gave no reply. `names` are those tried for TLS; none for plain TCP."""
+    if isinstance(error, RedisConnectionError):
+        error = error.__cause__ or ConnectionResetError()
     reason, advice = str(error) or type(error).__name__, ""
     if is_for_another_name(error):
         reason = f"certificate verify failed: it is not valid for {' or '.join(names)}"

@@ -2,19 +2,19 @@
 
 import asyncio
 import time
-from binascii import crc_hqx
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from typing import Any, NamedTuple, TypeVar
 
+from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
+
 from ..errors import StoreError
 from ..tasks import Tasks
-from ..url import Endpoint, RedisUrl
-from .connection import Command, Entry, ReplyError, pack, pack_entries
-from .node import Login, Node
+from ..url import Endpoint, Password, RedisUrl
+from .connection import Command, Entry, Login, ReplyError, pack, pack_entries
+from .node import Node
 from .refusals import CACHE_LOGIN, SENTINEL_LOGIN
 
-SLOTS = 16384
 MAX_REDIRECTS = 3
 ASK_NEXT_SECONDS = 0.25
 """How long one silent sentinel or cluster node delays the question to the next."""
@@ -28,9 +28,9 @@ T = TypeVar("T")
 
 
 class Single:
-    def __init__(self, url: RedisUrl, password: str | None) -> None:
+    def __init__(self, url: RedisUrl, password: Password) -> None:
         self._url = url
-        self._login = Login(url.username, password or url.password, CACHE_LOGIN, url.db)
+        self._login = Login(url.username, lambda: password() or url.password, CACHE_LOGIN, url.db)
         self._nodes: dict[Endpoint, Node] = {}
         self._queries = Tasks(StoreError)
         self.primaries = [self._node(url.endpoints[0])]
@@ -104,10 +104,10 @@ class Single:
 class Sentinel(Single):
     """By Sentinel's client spec: ask each in turn, confirm the role, and ask anew to redial."""
 
-    def __init__(self, url: RedisUrl, password: str | None) -> None:
+    def __init__(self, url: RedisUrl, password: Password) -> None:
         super().__init__(url, password)
         self.primaries = []
-        login = Login(url.sentinel_username, url.sentinel_password, SENTINEL_LOGIN)
+        login = Login(url.sentinel_username, lambda: url.sentinel_password, SENTINEL_LOGIN)
         self._sentinels = [Node(endpoint, login, url.tls) for endpoint in url.endpoints]
 
     async def locate(self) -> None:
@@ -160,7 +160,7 @@ class _Layout(NamedTuple):
 class Cluster(Single):
     """A command for a slot with no live owner is answered with None, so the rest carry on."""
 
-    def __init__(self, url: RedisUrl, password: str | None) -> None:
+    def __init__(self, url: RedisUrl, password: Password) -> None:
         self._layout = _Layout([], [], {})
         super().__init__(url, password)
         self.primaries = []
@@ -172,7 +172,7 @@ class Cluster(Single):
         known = [node.endpoint for node in self.primaries]
         known += [*self._url.endpoints, *self._layout.replicas]
         layout = self._layout = await self._ask_any(list(dict.fromkeys(known)), self._ask_layout)
-        owners: list[Node | None] = [None] * SLOTS
+        owners: list[Node | None] = [None] * REDIS_CLUSTER_HASH_SLOTS
         primaries = {}
         for first, last, endpoint in layout.ranges:
             node = primaries[endpoint] = self._node(endpoint)
@@ -187,7 +187,7 @@ class Cluster(Single):
         shares: dict[Node | None, list[int]] = defaultdict(list)
         owners = self._owners
         for at, command in enumerate(commands):
-            shares[owners[_slot_of(command[1])]].append(at)  # type: ignore[arg-type]
+            shares[owners[key_slot(command[1])]].append(at)  # type: ignore[arg-type]
         replies: list[Any] = [None] * len(commands)
         await _all(
             self._run_share(node, share, commands, replies)
@@ -220,10 +220,10 @@ class Cluster(Single):
         onward: dict[Node, list[int]] = defaultdict(list)
         moved = False
         for at, answer in zip(share, answers, strict=True):
-            if type(answer) is not ReplyError or not str(answer).startswith(("MOVED ", "ASK ")):
+            if type(answer) is not ReplyError or not answer.startswith(("MOVED ", "ASK ")):
                 replies[at] = answer
             elif hops < MAX_REDIRECTS:
-                kind, _, address = str(answer).split()
+                kind, _, address = answer.split()
                 host, _, port = address.rpartition(":")
                 onward[self._node((host or node.endpoint[0], int(port)))].append(at)
                 moved |= kind == "MOVED"
@@ -294,15 +294,12 @@ def _summary(errors: Iterable[BaseException | None]) -> StoreError:
 
 async def _all(calls: Iterable[Awaitable[None]]) -> None:
     """Leaves none of them running when one fails."""
-    for outcome in await asyncio.gather(*calls, return_exceptions=True):
-        if outcome is not None:
-            raise outcome
+    errors = [it for it in await asyncio.gather(*calls, return_exceptions=True) if it is not None]
+    if errors:
+        # An error that this frame still held would be in a cycle with its own traceback.
+        del errors[1:]
+        raise errors.pop()
 
 
-def _slot_of(key: bytes) -> int:
-    """Where a key has braces, only what is between them counts."""
-    return crc_hqx(key.partition(b"{")[2].partition(b"}")[0] or key, 0) % SLOTS
-
-
-def routes_for(url: RedisUrl, password: str | None) -> Single:
+def routes_for(url: RedisUrl, password: Password) -> Single:
     return {"single": Single, "sentinel": Sentinel, "cluster": Cluster}[url.mode](url, password)

@@ -9,7 +9,7 @@ from uuid import UUID
 from ...protocol.codec.block import Want
 from ..errors import StoreFullError
 from ..store import Changes, Checkup, Found, Holding, Peer, Written
-from ..url import RedisUrl
+from ..url import Password, RedisUrl
 from . import inventory, peer_list
 from .blocks import RedisBlocks
 from .commands import Commands, checked
@@ -31,7 +31,7 @@ class RedisStore:
     read_timeout = 1.0
     write_timeout = 2.0
 
-    def __init__(self, url: RedisUrl, password: str | None, guest: bool) -> None:
+    def __init__(self, url: RedisUrl, password: Password, guest: bool) -> None:
         self.ttl = url.ttl
         self._routes = routes_for(url, password)
         self._redis = Commands(self._routes, url.ttl)

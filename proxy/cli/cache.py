@@ -8,6 +8,7 @@ import stat
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import filterfalse
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,7 +17,7 @@ from uuid import UUID, uuid4
 import click
 
 from ...cache.errors import StoreError
-from ...cache.url import redact
+from ...cache.url import Password, redact
 from ..errors import SettingsError, StartError
 from ..logs import printable
 from ..settings.units import rounded_size
@@ -177,12 +178,12 @@ def _run(where: dict[str, str | None], job: Job, *, create: bool = True) -> None
     asyncio.run(session())
 
 
-def _find_store(where: dict[str, str | None]) -> tuple[str, str | None]:
+def _find_store(where: dict[str, str | None]) -> tuple[str, Password]:
     """The URL and password, from the same sources as a site's and in the same order."""
     from ..settings.load import PASSWORD_KEYS
     from ..settings.options import OPTIONS
     from ..settings.sources import CONFIG_VARIABLE, from_environment, from_file, from_flags
-    from ..settings.text import read_secret
+    from ..settings.text import read_secret, renewed_secret
 
     flags = {name.replace("_", "-"): value for name, value in where.items() if value is not None}
     config = flags.pop("config", None) or os.environ.get(CONFIG_VARIABLE, "").strip()
@@ -192,12 +193,13 @@ def _find_store(where: dict[str, str | None]) -> tuple[str, str | None]:
     urls = [source["cache"] for source in sources if "cache" in source]
     if not urls:
         raise SettingsError("name the site's Redis or disk cache, with --cache URL or --config")
-    password = None
+    password = file = None
     raw = [(key, source[key]) for source in sources for key in PASSWORD_KEYS if key in source]
     if raw:
         key, value = raw[0]
-        password = read_secret(value.path()) if key.endswith("-file") else value.text()
-    return OPTIONS["cache"].kind.read(urls[0]), password
+        file = value.path() if key.endswith("-file") else None
+        password = read_secret(file) if file else value.text()
+    return OPTIONS["cache"].kind.read(urls[0]), partial(renewed_secret, file, password)
 
 
 def _as_uuid(word: str) -> str | None:

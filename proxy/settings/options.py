@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ...cache.errors import CacheError
@@ -237,6 +237,8 @@ OPTIONS = {option.key: option for section in SECTIONS.values() for option in sec
 
 def needs_restart(old: Settings, new: Settings) -> list[str]:
     """The keys that have changed, but that a running site cannot apply."""
+    if new.cache_password_file:  # It is read again at each login.
+        new = replace(new, cache_password=old.cache_password)
     return [
         option.key
         for option in OPTIONS.values()

@@ -1,6 +1,7 @@
 """Read small text files as people and their editors really save them."""
 
 import codecs
+from contextlib import suppress
 from pathlib import Path
 
 from ..errors import SettingsError
@@ -39,6 +40,14 @@ def read_secret(path: Path | str) -> str:
     if UNREADABLE in secret:
         raise SettingsError(f"{path} is in an unknown encoding; save it as UTF-8")
     return secret
+
+
+def renewed_secret(path: Path | None, first: str | None) -> str | None:
+    """What the file holds now. A pipe, or a file that is being replaced, leaves the `first`."""
+    with suppress(SettingsError, OSError):
+        if path is not None and path.is_file():
+            return read_secret(path)
+    return first
 
 
 def _read_bytes(path: Path) -> bytes:

@@ -26,7 +26,7 @@ def make_blocks(count, seed=0, size=32 << 10):
 
 @asynccontextmanager
 async def running(url, size=32 * MIB, queue_size=8 * MIB, password=None):
-    cache = Cache(url, size, queue_size, password)
+    cache = Cache(url, size, queue_size, password if callable(password) else lambda: password)
     try:
         await cache.start()
         yield cache

@@ -26,7 +26,9 @@ def url(request, tmp_path):
 
 def warm(url, folder, *arguments):
     def has_met():
-        return json.loads(run("cache", "show", "--json", "--cache", url).stdout)["peers"]
+        """A peer's blocks can reach the store before it is listed as met."""
+        peers = json.loads(run("cache", "show", "--json", "--cache", url).stdout)["peers"]
+        return any(peer["name"] for peer in peers)
 
     wait_until(has_met)
     (file := folder / "old.bin").write_bytes(OLD)

@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+from functools import partial
 
 import pytest
 import uvloop
@@ -9,6 +10,7 @@ import uvloop
 from sendonce.cache.redis import inventory
 from sendonce.protocol.codec.block import Want
 from sendonce.protocol.codec.chunker import split
+from sendonce.proxy.settings.text import renewed_secret
 from tests.cache import format_1
 from tests.cache.support import (
     MIB,
@@ -72,6 +74,17 @@ async def test_a_server_whose_password_kept_its_newline():
             await put(cache, make_blocks(3))
             assert store_stats(cache).errors == 0
         assert [entry["count"] for entry in server.client.acl_log()] == [1]
+
+
+async def test_a_password_file_is_read_again_at_each_login(tmp_path):
+    (file := tmp_path / "password").write_text("first")
+    with Redis(password="first") as server:
+        async with running(server.url, password=partial(renewed_secret, file, "first")) as cache:
+            server.client.config_set("requirepass", "second")
+            server.client.client_kill_filter(_type="normal", skipme=True)
+            await until(lambda: "WRONGPASS" in store_stats(cache).problem)
+            file.write_text("second\n")
+            await until(lambda: store_stats(cache).healthy)
 
 
 @pytest.mark.parametrize("password", [None, "wrong-secret"])
