@@ -57,7 +57,7 @@ class GuardedStore:
         self._on_lost = on_lost
         self._turns = asyncio.Semaphore(MAX_READS)
         self._checked = asyncio.Event()
-        self._identified = False
+        self._identified = self._has_started = False
         self._tasks = Tasks()
         self._names: dict[str, str] = {}
         self._unrecorded: set[str] = set()
@@ -72,6 +72,7 @@ class GuardedStore:
         self._tasks.keep_running(self._watch, "the cache's check", self.breaker.fail)
         with suppress(TimeoutError):
             await asyncio.wait_for(self._checked.wait(), START_SECONDS)
+        self._has_started = True
 
     async def close(self) -> None:
         await self.reads.close()
@@ -111,7 +112,16 @@ class GuardedStore:
         await self.writes.wait_for_writes(self._store.write_timeout * 4)
 
     async def _read(self, space: str, want: Want) -> Found:
-        return await self._ask(partial(self._store.read, space, want)) or Found()
+        found = await self._ask(partial(self._store.read, space, want)) or Found()
+        if self.admission.share < 1:
+            # A store that keeps part of a cycle takes few writes. Unless reads age its blocks too,
+            # it evicts them out of turn, and one burst of new data spoils two rounds.
+            self._fill(sum(len(block.data) for block, _ in found.blocks))
+        return found
+
+    def _fill(self, size: int) -> None:
+        self._fill_clock.wrote(size, self.stats.capacity)
+        self.refresh_before = max(self.refresh_before, self._fill_clock.refresh_before)
 
     async def _following(self, space: str, run: list[int], count: int) -> list[int]:
         return await self._ask(partial(self._store.following, space, run, count)) or []
@@ -147,8 +157,7 @@ class GuardedStore:
                 self._unrecorded |= batch.changes.keys() & self._names.keys()
                 self._capacity.wrote(plain, size)
                 self.admission.set_room(self._capacity.size)
-                self._fill_clock.wrote(size, self.stats.capacity)
-                self.refresh_before = max(self.refresh_before, self._fill_clock.refresh_before)
+                self._fill(size)
             except StoreError:
                 pass  # The breaker has counted and logged it.
             finally:
@@ -177,7 +186,7 @@ class GuardedStore:
             log.warning("the %s cache has lost its contents, and will fill again", store.kind)
             self.refresh_before = now
             self._unrecorded |= self._names.keys()
-        if checkup.uuid != self.uuid and self._checked.is_set():
+        if checkup.uuid != self.uuid and self._has_started:
             log.info("new links use the UUID in the %s cache, %s", store.kind, checkup.uuid)
         self.uuid, self._identified = checkup.uuid, True
         stats.size, stats.capacity = checkup.size, checkup.capacity

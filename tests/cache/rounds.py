@@ -5,7 +5,7 @@ import random
 from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.block import Want
 from sendonce.protocol.codec.chunker import block_from, split
-from tests.cache.support import MIB, PEER, until
+from tests.cache.support import MIB, PEER, idle
 
 FRAME = 16
 """Blocks."""
@@ -31,11 +31,10 @@ async def carry(cache, blocks, identity=""):
         names = [block.name for block in frame]
         if absent := namespace.lacks(names):
             await namespace.fetch(Want(absent, [], b""))
-        await namespace.wait_for_writes()
         space = namespace.space()
         added, stale, _, _ = kernel.keep(space, [(it.name, it.data, None) for it in frame])
-        namespace.record((added, stale, kernel.follow(space, previous, names), 0))
+        namespace.record(kernel.CacheChanges(added, stale, kernel.follow(space, previous, names)))
         held += sum(len(block.data) for block in frame) - sum(len(it[1]) for it in added)
         previous = names[-1]
-    await until(lambda: not cache.queued)
+        await idle(cache)  # Or what is evicted would depend on how far the store lags.
     return held / sum(len(block.data) for block in blocks)

@@ -81,6 +81,20 @@ async def until(check, seconds=30):
             await asyncio.sleep(0.005)
 
 
+async def checked(cache):
+    """Waits for a whole check of the store that began after this call."""
+    for _ in ("one that may be under way", "the next"):
+        (ended := cache._store._checked).clear()
+        await asyncio.wait_for(ended.wait(), 30)
+
+
+async def idle(cache):
+    """Waits until nothing is being written or read ahead."""
+    if store := cache._store:
+        await store.writes.shrink_to(0, 30)
+        await until(lambda: not (cache.queued or store.reads._running))
+
+
 def store_stats(cache):
     return cache.stats()[-1]
 
@@ -91,17 +105,19 @@ def add(namespace, block):
         use(namespace, block.name)
         return
     kernel.add_block(namespace.space(), block.name, block.data, block.anchors)
-    namespace.record(([(block.name, block.data, block.anchors)], [], [], 0))
+    namespace.record(kernel.CacheChanges([(block.name, block.data, block.anchors)], [], []))
 
 
 def follow(namespace, previous, name):
-    namespace.record(([], [], kernel.follow(namespace.space(), previous, [name]), 0))
+    namespace.record(
+        kernel.CacheChanges([], [], kernel.follow(namespace.space(), previous, [name]))
+    )
 
 
 def use(namespace, name):
     """As a reference to it does. Gives its bytes, if memory has them."""
     pieces, *_, stale = kernel.rebuild(namespace.space(), [name], memoryview(b""), MIB, False)
-    namespace.record(([], stale, [], 0))
+    namespace.record(kernel.CacheChanges([], stale, []))
     return bytes(pieces[0]) if pieces else None
 
 

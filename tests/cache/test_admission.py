@@ -2,11 +2,11 @@
 
 import pytest
 
-from sendonce.cache import memory
+from sendonce.cache import guarded_store, memory
 from sendonce.cache.capacity_estimate import USABLE, CapacityEstimate
 from sendonce.protocol.codec.chunker import split
 from tests.cache.rounds import carry, edited, stream
-from tests.cache.support import MIB, running, store_stats, until
+from tests.cache.support import MIB, checked, running, store_stats
 
 SIZE = 16 * MIB
 
@@ -18,8 +18,10 @@ def one_sample(monkeypatch):
 
 
 @pytest.fixture(params=["memory", "disk"])
-async def cache(request, tmp_path):
+async def cache(request, tmp_path, monkeypatch):
     """Redis ages its keys by the second, so it is tried with real sites, in tests/e2e."""
+    monkeypatch.setattr(guarded_store, "GATHER_SECONDS", 0)
+    monkeypatch.setattr(guarded_store, "CHECK_SECONDS", 3600)  # A check evicts too.
     where = (f"file://{tmp_path}?size={SIZE}", MIB) if request.param == "disk" else (None, SIZE)
     async with running(*where) as cache:
         yield cache
@@ -95,8 +97,7 @@ async def test_replicas_each_count_on_their_own_part_of_a_redis(server):
         for seed in range(0, 16, 2):
             await carry(one, stream(3 * MIB, seed))
             await carry(other, stream(MIB, seed + 1))
-            done = store_stats(one).operations
-            await until(lambda done=done: store_stats(one).operations > done + 2)
+            await checked(one)
         assert 2 < one._admission.room / other._admission.room < 4.5
         assert 0.7 < (one._admission.room + other._admission.room) / (64 * MIB) < 1.1
     assert server.client.ttl("sendonce:2:traffic") > 0

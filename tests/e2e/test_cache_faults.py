@@ -200,7 +200,7 @@ def test_sites_start_without_redis_and_take_it_up_when_it_comes():
         caches = ["--cache", far.url], ["--cache", near.url]
         with Pair(None, *caches, both=SMALL_MEMORY) as pair:
             pair.download(data)
-            assert all(map(errors, pair.sites))
+            wait_until(lambda: all(map(errors, pair.sites)))
             upload_with_fault(pair, data, lambda: (far.start(), near.start()))
             wait_healthy(*pair.sites)
             assert_saves(pair, data)

@@ -18,6 +18,7 @@ from tests.cache.support import (
     MIB,
     PEER,
     all_bytes,
+    checked,
     count_found,
     count_stored,
     forget,
@@ -214,8 +215,8 @@ async def test_a_deleted_folder_is_made_again(folder):
         stats, uuid = store_stats(cache), cache.uuid
         await count_found(cache.namespace(PEER, "", "branch"), blocks)
         folder.rename(folder.with_name("gone"))
-        done = stats.operations
-        await until(lambda: stats.operations > done + 2 and stats.healthy)
+        await checked(cache)
+        await until(lambda: stats.healthy)
         assert await count_found(await put(cache, blocks), blocks) == 5
     async with running(url) as cache:
         assert cache.uuid == uuid

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.cache.support import count_found, make_blocks, put, running, store_stats, until
+from tests.cache.support import checked, count_found, make_blocks, put, running, store_stats, until
 from tests.rig import Relay
 from tests.servers import HOST, Cluster, Redis, Sentinel, sentinel_of
 
@@ -11,13 +11,8 @@ NO_MEMORY = 1024
 NEVER = 600_000
 
 
-async def checked_again(cache):
-    done = store_stats(cache).operations
-    await until(lambda: store_stats(cache).operations > done + 2)
-
-
 async def assert_takes_writes(cache, server):
-    await checked_again(cache)
+    await checked(cache)
     await until(lambda: store_stats(cache).healthy)
     before = server.client.dbsize()
     assert await count_found(await put(cache, NEW), NEW) == len(NEW)

@@ -6,11 +6,13 @@ import logging
 import re
 import time
 from types import SimpleNamespace
+from unittest.mock import patch
 
 import pytest
 from redis.crc import key_slot
 
 from sendonce.cache import guarded_store
+from sendonce.cache.breaker import idle_clock
 from sendonce.cache.redis import routes
 from sendonce.cache.redis.store import RedisStore
 from tests.cache.support import (
@@ -18,6 +20,7 @@ from tests.cache.support import (
     PEER,
     add,
     block_key,
+    checked,
     count_found,
     count_stored,
     make_blocks,
@@ -100,18 +103,22 @@ async def test_reads_of_a_hung_redis_share_one_wait(server, short_limits):
     async with running(server.url) as cache:
         namespace = cache.namespace(PEER, "", "branch")
         server.pause()
-        began = time.monotonic()
         reads = [count_found(namespace, [block]) for block in make_blocks(100)]
-        assert sum(await asyncio.gather(*reads)) == 0
-        assert time.monotonic() - began < 3
+        with patch.object(RedisStore, "read", autospec=True, side_effect=RedisStore.read) as read:
+            assert sum(await asyncio.gather(*reads)) == 0
+        assert 0 < read.call_count <= guarded_store.MAX_READS
 
 
 async def test_a_slow_redis_is_left_alone(server, monkeypatch):
-    monkeypatch.setattr(RedisStore, "read_timeout", 0.8)
+    async def slow_read(*arguments, real=RedisStore.read):
+        began = idle_clock()
+        await until(lambda: idle_clock() - began > RedisStore.read_timeout / 4)
+        return await real(*arguments)
+
+    monkeypatch.setattr(RedisStore, "read", slow_read)
     async with running(server.url) as cache:
         namespace = cache.namespace(PEER, "", "branch")
         for block in make_blocks(6):
-            server.client.client_pause(220)
             await count_found(namespace, [block])
         assert not namespace.layered
         await until(lambda: namespace.layered)
@@ -195,8 +202,7 @@ async def test_sentinel_failover_and_then_the_loss_of_the_sentinel():
             await until(lambda: stats.healthy)
             assert await count_found(namespace, old) == 20
             group.sentinel.kill()
-            done = stats.operations
-            await until(lambda: stats.operations > done + 2)
+            await checked(cache)
             await put(cache, new)
             assert group.replica.client.exists(*map(block_key, new)) == 20
             assert cache.uuid == uuid

@@ -17,6 +17,7 @@ from tests.cache.support import (
     PEER,
     add,
     block_key,
+    checked,
     count_found,
     count_stored,
     forget,
@@ -103,7 +104,7 @@ async def test_a_refused_login_is_explained_without_the_password(password, caplo
 async def test_a_redis_that_will_fill_up_gets_one_warning(server, caplog, setting, warnings):
     server.client.config_set(*setting)
     async with running(server.url) as cache:
-        await until(lambda: store_stats(cache).operations > 2)
+        await checked(cache)
     assert caplog.text.count("will fill up") == warnings
 
 
@@ -213,8 +214,7 @@ async def test_blocks_are_marked_only_once_replicas_have_written_enough(server):
 
     async def marked_after(cold):
         await put(replica, cold)
-        done = store_stats(cache).operations
-        await until(lambda: store_stats(cache).operations > done + 2)
+        await checked(cache)
         assert all(use(namespace, block.name) for block in hot)
         return cache.queued > 0
 

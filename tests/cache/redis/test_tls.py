@@ -6,7 +6,7 @@ import subprocess
 import pytest
 import trustme
 
-from tests.cache.support import count_found, make_blocks, put, running, store_stats, until
+from tests.cache.support import checked, count_found, make_blocks, put, running, store_stats, until
 from tests.servers import HOST, Certificates, Cluster, Redis, Sentinel, sentinel_of
 from tests.tools import require
 
@@ -64,8 +64,8 @@ async def test_a_cluster_with_one_name_for_all_through_a_promotion(authority):
             await until(lambda: replica.holds_all_of(primary))
             primary.kill()
             await until(lambda: cluster.is_promoted(replica))
-            done = stats.operations
-            await until(lambda: stats.operations > done + 2 and stats.healthy)
+            await checked(cache)
+            await until(lambda: stats.healthy)
             assert await count_found(namespace, BLOCKS) == len(BLOCKS)
 
 
