@@ -3,7 +3,6 @@
 import asyncio
 import time
 from collections.abc import Awaitable, Callable
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -54,16 +53,19 @@ class Node:
     ) -> list[Any]:
         """Like `run`, for `count` commands that are packed already.
 
-        A kept connection may have been closed, or lead to a server that has been demoted. All our
-        commands are safe to repeat, so they then go on a new one, to the node from `find_again`.
+        A kept connection may have been closed, and any may lead to a server that has just been
+        demoted. All our commands are safe to repeat, so they then go on a new connection, to the
+        node from `find_again`.
         """
-        node = self
-        if self._idle:
-            with suppress(StoreError):
-                replies = await self._exchange(self._idle.pop(), request, count)
-                if not _is_demoted(replies):
-                    return replies
-            node = await find_again() if find_again else self
+        kept = self._idle.pop() if self._idle else None
+        try:
+            replies = await self._exchange(kept, request, count)
+            if not _is_demoted(replies):
+                return replies
+        except StoreError:
+            if kept is None:
+                raise
+        node = await find_again() if find_again else self
         return await node._exchange(None, request, count)
 
     def close(self) -> None:
