@@ -6,7 +6,7 @@ import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager, closing
 
-from .errors import StoreError, StoreFullError
+from .errors import StoreAbsentError, StoreError, StoreFullError
 from .stats import TierStats
 
 log = logging.getLogger(__name__)
@@ -15,6 +15,8 @@ SLOW_READS = 6
 """This many slow reads in a row cost streams more time than the store saves them."""
 REST_SECONDS = 5.0
 """How long a full or slow store is left alone. It may pass a check and still fail under load."""
+GRACE_SECONDS = 60.0
+"""A store may start along with the site. Until it first answers, it may be absent for this long."""
 PATIENCE = 5
 """How many times over a busy event loop may stretch a time limit."""
 
@@ -53,6 +55,8 @@ class Breaker:
         self._on_trip = on_trip
         self._slow_reads = 0
         self._rest_until = 0.0
+        self._grace_until = time.monotonic() + GRACE_SECONDS
+        self._awaited = False
 
     @asynccontextmanager
     async def guard(self, seconds: float) -> AsyncIterator[None]:
@@ -64,7 +68,7 @@ class Breaker:
                     yield
         except Exception as cause:  # Even a reply that we cannot parse must not cost a stream.
             if isinstance(cause, TimeoutError):
-                cause = StoreError(f"no answer within {seconds:g} s")
+                cause = StoreAbsentError(f"no answer within {seconds:g} s")
             self.fail(cause)
             raise _explain(cause) from None
         finally:
@@ -79,15 +83,23 @@ class Breaker:
             self.fail(StoreError(f"reads take more than {slow:g} s"))
 
     def fail(self, cause: Exception) -> None:
-        """Count an error, and trip."""
+        """Trip, and count an error unless the store is still awaited."""
         error = _explain(cause)
-        self._stats.errors += 1
         full = isinstance(error, StoreFullError)
-        if full and self.writable:
-            self._rest_until = time.monotonic() + REST_SECONDS
-            log.warning("the %s cache takes no writes: %s", self._stats.tier, error)
-        elif not full and self.readable:
+        awaited = isinstance(error, StoreAbsentError) and time.monotonic() < self._grace_until
+        if full:
+            if self.writable:
+                self._rest_until = time.monotonic() + REST_SECONDS
+                log.warning("the %s cache takes no writes: %s", self._stats.tier, error)
+        elif awaited:
+            if self.readable:
+                log.info("waiting for the %s cache: %s", self._stats.tier, error)
+        elif self.readable or self._awaited:
             log.warning("the %s cache is down, going on from memory: %s", self._stats.tier, error)
+        self._awaited = awaited
+        if not awaited:
+            self._stats.errors += 1
+            self._grace_until = 0.0
         self.readable = self.readable and full
         self.writable = self._stats.healthy = False
         self._stats.problem = str(error)
@@ -95,6 +107,7 @@ class Breaker:
 
     def passed(self, refusal: str) -> None:
         """The store answered a check, though it may have refused to write."""
+        self._grace_until = 0.0
         if time.monotonic() < self._rest_until:
             return
         if refusal:
@@ -103,7 +116,7 @@ class Breaker:
             self.readable = True
             self.fail(StoreFullError(refusal))
         elif not self.writable:
-            log.info("the %s cache works again", self._stats.tier)
+            log.info("the %s cache works %s", self._stats.tier, "now" if self._awaited else "again")
             self.readable = self.writable = self._stats.healthy = True
             self._stats.problem = ""
 

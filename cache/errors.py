@@ -9,5 +9,9 @@ class StoreError(Exception):
     """The store failed just now, and may recover."""
 
 
+class StoreAbsentError(StoreError):
+    """The store cannot be reached or does not answer yet, as when it is still starting."""
+
+
 class StoreFullError(StoreError):
     """The store refuses writes, but still answers reads."""

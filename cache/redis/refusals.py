@@ -6,7 +6,7 @@ import ssl
 
 from redis.exceptions import ConnectionError as RedisConnectionError
 
-from ..errors import StoreError, StoreFullError
+from ..errors import StoreAbsentError, StoreError, StoreFullError
 from .connection import ReplyError
 
 MAX_REASON = 200
@@ -16,7 +16,7 @@ SENTINEL_LOGIN = "sentinel_username and sentinel_password in the URL"
 
 _NAME_MISMATCHES = (62, 64)
 """OpenSSL's codes, for a host name and for an IP address."""
-_WRITES_ONLY = ("OOM", "READONLY", "MISCONF", "NOREPLICAS")
+_KINDS = {"OOM|READONLY|MISCONF|NOREPLICAS": StoreFullError, "LOADING": StoreAbsentError}
 _ADVICE = {
     "NOAUTH|WRONGPASS|ERR invalid password": "check {login}",
     "ERR .*(without any password|no password is set)": "it wants no login, so remove {login}",
@@ -45,7 +45,7 @@ def refusal(
     # Redis quotes the arguments of a command that it does not know, perhaps cut short.
     text = reply.partition(", with args beginning")[0]
     advice = next((it for start, it in _ADVICE.items() if re.match(start, text)), "")
-    kind = StoreFullError if text.startswith(_WRITES_ONLY) else StoreError
+    kind = next((it for start, it in _KINDS.items() if re.match(start, text)), StoreError)
     # Known replies quote no secret, and a gap in their usual words would give a plain one away.
     reason = one_line(text.replace(secret, "***") if secret and not advice else text)
     return kind(_joined(f"{who} says {reason}", advice.format(login=login)))
@@ -80,13 +80,19 @@ def failure(error: BaseException, who: str, names: list[str]) -> StoreError:
             if names
             else "if it wants TLS, use rediss://"
         )
-    elif isinstance(error, socket.gaierror):
-        reason, advice = "the name does not resolve", "check it, and this host's DNS"
-    elif isinstance(error, ConnectionRefusedError):
-        reason, advice = "connection refused", "check that Redis runs, and its port"
-    elif isinstance(error, TimeoutError):
-        reason = "it does not answer"
+    elif isinstance(error, OSError):
+        return StoreAbsentError(f"{who}: {_why_unreachable(error)}")
     return StoreError(_joined(f"{who}: {one_line(reason)}", advice))
+
+
+def _why_unreachable(error: OSError) -> str:
+    if isinstance(error, socket.gaierror):
+        return "the name does not resolve; check it, and this host's DNS"
+    if isinstance(error, ConnectionRefusedError):
+        return "connection refused; check that Redis runs, and its port"
+    if isinstance(error, TimeoutError):
+        return "it does not answer"
+    return one_line(str(error) or type(error).__name__)
 
 
 def one_line(text: str) -> str:

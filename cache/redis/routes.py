@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
-from ..errors import StoreError
+from ..errors import StoreAbsentError, StoreError
 from ..tasks import Tasks
 from ..url import Endpoint, Password, RedisUrl
 from .connection import Command, Entry, Login, ReplyError, pack, pack_entries
@@ -283,13 +283,15 @@ async def _confirm_primary(node: Node) -> None:
         raise StoreError(f"{node} is not a primary now")
 
 
-def _summary(errors: Iterable[BaseException | None]) -> StoreError:
+def _summary(errors: list[BaseException | None]) -> StoreError:
     """Each server may have a reason of its own, and any of them may be the one to mend."""
     reasons = [
         str(error) if isinstance(error, StoreError) else f"unexpected {type(error).__name__}"
         for error in errors
     ]
-    return StoreError(". ".join(list(dict.fromkeys(reasons))[:MAX_REASONS]))
+    absent = all(isinstance(error, StoreAbsentError) for error in errors)
+    kind = StoreAbsentError if absent else StoreError
+    return kind(". ".join(list(dict.fromkeys(reasons))[:MAX_REASONS]))
 
 
 async def _all(calls: Iterable[Awaitable[None]]) -> None:

@@ -76,7 +76,7 @@ async def test_a_dial_goes_on_to_the_next_address(names):
 
 async def test_a_redis_whose_name_is_dead_takes_one_thread_however_often_it_is_tried(names):
     async with running("redis://dead.test") as cache:
-        await until(lambda: store_stats(cache).errors > 1)
+        await until(lambda: store_stats(cache).operations > 1)
         assert names.asked == {"dead.test": 1}
         names.wake.set()
         await until(lambda: "does not resolve" in store_stats(cache).problem)

@@ -200,13 +200,15 @@ def test_sites_start_without_redis_and_take_it_up_when_it_comes():
         caches = ["--cache", far.url], ["--cache", near.url]
         with Pair(None, *caches, both=SMALL_MEMORY) as pair:
             pair.download(data)
-            wait_until(lambda: all(map(errors, pair.sites)))
+            for site in pair.sites:
+                site.wait_for_log("waiting for the redis cache")
             upload_with_fault(pair, data, lambda: (far.start(), near.start()))
             wait_healthy(*pair.sites)
             assert_saves(pair, data)
             assert_unharmed(*pair.sites)
             for site in pair.sites:
-                assert site.log.count("cache is down") == site.log.count("cache works again") == 1
+                assert site.log.count("waiting for the") == site.log.count("cache works now") == 1
+                assert not errors(site)
 
 
 @at_either_site
