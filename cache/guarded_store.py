@@ -65,13 +65,13 @@ class GuardedStore:
         self._capacity = CapacityEstimate()
         self._tallied = 0
 
-    async def start(self) -> None:
+    async def start(self, patience: float = START_SECONDS) -> None:
         await self._store.open()
         # Tripping the breaker empties the queue, so no stream waits for a writer that has failed.
         self._tasks.keep_running(self._write, "the cache's writer", self.breaker.fail)
         self._tasks.keep_running(self._watch, "the cache's check", self.breaker.fail)
         with suppress(TimeoutError):
-            await asyncio.wait_for(self._checked.wait(), START_SECONDS)
+            await asyncio.wait_for(self._checked.wait(), patience)
         self._has_started = True
 
     async def close(self) -> None:

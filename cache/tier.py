@@ -7,7 +7,7 @@ from uuid import UUID, uuid4
 from .admission import Admission
 from .choose_store import store_for
 from .directory import Directory
-from .guarded_store import GuardedStore
+from .guarded_store import START_SECONDS, GuardedStore
 from .memory import MemoryCache
 from .namespace import Namespace, StoredNamespace
 from .stats import TierStats
@@ -61,10 +61,10 @@ class Cache:
         self._directory = self._store.directory if self._store else Directory(has_store=False)
         self._warned_of_sharing = False
 
-    async def start(self) -> None:
-        """A store that is down does not hold this up: it is taken into use once it answers."""
+    async def start(self, patience: float = START_SECONDS) -> None:
+        """Waits for the store for `patience` seconds at most. It is used once it answers."""
         if self._store:
-            await self._store.start()
+            await self._store.start(patience)
 
     async def close(self) -> None:
         if self._store:

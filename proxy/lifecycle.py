@@ -1,8 +1,6 @@
 """A site as a process: start-up, signals and the way down."""
 
 import asyncio
-import ctypes
-import gc
 import logging
 import os
 import resource
@@ -15,23 +13,19 @@ import uvloop
 
 from . import logs
 from .errors import SettingsError, StartError
-from .settings.model import MIB, Settings
+from .settings.model import Settings
 from .settings.options import OPTIONS, needs_restart
 from .site import Site
+from .tuning import tune_allocator, tune_collector
 
 log = logging.getLogger(__name__)
 
 MAX_FILES = 1 << 20
-# The data path makes many objects and few cycles.
-GC_THRESHOLD = 10_000
-# glibc's mallopt. Frame-sized buffers are reused from one heap: mapping each afresh costs a page
-# fault every 4 KiB, and a heap for each thread would hold memory that no other can use.
-_MALLOC_TUNING = {"M_TRIM_THRESHOLD": (-1, 64 * MIB), "M_TOP_PAD": (-2, 4 * MIB),
-                  "M_MMAP_THRESHOLD": (-3, 8 * MIB), "M_ARENA_MAX": (-8, 1)}  # fmt: skip
 
 
 def run(settings: Settings, reload: Callable[[], Settings]) -> None:
-    _tune_process()
+    _raise_file_limit()
+    tune_allocator()
     uvloop.run(_main(settings, reload))
 
 
@@ -52,9 +46,7 @@ async def _main(settings: Settings, reload: Callable[[], Settings]) -> None:
     loop.add_signal_handler(signal.SIGHUP, _reload, site, reload)
     try:
         await site.start()
-        # What start-up made lives for ever, so the collector need not look at it again.
-        gc.freeze()
-        gc.set_threshold(GC_THRESHOLD)
+        tune_collector()
         await stopping.wait()
         timeout = site.settings.drain_timeout
         log.info("draining for up to %g s; a second signal stops at once", timeout)
@@ -80,11 +72,8 @@ def _reload(site: Site, reload: Callable[[], Settings]) -> None:
     log.info("settings reloaded")
 
 
-def _tune_process() -> None:
+def _raise_file_limit() -> None:
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     wanted = MAX_FILES if hard == resource.RLIM_INFINITY else min(hard, MAX_FILES)
     with suppress(ValueError, OSError):
         resource.setrlimit(resource.RLIMIT_NOFILE, (max(soft, wanted), hard))
-    with suppress(AttributeError, OSError):
-        for parameter, value in _MALLOC_TUNING.values():
-            ctypes.CDLL(None).mallopt(parameter, value)

@@ -8,8 +8,6 @@ from uuid import UUID
 
 from ..cache.stats import TierStats
 from ..cache.tasks import contained
-from ..cache.tier import Cache
-from ..protocol.budget import Budget
 from . import logs
 from .admin.server import AdminServer
 from .egress import Targets
@@ -21,10 +19,7 @@ from .session.dialler import Dialler
 from .session.hello_exchange import HelloExchange
 from .session.registry import SessionRegistry
 from .session.shared import Shared
-from .session.workers import WorkerPool
-from .settings.model import MIB, Settings
-from .settings.text import renewed_secret
-from .settings.threads import thread_count, thread_memory
+from .settings.model import Settings
 from .stats import Stats
 from .transport.tls import TlsConnection
 from .trust.credentials import Credentials
@@ -34,22 +29,14 @@ log = logging.getLogger(__name__)
 SWEEP_INTERVAL = 1.0
 POLL_INTERVAL = 0.02
 DRAIN_ANSWER_TIMEOUT = 5.0
-# The part of --buffer-size that holds writes for the store, if there is one.
-WRITE_QUEUE_SHARE = 8
-# What a store takes in about a second, and so all that a kill can lose.
-MAX_WRITE_QUEUE = 32 * MIB
 
 
 class Site:
     def __init__(self, settings: Settings) -> None:
         self._credentials = Credentials(settings)
-        share = settings.buffer_size // WRITE_QUEUE_SHARE
-        queue_size = min(share, MAX_WRITE_QUEUE) if settings.cache else 0
-        password = partial(renewed_secret, settings.cache_password_file, settings.cache_password)
-        self._cache = Cache(settings.cache, settings.cache_size, queue_size, password)
-        threads = thread_count(settings)
-        budget = Budget(settings.buffer_size - queue_size - thread_memory(threads))
-        self._shared = Shared(settings, self._cache, budget, Targets(settings), WorkerPool(threads))
+        self._targets = Targets(settings)
+        self._shared = Shared.from_settings(settings, self._targets)
+        self._cache = self._shared.cache
         self._registry = SessionRegistry(self._shared)
         self._listeners = listeners.Listeners(self._registry, self.stats.notices)
         congestion.try_out(settings.congestion_control)
@@ -60,7 +47,6 @@ class Site:
         self._dialler = Dialler(self._shared, self._credentials, self._registry, hellos)
         self._admin = AdminServer(self)
         self._sweeper: asyncio.TimerHandle | None = None
-        self._tune(settings)
 
     @property
     def settings(self) -> Settings:
@@ -113,9 +99,9 @@ class Site:
         Credentials(settings)
         self._listeners.apply(settings)
         self._credentials.update(settings)
-        self._shared.targets.update(settings)
+        self._targets.update(settings)
         self._link_listener.update(settings)
-        self._tune(settings)
+        self._shared.apply(settings)
         logs.configure(settings.log_level, settings.log_format)
         for session in self._registry.sessions:
             if not self._credentials.still_admits(session.identity):
@@ -167,11 +153,6 @@ class Site:
             for session in filter(self._registry.is_waiting, self._registry.sessions):
                 session.close("its link dropped during the drain")
 
-    def _tune(self, settings: Settings) -> None:
-        self._shared.settings = settings
-        self._shared.limit.rate = settings.bwlimit
-        self._shared.compressors.fixed_level = settings.compression_level
-
     def _sweep(self) -> None:
         interval = min(SWEEP_INTERVAL, self.settings.link_timeout / 4)
         self._sweeper = asyncio.get_running_loop().call_later(interval, self._sweep)
@@ -179,7 +160,7 @@ class Site:
             partial(self._registry.sweep, time.monotonic()),
             self._credentials.refresh,
             self._listeners.refresh,
-            self._shared.targets.refresh,
+            self._targets.refresh,
         ):
             with contained("the site's sweep"):
                 step()
