@@ -1,8 +1,9 @@
-"""Finds the outside programs that some tests need."""
+"""Finds the outside programs, and the kernel settings, that some tests need."""
 
 import os
 import shutil
 import sysconfig
+from pathlib import Path
 
 import pytest
 
@@ -23,3 +24,10 @@ def require(tool):
     if IN_CI:
         pytest.fail(f"{tool} is not installed: add its package to .ci/run", pytrace=False)
     pytest.skip(f"{tool} is not installed")
+
+
+def require_send_buffers(size):
+    """For what a site can do only if the kernel lets a socket hold so much. Linux allows 4 MiB."""
+    limits = Path("/proc/sys/net/ipv4/tcp_wmem")
+    if limits.exists() and int(limits.read_text().split()[-1]) < size:
+        pytest.skip(f"net.ipv4.tcp_wmem keeps a socket's buffer under {size:,} bytes")

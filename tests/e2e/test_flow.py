@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import pytest
 
 from tests.rig import Pair, dial, dial_narrow, echo, noise, read_exactly, reset, wait_until
+from tests.tools import require_send_buffers
 
 from .conversations import MIB, Ends, fill, in_background, pass_on
 
@@ -54,6 +55,7 @@ def test_readers_that_take_turns_cost_the_link_each_byte_once():
 
 
 def test_paused_readers_leave_a_new_stream_a_wide_first_flight():
+    require_send_buffers(2 * MIB)
     data = noise(8 * MIB)
     with Pair(ends := Ends(), both=["--buffer-size", BUFFER_SIZE]) as pair, ends:
         for _ in range(100):

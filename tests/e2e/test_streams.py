@@ -19,6 +19,7 @@ from tests.rig import (
     reset,
     wait_until,
 )
+from tests.tools import require_send_buffers
 
 from .conversations import IMPATIENT, MIB, Ends, fill, in_background, pass_on
 
@@ -176,6 +177,7 @@ def test_a_few_bytes_and_a_reset_that_are_read_together_both_arrive(stream, shar
 
 @pytest.mark.parametrize("size", [600_000, 1_200_000], ids=["in the socket", "at the site"])
 def test_a_late_byte_to_a_server_that_has_closed_does_not_cost_its_reply(size):
+    require_send_buffers(size)
     reply = noise(size)
     server = Closing(reply)
     with Pair(server, preamble=IMPATIENT) as pair, dial_narrow(pair.port) as client:
