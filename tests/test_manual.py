@@ -1,9 +1,12 @@
-"""The manual's links lead somewhere, and so do the code's references to it."""
+"""The manual's links lead somewhere, and the benchmarks can fill its tables."""
 
 import re
 from pathlib import Path
 
 import pytest
+
+from tests.bench import manual
+from tests.bench.report import Report, at_most
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -37,3 +40,18 @@ def test_the_pages_that_the_code_names_exist():
     named = set(re.findall(r"\bdocs/[\w/-]+\.md(?:#[\w-]+)?", text))
     assert named
     assert [it for it in named if is_broken(it, ROOT / "README.md")] == []
+
+
+def test_the_benchmarks_find_each_table_that_they_fill():
+    text = "".join(page.read_text() for page in manual.PAGES)
+    for columns in manual.TABLES:
+        assert text.count(f" | {' | '.join(columns)} |\n|---") == 1, columns
+
+
+def test_a_benchmark_replaces_its_own_figures_and_no_others():
+    page = "| Case | sendonce, µs | Baseline, µs |\n|---|--:|--:|\n| a (a remark) | {} | {} |\n"
+    page += "| b | 3 | 4 |\n\n| Case | Other |\n|---|---|\n| a | 5 |\n"
+    report = Report()
+    report.table("Round trips", "", "Case | Baseline, µs | Target | sendonce, µs")
+    report.row("a", at_most(20, 10), 30)
+    assert manual.filled(page.format(1, 2), report.figures) == page.format(30, 20)

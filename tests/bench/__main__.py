@@ -13,6 +13,7 @@ from . import (
     links,
     loss,
     machine,
+    manual,
     memory,
     readers,
     savings,
@@ -62,13 +63,13 @@ def parse_arguments():
     parser.add_argument(
         "suites", nargs="*", metavar="SUITE", help=f"{', '.join(known)}; by default, all"
     )
-    parser.add_argument("--chart", action="store_true", help="have savings draw docs/savings.svg")
+    parser.add_argument(
+        "--write", action="store_true", help="put the figures in the manual's tables and chart"
+    )
     arguments = parser.parse_args()
     arguments.suites = arguments.suites or known
     if unknown := [name for name in arguments.suites if name not in known]:
         parser.error(f"no suite {unknown[0]}: choose from {', '.join(known)}")
-    if arguments.chart and "savings" not in arguments.suites:
-        parser.error("--chart needs the savings suite")
     return arguments
 
 
@@ -90,10 +91,12 @@ def main():
     arguments = parse_arguments()
     if sys.platform != "linux":
         sys.exit("The benchmarks need Linux: they read memory and CPU time from /proc.")
-    report, parts = Report(), suites(CHART if arguments.chart else None)
+    report, parts = Report(), suites(CHART if arguments.write else None)
     print(machine.describe())
     for name in arguments.suites:
         run(name, parts[name], report)
+        if arguments.write:
+            manual.write(report.figures)
     report.conclude()
     return 1 if report.shortfalls else 0
 

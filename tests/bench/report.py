@@ -31,6 +31,8 @@ def megabytes_a_second(size, seconds):
 class Report:
     def __init__(self):
         self.shortfalls = []
+        self.figures = {}
+        """Every cell so far, by its table's title, its row's label and its column's name."""
         self._suite = self._title = ""
         self._columns = ()
 
@@ -51,6 +53,8 @@ class Report:
     def row(self, label, *values):
         cells = [label]
         for value in values:
+            figure = value.figure if isinstance(value, Check) else str(value)
+            self.figures[self._title, label, self._columns[len(cells)]] = figure
             if not isinstance(value, Check):
                 cells.append(str(value))
             elif value.met:

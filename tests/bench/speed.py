@@ -19,6 +19,10 @@ from .traffic import renamed, round_trip
 # The first touch of fresh memory is slow, so the caches are filled before anything is measured.
 WARM_UP_ROUNDS, MEASURED_ROUNDS = 2, 3
 ROUND_TRIPS = 2000
+BASELINES = (
+    "The baseline is a tunnel of two socat processes joined by TLS. For new, compressible data,"
+    " which is the source, binary and database workloads in turn, it is `zstd -3` alone."
+)
 COLUMNS = (
     "Case | sendonce, MB/s | Baseline, MB/s | Ratio | Target"
     " | Sender's CPU, s/GB | Receiver's CPU, s/GB"
@@ -35,8 +39,7 @@ class Upload(NamedTuple):
 def from_memory(report):
     method = (
         f"One stream on loopback, with full caches of 384 MiB; the median of {MEASURED_ROUNDS}"
-        " rounds. The tunnel is two socat processes joined by TLS. Compressible data is the source,"
-        " binary and database workloads, one after another."
+        f" rounds. {BASELINES}"
     )
     with Pair(both=["--cache-size", "384MiB"], link=False) as pair:
         cases = _throughput(pair, targets=(0.9, 1.3, 1.5, 3.0))
@@ -47,6 +50,7 @@ def from_redis(report):
     method = (
         f"One stream on loopback; the median of {MEASURED_ROUNDS} rounds. Each site has 16 MiB of"
         " memory cache before its own Redis of 600 MiB, whose CPU time is not counted."
+        f" {BASELINES}"
     )
     with Redis("--maxmemory", "600mb") as far, Redis("--maxmemory", "600mb") as near:
         serve, connect = (["--cache", it.url, "--cache-size", "16MiB"] for it in (far, near))
@@ -66,11 +70,12 @@ def latency(report):
     def compare(case, target, theirs, ours):
         before = _cpu(pair)
         trips = [(theirs(), ours()) for _ in range(ROUND_TRIPS)]
+        baseline, own = map(median, zip(*trips, strict=True))
         report.row(
             case,
-            f"{median(ours for _, ours in trips) * 1e6:.0f}",
-            f"{median(theirs for theirs, _ in trips) * 1e6:.0f}",
-            at_least(median(theirs / ours for theirs, ours in trips), target, "{:.2f}"),
+            f"{own * 1e6:,.0f}",
+            f"{baseline * 1e6:,.0f}",
+            at_least(baseline / own, target, "{:.2f}"),
             *(f"{seconds / ROUND_TRIPS * 1e6:.0f}" for seconds in _cpu_since(before, pair)),
         )
 
@@ -147,10 +152,10 @@ def _throughput(pair, targets):
         for turn in range(WARM_UP_ROUNDS + MEASURED_ROUNDS):
             old, new = (renamed(version, turn) for version in versions)
             transfers = {
-                "New, incompressible, against the tunnel": noise(64 * MIB, turn),
-                "New, compressible, against `zstd -3` alone": old,
-                "Changed, against the tunnel": new,
-                "Repeat, against the tunnel": new,
+                "New, incompressible": noise(64 * MIB, turn),
+                "New, compressible": old,
+                "Changed": new,
+                "Repeat": new,
             }
             for (case, data), target in zip(transfers.items(), targets, strict=True):
                 ours = _upload(pair, data)
@@ -195,7 +200,7 @@ def _tabulate(report, title, method, cases):
             case,
             megabytes_a_second(typical.size, typical.seconds),
             megabytes_a_second(typical.size, median(baselines)),
-            at_least(median(theirs / ours.seconds for ours, theirs in runs), target, "{:.2f}"),
+            at_least(median(baselines) / typical.seconds, target, "{:.2f}"),
             f"{typical.sender_cpu / typical.size * 1e9:.1f}",
             f"{typical.receiver_cpu / typical.size * 1e9:.1f}",
         )
