@@ -16,7 +16,7 @@ help:
 	@echo "make demo         send files through two sites on this machine, and show the savings"
 	@echo "make test         lint, then run every test"
 	@echo "make test-lowest  run the end-to-end tests on the oldest dependencies that are allowed"
-	@echo "make test-cluster try the chart and the image on a cluster: see docs/kubernetes.md"
+	@echo "make test-cluster try the chart and the image on a cluster: see docs/internals/chart.md"
 	@echo "make lint         check style, types and the direction of imports"
 	@echo "make format       fix what ruff can"
 	@echo "make bench        measure savings, speed, delay and memory"
@@ -40,7 +40,7 @@ test-lowest: $(DEV)
 PROMETHEUS_IMAGE ?= prom/prometheus:v3.5.0
 TRAEFIK_IMAGE ?= traefik:v3.7
 test-cluster: $(DEV) $(BIN)/helm
-	$(if $(and $(KUBE_CONTEXT),$(TEST_IMAGE)),,$(error give KUBE_CONTEXT and TEST_IMAGE: see docs/kubernetes.md))
+	$(if $(and $(KUBE_CONTEXT),$(TEST_IMAGE)),,$(error give KUBE_CONTEXT and TEST_IMAGE: see docs/internals/chart.md))
 	$(BIN)/pytest tests/cluster -v --timeout=1800 --kube-context=$(KUBE_CONTEXT) \
 		--test-image=$(TEST_IMAGE) --old-image=$(OLD_IMAGE) \
 		--prometheus-image=$(PROMETHEUS_IMAGE) --traefik-image=$(TRAEFIK_IMAGE) $(ARGS)

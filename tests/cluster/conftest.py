@@ -1,4 +1,4 @@
-"""The chart and the image on a real cluster: `make test-cluster`. docs/kubernetes.md says how."""
+"""The chart and the image on a real cluster. docs/internals/chart.md says how to run these."""
 
 import pytest
 

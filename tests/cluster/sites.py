@@ -45,13 +45,13 @@ class Site:
         self.namespace, self._example, self._show = namespace, example, show
         self._values = image_values(namespace.cluster.image) | values
 
-    def install(self, values=None, chart=CHART):
+    def install(self, values=None, chart=CHART, *, wait=True):
         self._values |= values or {}
-        self._helm("install", chart)
+        self._helm("install", chart, *(WAIT if wait else []))
 
     def upgrade(self, values=None, *flags):
         self._values |= values or {}
-        self._helm("upgrade", CHART, *flags)
+        self._helm("upgrade", CHART, *WAIT, *flags)
 
     def pods(self, component="site"):
         return self.namespace.get("pods", f"app.kubernetes.io/component={component}")
@@ -116,7 +116,7 @@ class Site:
 
     def _helm(self, verb, chart, *flags):
         files = ["-f", example_file(self._example), "-f", "-"]
-        arguments = [verb, "sendonce", chart, *WAIT, *files, *flags]
+        arguments = [verb, "sendonce", chart, *files, *flags]
         self.namespace.helm(*arguments, stdin=json.dumps(self._values))
 
 

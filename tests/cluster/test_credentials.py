@@ -1,4 +1,4 @@
-"""The other ways to link and to come in: an Ingress with tokens, and certificates with HTTPS."""
+"""Who gets in: by a token through an Ingress, by certificates, and not without a credential."""
 
 import secrets
 
@@ -108,3 +108,18 @@ def test_sites_with_certificates_deduplicate_https_on_a_forward_and_on_the_proxy
     assert sites.cost("https://sendonce/known", env=trusting) > 0.99
     proxied = [*trusting, "https_proxy=http://sendonce:3128"]
     assert sites.cost(f"https://{origin.host}/known", env=proxied) < 0.01
+
+
+def test_the_wrong_key_fails_helm_test_and_redis_wants_its_password(sites):
+    branch = sites.branch.namespace
+    branch.put_secret("sendonce-key", {"site.pem": sites.new_key()})
+    sites.hq.install()
+    sites.branch.install(wait=False)
+    report = branch.helm("test", "sendonce", "--logs", check=False)
+    assert "Failed" in report
+    assert "is not ready" in report
+    ((container,),) = (pod["status"]["containerStatuses"] for pod in sites.branch.pods())
+    assert (container["started"], container["ready"], container["restartCount"]) == (True, False, 0)
+
+    stranger = ["env", "-u", "REDISCLI_AUTH", "redis-cli", "ping"]
+    assert "NOAUTH" in sites.hq.namespace.exec("deployment/sendonce-redis", *stranger)

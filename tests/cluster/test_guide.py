@@ -76,7 +76,8 @@ def test_a_new_user_joins_two_sites_sees_the_savings_and_removes_them(cluster, r
         pytest.skip("the cluster has no load balancer")
     hq, branch = sites
 
-    assert "Phase:          Succeeded" in reader.follow("2.", way, "4.", "5.")
+    status = reader.follow("2.", way, "4.", "5.").partition("POD LOGS")[2]
+    assert re.search(r"\bhq\b", status)
     metrics = branch.metrics()
     assert total(metrics, "plain_bytes_total") > 1.9 * total(metrics, "link_bytes_total")
 
