@@ -3,6 +3,7 @@
 import re
 import subprocess
 import tomllib
+from importlib.metadata import distributions
 
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
@@ -11,6 +12,7 @@ from tests.helm.chart import ROOT, rendered
 from tests.tools import require
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
+OLDEST_PYTHON = {"python_version": "3.11", "python_full_version": "3.11.0", "sys_platform": "linux"}
 
 
 def lines_of(name):
@@ -28,11 +30,18 @@ def test_every_requirement_is_one_exact_version():
         assert re.fullmatch(r"[\w.-]+==[\w.]+", line)
 
 
-def test_the_pins_meet_the_project_s_dependencies():
+def test_the_pins_meet_every_dependency_even_on_the_oldest_python():
     pins = (line.split("==") for line in lines_of("requirements-image.txt"))
     versions = {canonicalize_name(name): version for name, version in pins}
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    for wanted in map(Requirement, project["dependencies"]):
+    needs = project["dependencies"]
+    for installed in distributions():
+        # What another version needs says nothing about the pinned one.
+        if versions.get(canonicalize_name(installed.name)) == installed.version:
+            needs += installed.requires or []
+    for wanted in map(Requirement, needs):
+        if wanted.marker and not wanted.marker.evaluate(OLDEST_PYTHON):
+            continue
         version = versions.get(canonicalize_name(wanted.name))
         assert version and version in wanted.specifier, f"pin {wanted} in requirements-image.txt"
 
