@@ -20,6 +20,8 @@ _ZERO_AT_REST = ("sendonce_streams_active", "sendonce_buffer_used_bytes")
 _STEADY_AT_REST = ("process_open_fds", "sendonce_tasks")
 # A store opens connections as it needs them, and keeps them.
 _STORE_ALLOWANCE = 32
+# Found now, since the first test that needs a key may be one that hides this folder.
+_TEMPORARY = tempfile.gettempdir()
 
 
 def command(preamble=None):
@@ -45,7 +47,7 @@ def run(*arguments, env=None, preamble=None, cwd=None, seconds=PATIENCE):
 
 @functools.cache
 def _shared_key():
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory(dir=_TEMPORARY) as folder:
         made = run("keygen", path := Path(folder, "site.pem"))
         if made.returncode:
             raise AssertionError(f"keygen failed:\n{made.stderr}")
