@@ -23,17 +23,17 @@ resources:
 {{/*
 The affinity of a pod that must have its volume to itself. Takes (list ROOT COMPONENT AFFINITY).
 
-A Deployment replaces a deleted or evicted pod at once, while the old one is still saving, whatever
-its strategy. ReadWriteOnce keeps the new pod from starting on another node until the old one has
-gone, and this rule keeps it from starting on the same node. A StatefulSet would wait too, but the
-upgrade that brought it in would start its pod beside the Deployment's.
+It keeps an evicted pod's replacement waiting until that pod has saved and gone; the reasons are in
+docs/internals/chart.md. It repels only pods that have the volume, or else a rolling upgrade that
+drops the volume could never start its first pod.
 */}}
 {{- define "sendonce.soleUserAffinity" -}}
 {{- $affinity := deepCopy (last . | default dict) }}
 {{- $labels := include "sendonce.selectorLabels" (initial .) | fromYaml }}
+{{- $_ := set $labels "sendonce/has-volume" "true" }}
 {{- $rule := dict "topologyKey" "kubernetes.io/hostname" "labelSelector" (dict "matchLabels" $labels) }}
 {{- $avoid := $affinity.podAntiAffinity | default dict }}
 {{- $required := "requiredDuringSchedulingIgnoredDuringExecution" }}
-{{- $_ := set $avoid $required (append (get $avoid $required | default list) $rule) }}
+{{- $_ = set $avoid $required (append (get $avoid $required | default list) $rule) }}
 {{- set $affinity "podAntiAffinity" $avoid | toYaml }}
 {{- end }}

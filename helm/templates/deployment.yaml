@@ -36,6 +36,9 @@ spec:
     metadata:
       labels:
         {{- merge (include "sendonce.labels" (list . "site") | fromYaml) .Values.podLabels | toYaml | nindent 8 }}
+        {{- if $disk }}
+        sendonce/has-volume: "true"
+        {{- end }}
       annotations:
         checksum/config: {{ include "sendonce.config" . | sha256sum | quote }}
         {{- with .Values.podAnnotations }}

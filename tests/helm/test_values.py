@@ -127,6 +127,7 @@ def test_a_pod_with_a_volume_waits_for_the_one_before_it(example, component, val
     own, added = affinity["podAntiAffinity"][REQUIRED]
     assert [own] == AFFINITY["podAntiAffinity"][REQUIRED]
     assert release.selected(added["labelSelector"]["matchLabels"]) == [component]
+    assert rendered("serve").selected(added["labelSelector"]["matchLabels"]) == []
 
 
 @pytest.mark.parametrize(

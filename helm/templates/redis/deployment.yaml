@@ -20,6 +20,9 @@ spec:
       # No version among these, so that a new chart does not restart Redis and empty the cache.
       labels:
         {{- include "sendonce.selectorLabels" (list . "redis") | nindent 8 }}
+        {{- if $persistence.enabled }}
+        sendonce/has-volume: "true"
+        {{- end }}
       {{- with $redis.podAnnotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
