@@ -11,7 +11,6 @@ from tests.cluster.cluster import IDLE, PATIENCE, eventually, manifest
 from tests.cluster.origin import TRAFFIC
 from tests.cluster.traffic import MIB, size_in_mib
 from tests.helm.chart import CHART, example_file
-from tests.rig import write_key
 
 FORWARD = "http://sendonce"
 DISK = {"redis": {"enabled": False}, "disk": {"enabled": True, "size": "1GiB"}}
@@ -142,7 +141,7 @@ class Sites(ExitStack):
         return iter((self.hq, self.branch))
 
     def new_key(self):
-        write_key(file := self.cluster.folder / "key.pem")
+        self.cluster.run("sendonce", "keygen", file := self.cluster.folder / "key.pem")
         key = file.read_bytes()
         file.unlink()
         return key

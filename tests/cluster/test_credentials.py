@@ -1,5 +1,6 @@
 """Who gets in: by a token through an Ingress, by certificates, and not without a credential."""
 
+import re
 import secrets
 
 import trustme
@@ -116,7 +117,7 @@ def test_the_wrong_key_fails_helm_test_and_redis_wants_its_password(sites):
     sites.hq.install()
     sites.branch.install(wait=False)
     report = branch.helm("test", "sendonce", "--logs", check=False)
-    assert "Failed" in report
+    assert re.search(r"Phase: +Failed", report)
     assert "is not ready" in report
     ((container,),) = (pod["status"]["containerStatuses"] for pod in sites.branch.pods())
     assert (container["started"], container["ready"], container["restartCount"]) == (True, False, 0)
