@@ -1,6 +1,6 @@
 """`python -m sendonce.proxy` is the `sendonce` command."""
 
-from .cli.main import main
+from .cli.entry import sendonce
 
 if __name__ == "__main__":
-    main()
+    sendonce()

@@ -45,7 +45,7 @@ def _store_options(command: F) -> F:
     for flag, metavar, text in (
         ("--config", "FILE", "The site's TOML file, for its cache settings."),
         ("--cache-password-file", "FILE", "Holds Redis's password; or SENDONCE_CACHE_PASSWORD."),
-        ("--cache", "URL", "The site's Redis or disk cache; or SENDONCE_CACHE."),
+        ("--cache", "URL", "A Redis or disk cache; or SENDONCE_CACHE. Default: `sendonce ssh`'s."),
     ):
         command = click.option(flag, metavar=metavar, help=text)(command)
     return command
@@ -182,8 +182,10 @@ def _find_store(where: dict[str, str | None]) -> tuple[str, Password]:
     """The URL and password, from the same sources as a site's and in the same order."""
     from ..settings.load import PASSWORD_KEYS
     from ..settings.options import OPTIONS
+    from ..settings.raw import RawSetting
     from ..settings.sources import CONFIG_VARIABLE, from_environment, from_file, from_flags
     from ..settings.text import read_secret, renewed_secret
+    from ..settings.user_cache import user_cache_folder, user_cache_url
 
     flags = {name.replace("_", "-"): value for name, value in where.items() if value is not None}
     config = flags.pop("config", None) or os.environ.get(CONFIG_VARIABLE, "").strip()
@@ -191,6 +193,8 @@ def _find_store(where: dict[str, str | None]) -> tuple[str, Password]:
     if config:
         sources.append(from_file(Path(config).expanduser()))
     urls = [source["cache"] for source in sources if "cache" in source]
+    if not (urls or config) and (folder := user_cache_folder()) and folder.exists():
+        urls = [RawSetting(user_cache_url(), "the cache of `sendonce ssh`")]
     if not urls:
         raise SettingsError("name the site's Redis or disk cache, with --cache URL or --config")
     password = file = None

@@ -1,4 +1,4 @@
-"""The entry point: finds the command, and turns each failure into one line and an exit status."""
+"""Finds the command, and turns each failure into one line and an exit status."""
 
 import io
 import re
@@ -17,6 +17,7 @@ from ..settings.raw import nearest
 # Each command's module, in the order that a newcomer needs them.
 _MODULES = {
     "demo": "demo",
+    "ssh": "ssh",
     "keygen": "keygen",
     "authority": "authority",
     "serve": "run",
@@ -28,6 +29,10 @@ _MODULES = {
 _EXAMPLES = """\b
 See what it would save on your own data:
   sendonce demo monday.sql tuesday.sql
+
+\b
+Make the next copy over ssh cheap, with sendonce installed at both hosts:
+  rsync -a -e 'sendonce ssh' build/ host:releases/42/
 
 \b
 Join two sites, with a copy of site.pem at each:

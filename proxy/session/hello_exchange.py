@@ -34,7 +34,10 @@ Greeted = tuple[PeerSession, SyncState] | None
 
 
 class HelloExchange:
-    def __init__(self, shared: Shared, registry: SessionRegistry) -> None:
+    def __init__(
+        self, shared: Shared, registry: SessionRegistry, timeout: float | None = None
+    ) -> None:
+        self._timeout = timeout or HELLO_TIMEOUT
         self._shared = shared
         self._registry = registry
         self._budget = HandshakeBudget(shared.budget, registry)
@@ -56,16 +59,17 @@ class HelloExchange:
         channel: Channel,
         on_linked: Callable[[PeerSession], None] = lambda _: None,
         resume_only: bool = False,
-    ) -> None:
-        """For the life of one link. Raises LinkError if it never comes up."""
+    ) -> str:
+        """Runs one link, and returns why it ended. Raises LinkError if it never comes up."""
         link = Link(channel)
-        if (greeted := await self._greet(link, resume_only)) is not None:
-            await self._carry(link, *greeted, on_linked)
+        if (greeted := await self._greet(link, resume_only)) is None:
+            return "the peer has left"
+        return await self._carry(link, *greeted, on_linked)
 
     async def _greet(self, link: Link, resume_only: bool) -> Greeted:
         try:
             with self._budget.greeting(link):
-                async with asyncio.timeout(HELLO_TIMEOUT):
+                async with asyncio.timeout(self._timeout):
                     if link.channel.dialled:
                         return await self._greet_as_dialler(link, resume_only)
                     return await self._greet_as_listener(link)
@@ -76,7 +80,7 @@ class HelloExchange:
             await link.say_goodbye(str(error))
             raise LinkError(str(error)) from None
         except TimeoutError:
-            raise LinkError(f"the hellos did not finish in {HELLO_TIMEOUT:g} s") from None
+            raise LinkError(f"the hellos did not finish in {self._timeout:g} s") from None
 
     async def _greet_as_listener(self, link: Link) -> Greeted:
         # This site speaks first, so that a dialler shows its secret only to the right process.
@@ -134,7 +138,7 @@ class HelloExchange:
         session: PeerSession,
         theirs: SyncState,
         on_linked: Callable[[PeerSession], None],
-    ) -> None:
+    ) -> str:
         if session.closed or session.link is not None:
             raise LinkError("its streams were given up, or resumed elsewhere, during the hellos")
         stats, remote = session.stats, link.channel.remote
@@ -173,6 +177,7 @@ class HelloExchange:
             "link down with %s at %s: %s",
             *(session.name, remote, why),
         )
+        return why
 
     def _hello(self, uuid: UUID, secret: bytes) -> bytes:
         name, features = self._shared.settings.name, tuple(sorted(self._shared.features))

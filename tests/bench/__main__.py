@@ -19,6 +19,7 @@ from . import (
     savings,
     scale,
     speed,
+    ssh,
     unpacking,
 )
 from .report import Report
@@ -37,6 +38,7 @@ def suites(chart=None):
         "latency": [speed.latency],
         "threads": [speed.threads],
         "wan": [speed.wan],
+        "ssh": [ssh.uploads, ssh.start_up],
         "loss": [loss.downloads],
         "readers": [readers.paused, readers.slow],
         "scale": [scale.more_data, scale.more_streams],

@@ -1,4 +1,4 @@
-"""Puts a run's figures into the tables of docs/performance.md and the README.
+"""Puts a run's figures into the tables of docs/performance.md, docs/ssh.md and the README.
 
 A table in those pages is known by its column names, and a row by its first cell, less any remark
 in brackets. So the pages choose their own rows and wording, and only the figures are replaced.
@@ -9,7 +9,7 @@ import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parents[2]
-PAGES = (ROOT / "README.md", ROOT / "docs" / "performance.md")
+PAGES = (ROOT / "README.md", ROOT / "docs" / "performance.md", ROOT / "docs" / "ssh.md")
 
 _SAVINGS, _RESTARTED = "From memory", "From Redis, across a restart"
 _ONE_SIDED = "When only the receiver has the old data"
@@ -40,6 +40,15 @@ TABLES = [
     | _same(_REDIS, "Sender's CPU, s/GB", "Receiver's CPU, s/GB"),
     _same("Over a long link", "sendonce, MB/s")
     | {"No proxy, MB/s": ("Over a long link", "Baseline, MB/s")},
+    _same(
+        "Over SSH",
+        *(
+            f"`{way}`, {unit}"
+            for unit in ("kB", "s")
+            for way in ("ssh -C", "rsync -z", "sendonce ssh")
+        ),
+    ),
+    _same("Starting over SSH", "ssh, s", "More with sendonce, s"),
     _same("Round trips", "sendonce, µs", "Baseline, µs"),
     {"sendonce ÷ direct": ("Packet loss", "Ratio")},
     _same("More streams", "New, MB/s", "Repeat, MB/s", "`serve` peak, MiB"),

@@ -1,0 +1,115 @@
+"""The half that the user starts in place of ssh."""
+
+import os
+import subprocess
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+from . import bootstrap
+from .arguments import Invocation, parse, read_settings
+from .bootstrap import FarRequest, GreetingFinder
+from .process import STDERR, STDIN, RunError, become, let_go, say, write_all
+from .relay import PATIENCE, Relay, Ssh
+from .ssh_config import SshConfig
+
+PARTING_TIMEOUT = 3.0
+"""For ssh to say why a run has failed, and for the far half to end the command."""
+
+_INSTALL = "install sendonce there with pip, or name it with --far-path"
+
+
+def run(arguments: list[str]) -> int:
+    """Returns the exit status, unless this process has become plain ssh."""
+    invocation = parse(arguments)
+    become_plain_ssh = partial(become, "ssh", ["ssh", *invocation.plain])
+    if not invocation.command:
+        become_plain_ssh()
+    settings = read_settings(invocation.own)
+    config = SshConfig(invocation.connecting())
+    verbose = settings.get("stats", os.isatty(STDERR) and not config.is_quiet)
+    request = _far_request(invocation, config, settings, verbose)
+    line = bootstrap.shell_line(settings.get("far-path", "sendonce"), request)
+    if not config.runs_command_on_pipes or len(os.fsencode(line)) > bootstrap.MAX_LINE:
+        become_plain_ssh()
+    if invocation.has("-n") or config.has_no_stdin:
+        let_go(STDIN)
+
+    ssh = Ssh([*config.overrides, *invocation.connecting(), line])
+    try:
+        from .near_link import carry  # Slow, so it is done while ssh connects.
+
+        relay = Relay(ssh, greeting := GreetingFinder(request.token))
+
+        def takes_over() -> bool:
+            if (greeting.is_ready or request.subsystem) and relay.claim_stdin():
+                return True
+            if request.subsystem and not greeting.is_ready:
+                raise RunError(f"{invocation.host} was too slow to say that it needs plain ssh")
+            explain_plain_run()
+            return False
+
+        def explain_plain_run() -> None:
+            if not config.is_quiet:
+                say(_why_nothing_is_saved(invocation.host, greeting))
+
+        if not relay.run(takes_over):
+            if (status := ssh.process.wait()) in range(255) and not greeting.found:
+                explain_plain_run()
+            return status
+        if not greeting.is_ready:
+            # Only sshd can start a subsystem, so that takes a second login. Nothing has run yet.
+            explain_plain_run()
+            _end(ssh, PARTING_TIMEOUT)
+            become_plain_ssh()
+        write_all(ssh.input, bootstrap.answer(request.token))
+        return carry(ssh, config.identity, request, settings)
+    except RunError:
+        _end(ssh, PARTING_TIMEOUT)
+        raise
+    finally:
+        _end(ssh, 0)
+
+
+def _far_request(
+    invocation: Invocation, config: SshConfig, settings: dict[str, Any], verbose: bool
+) -> FarRequest:
+    is_subsystem = invocation.has("-s") or config.wants_subsystem
+    return FarRequest(
+        bootstrap.new_token(),
+        command="" if is_subsystem else invocation.command,
+        subsystem=invocation.command if is_subsystem else "",
+        cache="none" if settings.get("no-cache") else settings.get("far-cache", ""),
+        unpack=settings.get("unpack", ""),
+        bwlimit=str(settings.get("bwlimit") or ""),
+        verbose="yes" if verbose else "",
+    )
+
+
+def _why_nothing_is_saved(host: str, greeting: GreetingFinder) -> str:
+    if greeting.is_ready:
+        return f"logging in to {host} took over {PATIENCE:g} s, so this run saves nothing"
+    match greeting.check_status:
+        case None:
+            return (
+                f"{host} did not start sendonce, so nothing was saved; if it has a forced command "
+                "or a restricted shell, use plain ssh"
+            )
+        case bootstrap.NO_SUBSYSTEM:
+            return f"sendonce cannot find that subsystem's server on {host}, so this is plain ssh"
+        case bootstrap.NOT_INSTALLED:
+            return f"{host} has no sendonce on its PATH, so this is plain ssh; {_INSTALL}"
+        case bootstrap.TOO_OLD:
+            return f"the sendonce on {host} is too old, so this is plain ssh; upgrade it"
+    return (
+        f"sendonce fails on {host}, with status {greeting.check_status}, so this is plain ssh; "
+        "run `sendonce --version` there to see why"
+    )
+
+
+def _end(ssh: Ssh, patience: float) -> None:
+    """Its pipes close last, so that a command on plain ssh does not take that for a clean end."""
+    for wait, stop in ((patience, ssh.process.terminate), (1.0, ssh.process.kill)):
+        with suppress(subprocess.TimeoutExpired):
+            ssh.process.wait(wait)
+        stop()

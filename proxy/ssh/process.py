@@ -1,0 +1,96 @@
+"""What both halves need in order to stand in for ssh and sshd without being noticed."""
+
+import os
+import select
+import signal
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NoReturn
+
+STDIN, STDOUT, STDERR = range(3)
+FAILED = 255
+"""ssh's exit status for any failure of its own."""
+CHUNK = 256 << 10
+
+
+class RunError(Exception):
+    """The run cannot go on. The text says why."""
+
+
+def run_and_exit(half: Callable[[], int]) -> NoReturn:
+    """Any signal that would end ssh becomes KeyboardInterrupt, and any failure becomes FAILED."""
+    while (spare := os.open(os.devnull, os.O_RDWR)) <= STDERR:
+        os.set_inheritable(spare, True)  # The caller had closed that one.
+    os.close(spare)
+    signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # If it is ignored, exit statuses are lost.
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
+        if signal.getsignal(number) is not signal.SIG_IGN:
+            signal.signal(number, signal.default_int_handler)
+    status = FAILED
+    try:
+        status = half()
+    except KeyboardInterrupt:
+        pass
+    except (RunError, OSError) as error:
+        say(str(error))
+    except Exception:
+        import traceback
+
+        traceback.print_exc()
+    finally:
+        # Taking the interpreter apart is slow, and would wait for a thread on a stuck disk.
+        os._exit(status if status >= 0 else FAILED)
+
+
+def environment() -> dict[bytes, bytes]:
+    """As it was before Python started, which adds LC_CTYPE where the locale is C."""
+    variables = dict(os.environb)
+    with suppress(OSError), open("/proc/self/environ", "rb") as file:  # noqa: PTH123
+        first = dict(entry.partition(b"=")[::2] for entry in file.read().split(b"\0"))
+        variables.pop(b"LC_CTYPE", None)
+        if b"LC_CTYPE" in first:
+            variables[b"LC_CTYPE"] = first[b"LC_CTYPE"]
+    return variables
+
+
+def become(program: str, arguments: list[str]) -> NoReturn:
+    for number in (signal.SIGPIPE, signal.SIGXFSZ):  # Python ignores these.
+        signal.signal(number, signal.SIG_DFL)
+    try:
+        os.execvpe(program, arguments, environment())
+    except OSError as error:
+        raise RunError(f"cannot run {program}: {error.strerror}") from None
+
+
+def say(text: str) -> None:
+    """One line on stderr. Some of it may have come from the other host."""
+    from ..logs import MAX_MESSAGE, printable
+
+    with suppress(OSError):
+        clear = "\r\x1b[K" if os.isatty(STDERR) else ""
+        write_all(STDERR, f"{clear}sendonce: {printable(text[:MAX_MESSAGE])}\n".encode())
+
+
+def write_all(descriptor: int, data: bytes) -> None:
+    """Whoever shares the descriptor may have made it non-blocking."""
+    while data:
+        try:
+            data = data[os.write(descriptor, data) :]
+        except BlockingIOError:
+            select.select([], [descriptor], [])
+
+
+def copy(source: int, sink: int) -> None:
+    """Until the source ends, or either fails."""
+    with suppress(OSError):
+        while select.select([source], [], []):
+            with suppress(BlockingIOError):
+                if not (data := os.read(source, CHUNK)):
+                    return
+                write_all(sink, data)
+
+
+def let_go(descriptor: int) -> None:
+    """Closes it, and leaves /dev/null in its place so that nothing else gets its number."""
+    os.dup2(null := os.open(os.devnull, os.O_RDWR), descriptor, inheritable=descriptor <= STDERR)
+    os.close(null)
