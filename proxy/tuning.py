@@ -24,3 +24,4 @@ def tune_collector() -> None:
     """After start-up. What that made lives for ever, so the collector need not look at it again."""
     gc.freeze()
     gc.set_threshold(GC_THRESHOLD)
+    gc.enable()

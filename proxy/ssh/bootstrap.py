@@ -1,15 +1,15 @@
 """How the far half is started, and how the two halves find each other.
 
-ssh is given one line for the far host's shell. In outline:
+ssh is given a short script for the far host's shell. In outline:
 
     sendonce ssh-far --check || echo TOKEN plain $?     if that fails, the third line runs
     exec sendonce ssh-far COMMAND                       this prints "TOKEN ready"
-    eval COMMAND
+    COMMAND
 
-The `exec` leaves no shell to reach the `eval`, so the command cannot run twice. The token is drawn
-for each run, so nothing that a login script or a forced command prints can pass for a greeting.
-The near half answers "ready" with `answer(token)`, and packets follow. If anything else comes, it
-had given up waiting, and the far half runs the command on ssh's own pipes.
+The `exec` leaves no shell to reach the last line, so the command cannot run twice. The token is
+drawn for each run, so nothing that a login script or a forced command prints can pass for a
+greeting. The near half answers "ready" with `answer(token)`, and packets follow. If anything else
+comes, it had given up waiting, and the far half runs the command on ssh's own pipes.
 
 Releases must go on understanding each other's lines. A far half fails the check for any argument
 that it does not know, so a new option costs an older host only its savings.
@@ -17,6 +17,7 @@ that it does not know, so a new option costs an older host only its savings.
 
 import os
 import re
+from binascii import a2b_base64, b2a_base64
 from typing import NamedTuple
 
 FAR_COMMAND = "ssh-far"
@@ -35,6 +36,7 @@ class FarRequest(NamedTuple):
 
     token: str = ""
     command: str = ""
+    """In base64 there, or a command such as `pkill -f NAME` would find the far half too."""
     subsystem: str = ""
     """A name, in place of a command."""
     cache: str = ""
@@ -45,11 +47,14 @@ class FarRequest(NamedTuple):
     verbose: str = ""
 
     def arguments(self) -> list[str]:
-        return [f"--{name}={value}" for name, value in self._asdict().items() if value]
+        encoded = b2a_base64(os.fsencode(self.command), newline=False).decode()
+        fields = self._asdict() | {"command": encoded}
+        return [f"--{name}={value}" for name, value in fields.items() if value]
 
     @classmethod
     def from_arguments(cls, arguments: list[str]) -> "FarRequest | None":
         fields = dict(it.removeprefix("--").partition("=")[::2] for it in arguments)
+        fields["command"] = os.fsdecode(a2b_base64(fields.get("command", "")))
         return cls(**fields) if "token" in fields and fields.keys() <= set(cls._fields) else None
 
 
@@ -63,7 +68,7 @@ def shell_line(far_path: str, request: FarRequest) -> str:
     far, brief = f"{far_path} {FAR_COMMAND}", request._replace(command="")
     line = f"sh -c {quote(check)} sh {far} {CHECK} {' '.join(map(quote, brief.arguments()))}"
     line += f" && exec {far} {' '.join(map(quote, request.arguments()))}"
-    return f"{line}; eval {quote(request.command)}" if request.command else line
+    return f"{line};\n{request.command}"
 
 
 def quote(word: str) -> str:

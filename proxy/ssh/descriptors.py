@@ -36,7 +36,6 @@ class _OneWay:
         self._access = access
         self._callback: Callback | None = None
         mode = os.fstat(descriptor).st_mode
-        self._is_file = stat.S_ISREG(mode) or stat.S_ISBLK(mode)
         self._is_polled = stat.S_ISFIFO(mode) or stat.S_ISSOCK(mode) or os.isatty(descriptor)
         self._always_ready = Readiness(high=True)
         # Other processes may share the blocking mode, as a shell does a terminal's. So a terminal
@@ -118,7 +117,7 @@ class Inlet(_OneWay):
             raise
         except OSError as error:
             # Like ssh, this takes a lost terminal, or the stdin that nohup gives, for an end.
-            if not self._is_file or error.errno == errno.EBADF:
+            if self._is_polled or error.errno in (errno.EBADF, errno.EISDIR):
                 return 0
             self._fail(error)
             raise

@@ -14,6 +14,7 @@ import time
 from collections.abc import AsyncIterator, Sequence
 from contextlib import asynccontextmanager, suppress
 from dataclasses import replace
+from pathlib import Path
 from typing import Any, NoReturn
 
 from ...cache.errors import CacheError
@@ -38,18 +39,20 @@ log = logging.getLogger(__name__)
 CACHE_SIZE = 64 * MIB
 BUFFER_SIZE = 128 * MIB
 STORE_TIMEOUT = 5.0
-"""A site can link anew when its store answers late. A run cannot, so it waits longer."""
+"""At each end of a run. A site waits less at its start, since it can link anew later."""
 HELLO_TIMEOUT = 120.0
 """The other half may still be starting, on a busy host."""
 SWEEP_INTERVAL = 1.0
 
 
 def half_settings(request: FarRequest) -> Settings:
+    password_file = os.environ.get("SENDONCE_CACHE_PASSWORD_FILE")
     return Settings(
         "connect",
         name=f"{_user()}@{socket.gethostname()}"[:255],
         cache=None if request.cache == "none" else request.cache or user_cache_url(),
         cache_password=os.environ.get("SENDONCE_CACHE_PASSWORD"),
+        cache_password_file=Path(password_file) if password_file else None,
         cache_size=CACHE_SIZE,
         buffer_size=BUFFER_SIZE,
         unpack=request.unpack or "auto",
@@ -88,7 +91,8 @@ class Half:
         finally:
             await self._pipes.close()
             shared.workers.close()
-            await shared.cache.close()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(shared.cache.close(), STORE_TIMEOUT)
 
     async def dial(self, request: Request, identity: str) -> AppConnection:
         """Where the peer's stream leads, whatever it asks for."""
@@ -103,9 +107,9 @@ class Half:
     async def _start_shared(self) -> Shared:
         try:
             shared = Shared.from_settings(self._settings, self)
-            await shared.cache.start(STORE_TIMEOUT)
-        except (CacheError, ImportError) as error:  # Some Pythons are built without SQLite.
-            log.warning("going on without a cache: %s", error)
+            await asyncio.wait_for(shared.cache.start(STORE_TIMEOUT), STORE_TIMEOUT + 1)
+        except (CacheError, TimeoutError, ImportError) as error:  # A Python may lack SQLite.
+            log.warning("going on without a cache: %s", str(error) or "its disk does not answer")
             shared = Shared.from_settings(replace(self._settings, cache=None), self)
         return shared
 

@@ -9,7 +9,7 @@ from typing import Any
 from . import bootstrap
 from .arguments import Invocation, parse, read_settings
 from .bootstrap import FarRequest, GreetingFinder
-from .process import STDERR, STDIN, RunError, become, let_go, say, write_all
+from .process import STDERR, STDIN, RunError, become, find_ssh, let_go, say, write_all
 from .relay import PATIENCE, Relay, Ssh
 from .ssh_config import SshConfig
 
@@ -22,7 +22,7 @@ _INSTALL = "install sendonce there with pip, or name it with --far-path"
 def run(arguments: list[str]) -> int:
     """Returns the exit status, unless this process has become plain ssh."""
     invocation = parse(arguments)
-    become_plain_ssh = partial(become, "ssh", ["ssh", *invocation.plain])
+    become_plain_ssh = partial(become, program := find_ssh(), [program, *invocation.plain])
     if not invocation.command:
         become_plain_ssh()
     settings = read_settings(invocation.own)

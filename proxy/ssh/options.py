@@ -17,7 +17,7 @@ class Option(NamedTuple):
 # fmt: off
 OPTIONS = (
     Option("cache", "URL",
-           "This host's cache. Default: 2 GiB in sendonce/, under $XDG_CACHE_HOME or ~/.cache."),
+           "This host's cache. Default: up to 2 GiB, under $XDG_CACHE_HOME or ~/.cache."),
     Option("far-cache", "URL", "The far host's cache. Default: the same, at that host."),
     Option("no-cache", None, "Keep this run out of both caches. It is still compressed."),
     Option("far-path", "COMMAND", "How the far host's shell starts sendonce. Default: sendonce."),

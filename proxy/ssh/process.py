@@ -1,8 +1,13 @@
 """What both halves need in order to stand in for ssh and sshd without being noticed."""
 
+# pathlib is slow to import, and this comes before ssh is started.
+# ruff: noqa: PTH113, PTH123
+
+import gc
 import os
 import select
 import signal
+import sys
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
@@ -19,6 +24,9 @@ class RunError(Exception):
 
 def run_and_exit(half: Callable[[], int]) -> NoReturn:
     """Any signal that would end ssh becomes KeyboardInterrupt, and any failure becomes FAILED."""
+    gc.disable()  # It would only slow the imports. `tune_collector` turns it on again.
+    # As ssh does. A stray pipe that stayed open here would keep its reader from seeing the end.
+    os.closerange(STDERR + 1, os.sysconf("SC_OPEN_MAX"))
     while (spare := os.open(os.devnull, os.O_RDWR)) <= STDERR:
         os.set_inheritable(spare, True)  # The caller had closed that one.
     os.close(spare)
@@ -45,12 +53,26 @@ def run_and_exit(half: Callable[[], int]) -> NoReturn:
 def environment() -> dict[bytes, bytes]:
     """As it was before Python started, which adds LC_CTYPE where the locale is C."""
     variables = dict(os.environb)
-    with suppress(OSError), open("/proc/self/environ", "rb") as file:  # noqa: PTH123
+    with suppress(OSError), open("/proc/self/environ", "rb") as file:
         first = dict(entry.partition(b"=")[::2] for entry in file.read().split(b"\0"))
         variables.pop(b"LC_CTYPE", None)
         if b"LC_CTYPE" in first:
             variables[b"LC_CTYPE"] = first[b"LC_CTYPE"]
     return variables
+
+
+def find_ssh() -> str:
+    """The first on the PATH, unless that is a link to this very program."""
+    ourselves = os.path.realpath(sys.argv[0])
+    for folder in os.get_exec_path():
+        path = f"{folder or '.'}/ssh"
+        if (
+            os.path.isfile(path)
+            and os.access(path, os.X_OK)
+            and os.path.realpath(path) != ourselves
+        ):
+            return path
+    raise RunError("there is no ssh on the PATH; install OpenSSH's client")
 
 
 def become(program: str, arguments: list[str]) -> NoReturn:
@@ -67,8 +89,7 @@ def say(text: str) -> None:
     from ..logs import MAX_MESSAGE, printable
 
     with suppress(OSError):
-        clear = "\r\x1b[K" if os.isatty(STDERR) else ""
-        write_all(STDERR, f"{clear}sendonce: {printable(text[:MAX_MESSAGE])}\n".encode())
+        write_all(STDERR, f"sendonce: {printable(text[:MAX_MESSAGE])}\n".encode())
 
 
 def write_all(descriptor: int, data: bytes) -> None:

@@ -12,6 +12,8 @@ from .half import Half
 from .process import STDERR, STDOUT, say, write_all
 
 INTERVAL = 0.5
+FIRST_STEP, STEP = 1 << 20, 64 << 10
+"""Bytes between redrawings. A trickle, as from `tail -f`, is usually on its way to the terminal."""
 
 _HAS_OWN_METER = re.compile(r"\S*(rsync --server|scp -|git[- ](upload|receive)-)")
 
@@ -23,7 +25,7 @@ class Progress:
         has_own_meter = request.subsystem or _HAS_OWN_METER.match(request.command)
         self._is_live = bool(request.verbose) and os.isatty(STDERR) and not has_own_meter
         self._output_is_shown = os.isatty(STDOUT)
-        self._drawn_at_size = 0
+        self._due_at_size = FIRST_STEP
         self._is_drawn = False
 
     def start(self) -> None:
@@ -53,10 +55,11 @@ class Progress:
             return
         asyncio.get_running_loop().call_later(INTERVAL, self._draw)
         with suppress(OSError):
-            if self._size != self._drawn_at_size and os.tcgetpgrp(STDERR) == os.getpgrp():
+            if self._size >= self._due_at_size and os.tcgetpgrp(STDERR) == os.getpgrp():
                 width = os.get_terminal_size(STDERR).columns or 80
-                _write(f"\r{f'sendonce: {self._figures()}'[: width - 1]}\x1b[K\r")
-                self._drawn_at_size, self._is_drawn = self._size, True
+                # The cursor stays at the end, so whatever else is printed follows legibly.
+                _write(f"\r{f'sendonce: {self._figures()}  '[: width - 1]}\x1b[K")
+                self._due_at_size, self._is_drawn = self._size + STEP, True
 
     @property
     def _size(self) -> int:

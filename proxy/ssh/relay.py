@@ -14,7 +14,7 @@ from collections.abc import Callable
 from contextlib import suppress
 
 from .bootstrap import GreetingFinder
-from .process import CHUNK, STDIN, STDOUT, RunError, copy, environment, let_go, write_all
+from .process import CHUNK, STDIN, STDOUT, RunError, copy, environment, find_ssh, let_go, write_all
 
 PATIENCE = 5.0
 MAX_HELD = 64 << 10
@@ -29,7 +29,7 @@ class Ssh:
         self._its_stdin, self.input = os.pipe()
         self.output, its_stdout = os.pipe()
         self.process = subprocess.Popen(
-            ["ssh", *arguments], stdin=self._its_stdin, stdout=its_stdout, env=environment()
+            [find_ssh(), *arguments], stdin=self._its_stdin, stdout=its_stdout, env=environment()
         )
         os.close(its_stdout)
 

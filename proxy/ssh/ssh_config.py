@@ -2,7 +2,7 @@
 
 import subprocess
 
-from .process import environment
+from .process import environment, find_ssh
 
 TIMEOUT = 30.0
 
@@ -11,7 +11,7 @@ class SshConfig:
     def __init__(self, connecting: list[str]) -> None:
         try:
             asked = subprocess.run(
-                ["ssh", "-G", *connecting],
+                [find_ssh(), "-G", *connecting],
                 env=environment(),
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.PIPE,

@@ -47,6 +47,9 @@ def is_gone(pid):
         "yes | SSH far 'head -c 4; exec <&-; sleep 0.2; echo more'",
         "SSH far 'kill -9 $$'",
         "SSH far no-such-command",
+        "SSH far 'if then'",
+        'SSH far "pgrep -f absent-$$ -s 0,\\$PPID"',
+        "mkfifo f$$; exec 3<> f$$; SSH far cat < f$$ & echo word >&3; sleep 1; exec 3>&-; wait",
         "SSH far cat <&-",
         "nohup SSH far cat 0> /dev/null",
         "SSH -oSendEnv='LC_*' far 'umask; ulimit -n; env | grep -v ^S.H_C | sort'",
@@ -67,10 +70,16 @@ def test_it_gives_what_ssh_gives(hosts, line):
 @pytest.mark.parametrize("shell", ["dash", "zsh", "tcsh", "fish"])
 def test_any_login_shell_gets_the_command_unchanged(make_hosts, shell, installed):
     hosts = make_hosts(shell=require(shell), installed=installed)
-    (hosts.near / "command").write_text(r"""printf '%s\n' "it's" 'a\\b' \! '$x;*'; wc -c; exit 4""")
-    line = 'SSH -q far "$(cat command)"'
-    assert_same(hosts, line)
-    assert hosts.far_has(".cache/sendonce") == installed
+    command = r"""printf '%s\n' "it's" 'a\\b' \! '$x;*'""" + "\nwc -c; exit 4"
+    (hosts.near / "command").write_text(command)
+    hosts.env["SENDONCE_FAR_CACHE"] = f"file://{hosts.far}/it's a \\\\cache!"
+    assert_same(hosts, 'SSH -q far "$(cat command)"')
+    assert hosts.far_has("it's a \\\\cache!") == installed
+
+
+def test_it_can_be_linked_into_the_path_as_ssh(hosts):
+    line = "ln -s $(which sendonce-ssh) ssh; PATH=$PWD:$PATH ssh far wc"
+    assert hosts.cost(line, bytes(MIB)) < MIB / 10
 
 
 def test_jump_hosts_and_shared_connections_work(hosts):
@@ -167,7 +176,7 @@ def on_a_terminal(hosts, line):
 
 
 def test_a_terminal_gets_progress_and_then_one_line(hosts):
-    (hosts.near / "data").write_bytes(noise(MIB) + bytes(3 * MIB))
+    (hosts.near / "data").write_bytes(bytes(3 * MIB) + noise(MIB))
     shown = on_a_terminal(hosts, "sendonce ssh --bwlimit 500kB far 'cat > /dev/null' < data")
     assert shown.count("crossed as") > 1 and shown.count("\n") == 1
     assert re.search(

@@ -98,10 +98,10 @@ def test_the_far_half_understands_the_line_that_was_first_released():
     assert run(*check, "--from-a-later-release=1").returncode == 2
     assert run(*check, "--subsystem=unheard-of").returncode == 3
     far = [sys.executable, "-m", "sendonce.proxy", "ssh-far", "--token=T", "--cache=none"]
-    plain = subprocess.run([*far, "--command=cat"], input=b"T list", capture_output=True)
+    plain = subprocess.run([*far, "--command=Y2F0"], input=b"T list", capture_output=True)
     assert plain.stdout == b"T ready\nT list"
     junk = b"T link\n\0\0\0\1\xc1"
-    linked = subprocess.run([*far, "--command=cat"], input=junk, capture_output=True)
+    linked = subprocess.run([*far, "--command=Y2F0"], input=junk, capture_output=True)
     packet = linked.stdout.removeprefix(b"T ready\n")
     assert int.from_bytes(packet[:4]) == len(packet) - LENGTH_SIZE and b"hello" in packet
     assert linked.returncode == 255
