@@ -7,8 +7,8 @@ size on the link says no more about them than the client's own TLS would have.
 import sys
 
 from ..codec.chunker import MIN_STORED
+from ..framing.requests import PRIVATE_START, Grammar, Line, Part, Skip, Take, http
 from ..wire.limits import SMALL_FRAME
-from .requests import PRIVATE_START, Grammar, Line, Part, Skip, Take, http
 
 MAX_PIECES = 3
 """That one read is divided into."""

@@ -4,13 +4,13 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...buffers import Bytes
+from ...framing.holes import take_out
+from ...framing.http2 import FrameRemover
+from ...framing.pieces import ChunkRemover
 from ...wire.limits import KIB, MAX_PLAIN, MAX_RUNS, MIB, WINDOW
 from ...wire.unpacking import START, Member
 from .. import kernel
-from .chunked import ChunkRemover
 from .containers import MOST_SIGNATURES, may_hold_start, next_header, try_start
-from .holes import take_out
-from .http2 import FrameRemover
 
 MOST_GROWTH = 64
 """Plain bytes for each byte of a frame. More are inflated only to get past them."""

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 from ...buffers import Bytes
 from ...counts import ByteCounts
+from ...framing.holes import put_back, take_out
 from ...wire.limits import MAX_PLAIN
 from ...wire.unpacking import START, Layout, Member
 from .. import kernel
@@ -12,7 +13,6 @@ from ..decoder import DecodeJob, Decoder
 from ..incoming import IncomingFrame, Unpacked
 from . import inner
 from .finder import Run, slid
-from .holes import put_back, take_out
 from .models import TOKENS, describe_runs
 
 

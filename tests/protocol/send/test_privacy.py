@@ -5,9 +5,9 @@ import random
 import pytest
 
 from sendonce.protocol.codec import kernel
+from sendonce.protocol.framing.requests import MAX_OPEN_BODIES, PRIVATE_START
 from sendonce.protocol.send import privacy
 from sendonce.protocol.send.privacy import PrivateParts
-from sendonce.protocol.send.requests import MAX_OPEN_BODIES, PRIVATE_START
 from sendonce.protocol.wire.limits import KIB, MIB
 from tests.packed import deflated, prose, revised
 from tests.protocol.harness import Pair

@@ -2,7 +2,7 @@
 
 import struct
 
-from ...wire.limits import KIB, MAX_HOLES
+from ..wire.limits import KIB, MAX_HOLES
 
 _HEADER = struct.Struct(">3sBBI")
 _DATA, _LAST_TYPE, _END_STREAM = 0, 9, 1

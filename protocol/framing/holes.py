@@ -2,7 +2,7 @@
 
 from itertools import accumulate, pairwise
 
-from ...buffers import Bytes
+from ..buffers import Bytes
 
 
 def take_out(data: Bytes, holes: list[int]) -> tuple[Bytes, bytes]:

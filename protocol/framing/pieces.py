@@ -3,7 +3,7 @@
 import re
 from enum import Enum, auto
 
-from ...wire.limits import MAX_HOLES
+from ..wire.limits import MAX_HOLES
 
 _ANNOUNCED = b"hunked\r\n"
 _BLANK_LINE = b"\r\n\r\n"
