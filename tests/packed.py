@@ -6,6 +6,7 @@ import random
 import tarfile
 import zipfile
 import zlib
+from hashlib import sha256
 
 
 def prose(size, seed=0):
@@ -65,10 +66,10 @@ def tar_of(files):
     return out.getvalue()
 
 
-def chunked(body, size=8000):
+def chunked(body, size=8000, first=3):
     head = b"HTTP/1.1 200 OK\r\nTransfer-Encoding: chunked\r\nContent-Encoding: gzip\r\n\r\n"
-    chunks = (b"%x\r\n%b\r\n" % (len(it), it) for it in (body[:3], *parts(body[3:], size), b""))
-    return head + b"".join(chunks)
+    pieces = body[:first], *parts(body[first:], size), b""
+    return head + b"".join(b"%x\r\n%b\r\n" % (len(it), it) for it in pieces)
 
 
 def in_http2_frames(body, size=16384):
@@ -85,6 +86,30 @@ def in_http2_frames(body, size=16384):
     return b"".join([frame(4, 0, 0, b""), frame(1, 4, 1, b"\x88"), *frames])
 
 
+def signed_for_s3(body, size=65536):
+    """As streaming SigV4 has it, under a Content-Length."""
+    line = b"%x;chunk-signature=%b\r\n%b\r\n"
+    chunks = [line % (len(it), sha256(it).hexdigest().encode(), it) for it in parts(body, size)]
+    return b"".join(chunks) + line % (0, b"0" * 64, b"")
+
+
+def as_png(data, size=8192):
+    def chunk(kind, body):
+        return len(body).to_bytes(4) + kind + body + zlib.crc32(kind + body).to_bytes(4)
+
+    image = [chunk(b"IDAT", it) for it in parts(deflated(data, wbits=15), size)]
+    return b"".join([b"\x89PNG\r\n\x1a\n", chunk(b"IHDR", bytes(13)), *image, chunk(b"IEND", b"")])
+
+
+def as_pg_dump(data):
+    """Two tables, as `pg_dump -Fc` writes them."""
+    out = [b"PGDMP\1\x0e\0\4\x08\1"]
+    for table in parts(data, len(data) // 2 + 1):
+        pieces = [*parts(deflated(table, wbits=15), 4096), b""]
+        out += b"\1\0\7\0\0\0", *(b"\0" + len(it).to_bytes(4, "little") + it for it in pieces)
+    return b"".join(out)
+
+
 FORMS = {
     "HTTP/2": lambda data: in_http2_frames(deflated(data)),
     "gzip": named_gzip,
@@ -94,6 +119,11 @@ FORMS = {
     "zip with descriptors": lambda data: zipped(data, descriptors=True),
     "tar": lambda data: tar_of({"notes": bytes(700), "a.gz": deflated(data), "b": b"end"}),
     "chunked": lambda data: chunked(deflated(data)),
+    "S3": lambda data: b"PUT /a HTTP/1.1\r\n\r\n" + signed_for_s3(deflated(data)),
+    "S3 in chunks": lambda data: chunked(signed_for_s3(deflated(data)), 50_000, first=50_000),
+    "PNG": as_png,
+    "pg_dump": as_pg_dump,
+    "pg_dump in chunks": lambda data: chunked(as_pg_dump(data)),
     "flushed": lambda data: deflated(
         data, flushes=[(at, zlib.Z_SYNC_FLUSH) for at in range(0, len(data), 20_000)]
     ),

@@ -39,7 +39,7 @@ def may_hold_start(data: Bytes) -> bool:
     start = -1
     for _ in range(MOST_SIGNATURES):
         start, end = next_header(data, start + 1)
-        # At the start of an HTTP chunk, the next chunk's size may interrupt it anywhere.
+        # At the start of an HTTP chunk, the next chunk's header may interrupt it anywhere.
         if data[start : start + 3] == _GZIP and data[max(start - 1, 0) : start] in (b"", b"\n"):
             return True
         if end is None:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from ...buffers import Bytes
-from ...framing.holes import take_out
+from ...framing.holes import merge, take_out
 from ...framing.http2 import FrameRemover
-from ...framing.pieces import ChunkRemover
-from ...wire.limits import KIB, MAX_PLAIN, MAX_RUNS, MIB, WINDOW
+from ...framing.pieces import AROUND_ANYTHING, PieceFollower, follower_after
+from ...wire.limits import KIB, MAX_HOLES, MAX_PLAIN, MAX_RUNS, MIB, WINDOW
 from ...wire.unpacking import START, Member
 from .. import kernel
 from .containers import MOST_SIGNATURES, may_hold_start, next_header, try_start
@@ -18,6 +18,8 @@ MOST_EXCESS = 64 * MIB
 """Once a stream has grown by this much more than that, its member is given up."""
 MOST_FALSE_STARTS = 4
 """In one frame: members that start well and then prove false. Each may cost the whole frame."""
+LOOK_BEHIND = 256
+"""Bytes from before the first frame that a finder is given. They may hold a piece's header."""
 
 
 class Run(NamedTuple):
@@ -34,7 +36,6 @@ class Contents:
     """A frame, taken apart."""
 
     holes: list[int]
-    hole_bytes: bytes
     kept: memoryview
     runs: dict[int, Run] = field(default_factory=dict)
     """By where each starts in `kept`. The rest of that is gaps."""
@@ -57,6 +58,13 @@ class Contents:
         """A few small members would not pay for caching all the gaps a second time."""
         packed = sum(len(run.data) for run in self.runs.values())
         return packed > len(self.kept) // 8 or self.goes_on or self.continued is not None
+
+    def take_out(self, follower: PieceFollower, start: int = 0) -> None:
+        """The holes that it finds, from this place in `kept` on."""
+        if holes := follower.find_holes(self.kept[start:], MAX_HOLES - len(self.holes) // 2):
+            holes[0] += start
+            self.holes = merge(self.holes, holes)
+            self.kept = memoryview(take_out(self.kept, holes)[0])
 
     def spans(self) -> list[int]:
         """As a `Layout` has them."""
@@ -94,13 +102,19 @@ def first_part(member: Member, data: memoryview, most: int) -> tuple[int, Run, M
 
 
 class MemberFinder:
-    __slots__ = ("_chunks", "_excess", "_frames", "_header", "member")
+    __slots__ = ("_around", "_behind", "_excess", "_frames", "_header", "_pieces", "member")
 
-    def __init__(self) -> None:
+    def __init__(self, behind: bytes = b"") -> None:
+        """`behind` has the last bytes before those that it will be fed."""
         self.member: Member | None = None
-        self._chunks, self._frames = ChunkRemover(), FrameRemover()
+        self._frames = FrameRemover()
+        self._around = [PieceFollower(format) for format in AROUND_ANYTHING]
+        self._pieces: PieceFollower | None = None
+        """If the member itself comes in pieces."""
         self._header = b""
-        """What may be the start of one."""
+        """What may be the start of a member's."""
+        self._behind = bytes(self._without_chunks(behind, []).kept)
+        """The last bytes before that."""
         self._excess = 0
 
     @property
@@ -113,9 +127,9 @@ class MemberFinder:
 
     def feed(self, data: bytes, keep: bool = True) -> Contents:
         """The stream's next bytes: a frame's at most. Without `keep`, it gives no runs."""
-        holes = self._chunks.find_holes(data) or self._frames.find_holes(data)
-        kept, hole_bytes = take_out(data, holes)
-        contents = Contents(holes, hole_bytes, memoryview(kept))
+        contents = self._without_chunks(data, self._frames.find_holes(data))
+        if self._pieces is not None and self.member is not None:
+            contents.take_out(self._pieces)
         contents.room = keep * min(MOST_GROWTH * len(data) + 32 * KIB, MAX_PLAIN - KIB)
         self._excess = max(self._excess - MOST_GROWTH * len(data), 0)
         at = self._follow(contents, 0, self.member) if self.member is not None else 0
@@ -123,23 +137,40 @@ class MemberFinder:
             self._search(contents, at)
         return contents
 
+    def _without_chunks(self, data: bytes, holes: list[int]) -> Contents:
+        contents = Contents(holes, memoryview(take_out(data, holes)[0]))
+        for follower in self._around:
+            contents.take_out(follower)
+        return contents
+
     def _search(self, contents: Contents, at: int) -> None:
         header, self._header = self._header, b""
+        behind, self._behind = self._behind, b""
         data, before = header + contents.kept if header else contents.kept, len(header)
         false_starts = 0
         for _ in range(MOST_SIGNATURES):
             start, end = next_header(data, at)
+            recent = (behind + data[max(start - LOOK_BEHIND, 0) : start])[-LOOK_BEHIND:]
             if end is not None and end >= len(data):
-                self._header = bytes(data[start:])
+                self._header, self._behind = bytes(data[start:]), recent
                 return
             at = start + 1
             if end is None or end < before or try_start(data, end)[0] == kernel.BAD:
                 continue
+            if self._take_out_pieces(contents, recent, end - before, end - start):
+                data = header + contents.kept if header else contents.kept
             if followed := self._follow(contents, end - before, START):
                 at = followed + before
             false_starts += not followed
             if self.member is not None or false_starts >= MOST_FALSE_STARTS:
                 return
+
+    def _take_out_pieces(self, contents: Contents, behind: bytes, at: int, passed: int) -> bool:
+        """For the member whose data starts `at`, and whose own header has `passed` bytes."""
+        self._pieces = follower_after(behind, passed)
+        if self._pieces is not None:
+            contents.take_out(self._pieces, at)
+        return self._pieces is not None
 
     def _follow(self, contents: Contents, start: int, member: Member) -> int:
         """Returns where the member ends or the frame does, or 0 if it is not deflate data."""

@@ -7,6 +7,7 @@ from array import array
 from collections.abc import Generator
 
 from ...counts import ByteCounts
+from ...framing.holes import take_out
 from ...wire.frame import UNCACHED, literal_step
 from ...wire.limits import KIB, MAX_FRAME, MAX_PLAIN, MIB, WINDOW
 from ...wire.unpacking import START, Layout, Model, Unpacking, pack_layout, pack_unpacking
@@ -191,7 +192,8 @@ class UnpackingJob(EncodeJob):
             descriptions = yield from self._encode_inner(
                 unpacker.encoders[1], told, flags, asks_store
             )
-            whole = Layout(layout.holes, layout.spans, resume, model, contents.hole_bytes)
+            hole_bytes = take_out(b"".join(self.pieces), contents.holes)[1]
+            whole = Layout(layout.holes, layout.spans, resume, model, hole_bytes)
             if rebuilds and self._send_inner(whole, jobs, descriptions):
                 outcome = "rebuilt"
             elif model == TOKENS:
