@@ -45,6 +45,26 @@ class Pool:
         return min(share_of(self.size, self.used - held) - held, self.size - self.used)
 
 
+class PoolShare:
+    """What one stage of one stream holds of a pool."""
+
+    __slots__ = ("pool", "size")
+
+    def __init__(self, pool: Pool) -> None:
+        self.pool = pool
+        self.size = 0
+
+    def hold(self, size: int) -> None:
+        self.pool.used += size - self.size
+        self.size = size
+
+    def try_hold(self, size: int) -> bool:
+        """False, with nothing changed, if the pool has no room for that."""
+        if fits := size <= self.size or size - self.size <= self.pool.free:
+            self.hold(size)
+        return fits
+
+
 class Holder(Protocol):
     """A stream with received frames that its sender still has, and so can send again."""
 

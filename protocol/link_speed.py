@@ -1,15 +1,16 @@
 """How fast a link is, as far as its traffic has shown."""
 
 SAMPLE_SECONDS = 0.03
+KNOWN_AFTER = 0.2
 
 
 class LinkSpeed:
-    __slots__ = ("_acknowledged", "_last_sent_at", "_since", "clock", "rate", "was_full")
+    __slots__ = ("_acknowledged", "_last_sent_at", "_since", "_waited", "clock", "rate")
 
     def __init__(self) -> None:
         self.rate = 0.0
         """Bytes a second: what it took when it was last full, or any more that it has since."""
-        self.was_full = False
+        self._waited = 0.0
         self.clock = 0.0
         """When the latest packet was made."""
         self._acknowledged = 0
@@ -17,8 +18,17 @@ class LinkSpeed:
         self._since: tuple[float, float] | None = None
         """When the sample began, and when the last body before it had left."""
 
+    @property
+    def is_known(self) -> bool:
+        """Whether it has been the bottleneck for long enough that `rate` is all that it can do."""
+        return self._waited >= KNOWN_AFTER
+
+    def note_wait(self, seconds: float) -> None:
+        """Bodies have waited for it this long."""
+        self._waited += seconds
+
     def note_full(self, rate: float) -> None:
-        self.rate, self.was_full = rate, True
+        self.rate = rate
 
     def note_body(self, size: int, sent_at: float) -> None:
         """One that is now acknowledged."""

@@ -5,10 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from .buffers import Bytes
-from .codec.deflate.policy import UnpackPolicy
-from .context import Context
 from .control import MAX_WAITING_RESETS
-from .counts import SignatureCounts
 from .errors import ProtocolError
 from .receive.receiving import Receiving
 from .resume import MAX_STREAMS_IN_SYNC, SyncState
@@ -66,7 +63,7 @@ class TlsWanted:
 
 @dataclass(frozen=True, slots=True)
 class BodyArrived:
-    """Best decoded at once, since the next message may need its blocks."""
+    """Best decoded at once, so that it does not wait for the rest of its packet."""
 
     stream: Stream
 
@@ -80,11 +77,6 @@ class StreamCrashed:
 
 
 @dataclass(frozen=True, slots=True)
-class OfferArrived:
-    """It is the last of `signer.offers`. Bodies that follow should wait for its answer."""
-
-
-@dataclass(frozen=True, slots=True)
 class PeerDraining:
     pass
 
@@ -94,26 +86,16 @@ class PeerClosed:
     reason: str
 
 
-Event = (
-    StreamOpened
-    | TlsWanted
-    | BodyArrived
-    | StreamCrashed
-    | OfferArrived
-    | PeerDraining
-    | PeerClosed
-)
+Event = StreamOpened | TlsWanted | BodyArrived | StreamCrashed | PeerDraining | PeerClosed
 
 
 class Session:
     """After any call, the streams in `context.ready` should be looked at again."""
 
-    def __init__(
-        self, context: Context, dialler: bool, unpack: UnpackPolicy, counts: SignatureCounts
-    ) -> None:
-        self.context = context
-        self.sending = Sending(context, unpack, counts)
-        self.receiving = Receiving(context, counts)
+    def __init__(self, sending: Sending, receiving: Receiving, dialler: bool) -> None:
+        self.context = context = sending.context
+        self.sending = sending
+        self.receiving = receiving
         self.streams: dict[int, Stream] = {}
         """Those that the peer still has a part in."""
         self.round_trip = 0.0
@@ -196,13 +178,13 @@ class Session:
                 if (stream := self._stream(message.stream)) is None:
                     continue
                 try:
-                    self._on_stream_message(stream, message, now)
+                    has_body = self._on_stream_message(stream, message, now)
                 except ProtocolError:
                     raise
                 except Exception as error:
                     yield StreamCrashed(stream, error)
                 else:
-                    if stream.receiver.undecoded:
+                    if has_body:
                         yield BodyArrived(stream)
             elif isinstance(message, Open):
                 if (stream := self._on_open(message)) is not None:
@@ -217,8 +199,7 @@ class Session:
             elif isinstance(message, Settled) and CREDIT in self.context.features:
                 self.receiving.granted.on_settled(message.serial)
             elif isinstance(message, Offer) and SIGNATURES in self.context.features:
-                if self.receiving.signer.on_offer(message):
-                    yield OfferArrived()
+                self.receiving.signer.on_offer(message)
             elif isinstance(message, Signatures):
                 self.sending.offers.on_signatures(message)
             elif isinstance(message, Stock) and SIGNATURES in self.context.features:
@@ -313,15 +294,15 @@ class Session:
         self._scheduler.control.reset(message.stream, Cause.OVERLOADED, reason)
         return None
 
-    def _on_stream_message(self, stream: Stream, message: _StreamMessage, now: float) -> None:
+    def _on_stream_message(self, stream: Stream, message: _StreamMessage, now: float) -> bool:
+        """Whether it has completed a body."""
         if isinstance(message, Slice):
-            if not stream.receiver.on_slice(message):
-                return
-        elif isinstance(message, Ack):
+            return stream.receiver.on_slice(message)
+        if isinstance(message, Ack):
             stream.sender.on_ack(message.frames, message.window)
             self.sending.unpack.link.note_ack(now)
         elif isinstance(message, Repair):
-            stream.sender.on_repair(message.index, message.segments)
+            stream.send_pipeline.on_repair(message.index, message.segments)
         elif isinstance(message, Rewind):
             stream.sender.rewind(message.index)
         elif isinstance(message, Opened):
@@ -336,3 +317,4 @@ class Session:
             cause = Cause(message.cause) if message.cause <= max(Cause) else Cause.ABORTED
             stream.on_peer_gone(Failure(cause, message.reason))
         self.context.ready[stream.id] = None
+        return False

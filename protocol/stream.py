@@ -9,6 +9,7 @@ from .buffers import Bytes
 from .errors import ProtocolError
 from .receive.pipeline import Receiver
 from .receive.receiving import Receiving
+from .send.pipeline import SendPipeline
 from .send.privacy import PrivateParts
 from .send.sender import Sender
 from .send.sending import Sending
@@ -27,8 +28,8 @@ class Failure(NamedTuple):
 class Stream:
     __slots__ = (
         "_context", "_on_leaving", "_progress", "_progress_at", "confirmed", "ending", "failure",
-        "id", "receiver", "request", "sender", "state", "tls_answer", "tls_offer", "traits",
-        "unacknowledged",
+        "id", "receiver", "request", "send_pipeline", "sender", "state", "tls_answer",
+        "tls_offer", "traits", "unacknowledged",
     )  # fmt: skip
 
     def __init__(
@@ -56,7 +57,9 @@ class Stream:
         # Stand-ins for the block before the first, so that a stream's start is predicted too.
         target = f"{request.host}:{request.port}".encode()
         asking, replying = xxh3_64_intdigest(target, 0), xxh3_64_intdigest(target, 1)
-        self.sender = Sender(id, request, sending, asking if opened_here else replying)
+        self.sender = Sender(id, sending)
+        start = asking if opened_here else replying
+        self.send_pipeline = SendPipeline(request, sending, self.sender, start)
         self.receiver = Receiver(id, request, receiving, replying if opened_here else asking)
         self._context = sending.context
         self._on_leaving = on_leaving
@@ -86,7 +89,7 @@ class Stream:
     @property
     def is_untouched(self) -> bool:
         """Whether neither application has yet said anything, or ended."""
-        silent = not (self.sender.written or self.receiver.queue.expected)
+        silent = not (self.send_pipeline.written or self.receiver.queue.expected)
         return silent and self.state is State.OPEN
 
     def offer_tls(self, protocols: tuple[str, ...]) -> None:
@@ -117,7 +120,7 @@ class Stream:
         if answer.protocol not in (None, *self.tls_offer.protocols):
             raise ProtocolError("the peer agreed to a protocol that was not offered")
         self.tls_answer = answer
-        self.sender.private_parts = PrivateParts()
+        self.send_pipeline.private_parts = PrivateParts()
 
     def repeat_opening(self, opened_here: bool) -> None:
         """What the last link may have lost of it."""
@@ -131,12 +134,12 @@ class Stream:
 
     def allowance(self) -> int:
         """How many bytes `write` may be given now."""
-        return self.sender.allowance() if self.traits.reads else 0
+        return self.send_pipeline.allowance() if self.traits.reads else 0
 
     def write(self, data: memoryview, then: Event | None = None) -> None:
         """Take bytes from the application. `then` is what ended the read, if it was the last."""
         if data:
-            self.sender.write(data, then is not None, self.receiver.queue.taken)
+            self.send_pipeline.write(data, then is not None, self.receiver.queue.taken)
         if then is not None:
             self.handle(then)
 
@@ -151,6 +154,7 @@ class Stream:
     def advance(self) -> None:
         """Draw the conclusions from what has arrived and been acknowledged."""
         queue = self.receiver.queue
+        self.send_pipeline.answer_repairs()
         if queue.ending and self.traits.has_peer:
             if not self.traits.writes:
                 # If both connections have failed, each site would wait for the other to deliver.
@@ -163,7 +167,7 @@ class Stream:
     def tick(self, now: float, unsent: int) -> None:
         """About once a second. `unsent` is what the application's host has yet to take."""
         if self.traits.has_peer:
-            self.sender.tick(now)
+            self.send_pipeline.tick(now)
         if (patience := self.traits.patience) is None:
             return
         progress = (self.state, self.sender.queue.acks_heard, self.receiver.queue.taken, unsent)
@@ -195,7 +199,7 @@ class Stream:
             return
         before, self.state, self.traits = self.traits, step.state, TRAITS[step.state]
         if step.ending:
-            self.sender.end(step.ending)
+            self.send_pipeline.end(step.ending)
             self.ending = step.ending
         if not self.traits.writes:
             self.receiver.queue.stalled = True
@@ -226,5 +230,5 @@ class Stream:
         scheduler.control.withdraw(self.id)
         self._on_leaving(self.id)
         self.unacknowledged = self.sender.unacknowledged
-        self.sender.close()
+        self.send_pipeline.close()
         self.receiver.leave()

@@ -1,5 +1,6 @@
 """Blocks, their names, and what the codec needs from a cache."""
 
+from collections.abc import Mapping
 from typing import Final, NamedTuple, Protocol
 
 from blake3 import blake3
@@ -58,3 +59,26 @@ class Blocks(Protocol):
 
     def record(self, changes: kernel.CacheChanges) -> None:
         """Pass the changes on to whatever is behind memory."""
+
+    def lacks(self, names: list[int]) -> list[int]:
+        """Those that memory lacks. The rest are about to be used, so they will be evicted last."""
+
+    @property
+    def layered(self) -> bool:
+        """Whether `fetch` can find anything that memory lacks."""
+
+    @property
+    def congested(self) -> bool:
+        """Whether to `wait_for_writes` before adding more."""
+
+    # Only the driver calls these two, when a job yields `Fetch`.
+
+    async def fetch(self, want: Want) -> dict[int, Block]: ...
+    async def wait_for_writes(self) -> None: ...
+
+
+class PeerBlocks(Protocol):
+    """All the sets of blocks in which one peer's offers may be looked for."""
+
+    def searchable(self) -> Mapping[str, Blocks]: ...
+    def may_sign(self, space: str) -> bool: ...

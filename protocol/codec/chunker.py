@@ -11,18 +11,23 @@ MIN_STORED = 256
 
 
 class Chunker:
-    __slots__ = ("open_block",)
+    __slots__ = ("_previous", "open_block")
 
-    def __init__(self) -> None:
+    def __init__(self, start: int = 0) -> None:
+        """`start` stands in for the block before the first."""
+        self._previous = start
+        """The last whole block. What followed it last time is tried first."""
         self.open_block = bytearray()
         """The block that is still open."""
 
-    def cut(self, space: Space, previous: int, data: memoryview, close: bool) -> list[Segment]:
-        """With `close`, the last block ends with the data. An empty segment may be what ends it.
+    def cut(self, space: Space, data: memoryview, close: bool) -> list[Segment]:
+        """With `close`, the last block ends with the data. An empty segment may be what ends it."""
+        segments = self._segments_of(space, data, close)
+        self._previous = next((it.name for it in reversed(segments) if it.block), self._previous)
+        return segments
 
-        `previous` is the stream's last whole block.
-        """
-        segments = []
+    def _segments_of(self, space: Space, data: memoryview, close: bool) -> list[Segment]:
+        segments, previous = [], self._previous
         if self.open_block and (data or close):
             segments.append(self._continue_block(data, close))
             first = segments[0]

@@ -1,15 +1,16 @@
 """Rebuilds a stream's frames from their bodies and the cache, and learns their blocks."""
 
+from dataclasses import dataclass, field
 from itertools import groupby
 
 from ..buffers import Bytes
 from ..wire.frame import CLOSES, CONTINUES, UNCACHED, Step, frame_digest
-from ..wire.limits import KIB, MAX_BLOCK, MAX_FRAME, WINDOW
+from ..wire.limits import MAX_BLOCK, MAX_FRAME
 from . import kernel
 from .block import Block, digest_of, name_of
 from .body import Body
 from .chunker import MIN_STORED
-from .incoming import IncomingFrame, Unpacked, inner_starts
+from .incoming import IncomingFrame
 from .kernel import CacheChanges, Space
 
 # Sharing a body's bytes saves a copy, and keeps its head alive. A short one's head would be most of
@@ -20,9 +21,9 @@ _NewBlock = tuple[int, Bytes, bytes | None]
 
 
 class Decoder:
-    """What a stream's frames have in common. Jobs only read it."""
+    """What a stream's frames have in common."""
 
-    __slots__ = ("next_index", "open_block", "previous", "unpacked")
+    __slots__ = ("next_index", "open_block", "previous")
 
     def __init__(self, start: int) -> None:
         self.previous = start
@@ -30,17 +31,6 @@ class Decoder:
         """The frame that `open_block` is waiting for."""
         self.open_block: bytearray | None = bytearray()
         """The block that is still open; None if it was given up."""
-        self.unpacked = Unpacked(None, *inner_starts(start))
-
-    @property
-    def memory(self) -> int:
-        return len(self.open_block or b"") + (WINDOW + 2 * KIB) * (self.unpacked.member is not None)
-
-    def give_up(self) -> None:
-        """Free all that it holds."""
-        self.open_block = None
-        if self.unpacked.member is not None:
-            self.unpacked = self.unpacked._replace(member=None, is_lost=True)
 
     def learn(self, frame: IncomingFrame, space: Space) -> CacheChanges | None:
         """Take in the order of a verified frame's blocks, and its open end. Frames come in turn."""
@@ -48,10 +38,6 @@ class Decoder:
         # One that was dropped and has come again has nothing new to teach.
         if frame.index == self.next_index:
             self.next_index += 1
-            if frame.unpacked is not None:
-                self.unpacked, frame.unpacked = frame.unpacked, None
-            elif self.unpacked.member is not None:
-                self.unpacked = self.unpacked._replace(member=None)
             if frame.flags & UNCACHED:
                 self.open_block = None
             elif frame.pieces:
@@ -63,17 +49,10 @@ class Decoder:
         frame.digests.clear()
         return changes
 
-    def closed_by(self, frame: IncomingFrame) -> list[_NewBlock]:
-        """The open block with the frame's first segment, if that makes one to keep."""
-        start, piece = self.open_block, frame.pieces[0]
-        if start is None or not MIN_STORED <= len(start) + len(piece) <= MAX_BLOCK:
-            return []
-        frame.names[0] = name = name_of(whole := b"".join((start, piece)))
-        return [(name, whole, None)]
-
     def _follow_blocks(self, frame: IncomingFrame, space: Space) -> CacheChanges:
         is_late = frame.flags & CONTINUES and 0 not in frame.names
-        changes = kernel.keep_blocks(space, self.closed_by(frame)) if is_late else CacheChanges()
+        closed = _closed_by(frame, self.open_block) if is_late else []
+        changes = kernel.keep_blocks(space, closed) if closed else CacheChanges()
         if names := [frame.names[place] for place in sorted(frame.names)]:
             changes = changes._replace(followed=kernel.follow(space, self.previous, names))
             self.previous = names[-1]
@@ -91,70 +70,64 @@ class Decoder:
             self.open_block += last
 
 
-class DecodeJob:
-    """Rebuilds what one body allows: the frame's own, or an answer.
+@dataclass(slots=True)
+class Rebuilt:
+    """How far a frame has got."""
 
-    It changes only the frame's segments and the arena, so any thread may run it.
-    """
+    is_right: bool = False
+    """Whether it is whole, and matches its digest."""
+    absent: dict[int, list[int]] = field(default_factory=dict)
+    """The absent blocks of each segment that is still to do."""
+    absent_names: list[int] = field(default_factory=list)
+    is_early: bool = False
+    """Whether it must be tried again, once the frames before it are verified."""
 
-    __slots__ = (
-        "_decoder",
-        "_found",
-        "_space",
-        "absent",
-        "body",
-        "changes",
-        "frame",
-        "is_right",
-        "own",
-        "waits",
-    )  # fmt: skip
+
+class Rebuilder:
+    """It changes only the frame's segments and the arena, so any thread may run it."""
+
+    __slots__ = ("_absent", "_changes", "_found", "_frame", "_open_block", "_own", "_space")
 
     def __init__(
         self,
-        decoder: Decoder,
         space: Space,
         frame: IncomingFrame,
-        body: Body,
+        open_block: bytearray | None,
         found: dict[int, Block],
+        changes: list[CacheChanges],
     ) -> None:
-        """`found` has blocks that were fetched for the purpose, and may have left memory since."""
-        self.frame, self.body, self.own = frame, body, frame.body
-        self.absent: dict[int, list[int]] = {}
-        """The absent blocks of each segment that is still to do."""
-        self.is_right = False
-        """Whether the frame is now whole, and matches its digest."""
-        self.waits = False
-        """Whether it must run again, once the frames before it are verified."""
-        self.changes: list[CacheChanges] = []
-        self._decoder = decoder
-        self._space = space
-        self._found = found
+        """`open_block` is the one that the frame continues, if that is known yet.
 
-    def run(self) -> None:
-        frame, own = self.frame, self.own
-        if own is None:
-            return  # An answer for a frame that no longer needs it.
-        count = len(own.steps)
-        self._build(self.body)
-        if (
-            self.body is not own
-            and len(frame.pieces) < count
-            and frame.asked <= frame.pieces.keys()
-        ):
-            self._build(own)
-        if len(frame.pieces) == count:
-            digests = map(frame.digests.__getitem__, range(count))
-            self.is_right = frame_digest(frame.index, frame.flags, digests) == own.digest
-            if not self.is_right:
-                self._remove_rotten(own.names)
+        `found` has blocks that were fetched for the purpose, and may have left memory since.
+        """
+        assert frame.body is not None
+        self._space, self._frame, self._own = space, frame, frame.body
+        self._open_block, self._found, self._changes = open_block, found, changes
+        self._absent: dict[int, list[int]] = {}
 
-    def _build(self, body: Body) -> None:
+    def run(self, body: Body, literals: bytes | None = None) -> Rebuilt:
+        """Rebuilds what one body allows: the frame's own, or an answer."""
+        frame, own, count = self._frame, self._own, len(self._own.steps)
+        self._build(body, literals)
+        if body is not own and len(frame.pieces) < count and frame.asked <= frame.pieces.keys():
+            self._build(own, None)
+        if len(frame.pieces) < count:
+            names = [name for some in self._absent.values() for name in some]
+            return Rebuilt(False, self._absent, names)
+        digests = map(frame.digests.__getitem__, range(count))
+        if not (is_right := frame_digest(frame.index, frame.flags, digests) == own.digest):
+            self._remove_rotten(own.names)
+        return Rebuilt(is_right)
+
+    def _build(self, body: Body, given: bytes | None) -> None:
         """Stops early if the frame outgrows MAX_FRAME."""
-        frame, literals, self.absent = self.frame, self._literals_of(body), {}
-        share = body is self.own and not (body.deltas or body.inner_plain)
-        share = share and len(literals) > SHARED_ABOVE
-        if share:
+        frame, self._absent = self._frame, {}
+        if body.inner_plain and given is None:
+            self._absent = {at: [] for at in range(len(body.steps)) if at not in frame.pieces}
+            return
+        literals = body.literals() if given is None else memoryview(given)
+        share = body is self._own and not body.deltas and len(literals) > SHARED_ABOVE
+        if share and given is None:
             frame.slack = body.head_size
         for place, end in self._runs_to_do(body):
             restored = None
@@ -170,15 +143,12 @@ class DecodeJob:
                     for block in map(self._found.__getitem__, absent):
                         kernel.add_block(self._space, block.name, block.data, block.anchors)
                 else:
-                    self.absent[place] = absent
+                    self._absent[place] = absent
                     place += 1
 
-    def _literals_of(self, body: Body) -> memoryview:
-        return body.literals()
-
     def _runs_to_do(self, body: Body) -> list[tuple[int, int]]:
-        pieces, steps = self.frame.pieces, body.steps
-        if body is self.own and not pieces:
+        pieces, steps = self._frame.pieces, body.steps
+        if body is self._own and not pieces:
             return [(0, len(steps))]
         groups = groupby(range(len(steps)), lambda it: steps[it] is not None and it not in pieces)
         runs = [list(places) for to_do, places in groups if to_do]
@@ -186,12 +156,12 @@ class DecodeJob:
 
     def _rebuild(self, first: int, steps: list[Step], literals: memoryview, share: bool) -> int:
         """The first of these steps, as far as they go. Returns how many."""
-        frame, space = self.frame, self._space
+        frame, space = self._frame, self._space
         pieces, known, by_reference, by_delta, stale = kernel.rebuild(
             space, steps, literals, MAX_FRAME - frame.size, share
         )
         if stale:
-            self.changes.append(CacheChanges(stale=stale))
+            self._changes.append(CacheChanges(stale=stale))
         names = list(map(name_of, pieces))
         # A digest that the arena remembers says nothing of bytes that have rotted since.
         if by_reference and names != steps:
@@ -218,28 +188,35 @@ class DecodeJob:
 
         That is safe, since each is named for the bytes that it really has.
         """
-        frame, blocks = self.frame, list[_NewBlock]()
-        assert self.own is not None
-        open_place = None if frame.flags & CLOSES else len(self.own.steps) - 1
+        frame, blocks = self._frame, list[_NewBlock]()
+        open_place = None if frame.flags & CLOSES else len(self._own.steps) - 1
         for place, name, digest in zip(places, names, known, strict=True):
             if place == open_place:
                 break
             if not place and frame.flags & CONTINUES:
-                if frame.index == self._decoder.next_index:
-                    blocks += self._decoder.closed_by(frame)
+                blocks += _closed_by(frame, self._open_block)
             elif digest is not None:
                 frame.names[place] = name
             elif len(piece := frame.pieces[place]) >= MIN_STORED:
                 frame.names[place] = name
                 blocks.append((name, piece, frame.digests[place]))
         if blocks:
-            self.changes.append(kernel.keep_blocks(self._space, blocks))
+            self._changes.append(kernel.keep_blocks(self._space, blocks))
 
     def _remove_rotten(self, names: set[int]) -> None:
         """Or every delta against one would need a repair."""
         for name in names:
             if (block := kernel.get_block(self._space, name)) and name_of(block[0]) != name:
                 kernel.remove_block(self._space, name)
+
+
+def _closed_by(frame: IncomingFrame, open_block: bytearray | None) -> list[_NewBlock]:
+    """The open block with the frame's first segment, if that makes one to keep."""
+    piece = frame.pieces[0]
+    if open_block is None or not MIN_STORED <= len(open_block) + len(piece) <= MAX_BLOCK:
+        return []
+    frame.names[0] = name = name_of(whole := b"".join((open_block, piece)))
+    return [(name, whole, None)]
 
 
 def _names_in(step: Step) -> list[int]:

@@ -1,26 +1,14 @@
 """One frame on its way back to plain bytes."""
 
-from typing import NamedTuple
-
 from ..buffers import Bytes
 from ..counts import ByteCounts
 from ..wire.limits import FRAME_COST
-from ..wire.unpacking import Member
 from .body import Body
 
 # What a rebuilt segment costs beyond its bytes.
 PIECE_COST = 256
-
-
-class Unpacked(NamedTuple):
-    """What a stream's frames so far have left, for the deflate data in the next."""
-
-    member: Member | None
-    last_plain: int
-    """The last block of each inner stream."""
-    last_description: int
-    is_lost: bool = False
-    """Whether the sender counts on a member that is not here."""
+# A job that waits for its turn.
+JOB_COST = 1536
 
 
 def inner_starts(start: int) -> tuple[int, int]:
@@ -32,8 +20,8 @@ class IncomingFrame:
     """Nothing may leave it until it is `verified`."""
 
     __slots__ = (
-        "asked", "body", "digests", "flags", "held", "index", "learnt", "mismatched", "names",
-        "pieces", "repaired", "saved", "size", "slack", "unpacked", "verified",
+        "asked", "body", "digests", "flags", "held", "index", "jobs", "learnt", "mismatched",
+        "names", "pieces", "repaired", "saved", "size", "slack", "verified",
     )  # fmt: skip
 
     def __init__(self, index: int, flags: int, body: Body | None) -> None:
@@ -54,13 +42,18 @@ class IncomingFrame:
         self.repaired = self.mismatched = self.verified = False
         self.learnt = False
         """Whether all the frames before it are verified too, and the decoder is done with it."""
-        self.unpacked: Unpacked | None = None
+        self.jobs = 0
+        """That are at work on it, or are waiting to be."""
         self.held = 0
         """What the budget was last charged for it."""
 
+    def in_order(self) -> list[Bytes]:
+        """Its pieces, once it is whole."""
+        return list(map(self.pieces.__getitem__, range(len(self.pieces))))
+
     def memory(self) -> int:
         memory = FRAME_COST + self.size + self.slack + PIECE_COST * max(len(self.pieces) - 1, 0)
-        return memory + self.body.memory if self.body else memory
+        return memory + JOB_COST * self.jobs + (self.body.memory if self.body else 0)
 
     def forget(self) -> None:
         self.pieces, self.digests, self.names = {}, {}, {}

@@ -1,119 +1,138 @@
-"""Cuts a stream ahead of its encoder, to see which of its blocks are worth an offer."""
+"""Goes through a stream ahead of its encoder, to see which of its blocks are worth an offer.
 
-from collections.abc import Generator, Iterable
+Where the stream has deflate data, the scanner inflates that by itself and offers the plain blocks
+too. That is done twice, but only while a stream asks, and no frame holds plain bytes for the wait.
+"""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import partial
 
 from ..buffers import Bytes
 from ..codec import kernel, prefetch
 from ..codec.chunker import Chunker
-from ..codec.deflate.finder import MemberFinder
-from ..codec.encoder import HEAVY, Pause, PendingBytes, Steps
+from ..codec.deflate.finder import MEMBER_COST, DeflateFinder
+from ..codec.encoder import Cut
 from ..codec.kernel import Position, Segment, Space
-from ..wire.frame import UNCACHED
-from ..wire.limits import KIB, MAX_FRAME, MAX_OFFERED, MAX_OFFERED_ANCHORS, WINDOW
+from ..context import Context
+from ..job_group import INFLATING, JobGroup, heavy
+from ..jobs import Fetch, Steps
+from ..wire.limits import KIB, MAX_BLOCK, MAX_FRAME, MAX_OFFERED, MAX_OFFERED_ANCHORS
 from .entries import Entry, smallest
 
 INFLATED_AT_ONCE = 256 * KIB
+SCANNER_ROOM = MAX_BLOCK + MEMBER_COST
+"""The most that a scanner holds between offers."""
 
 
-class OfferScanner:
-    """Where a stream's look ahead stands. One job at a time may use it."""
+@dataclass(slots=True)
+class Scan:
+    """What to offer."""
 
-    __slots__ = ("finder", "inner", "outer")
+    anchors_each: int
+    entries: list[Entry] = field(default_factory=list)
+    blocks: list[Bytes] = field(default_factory=list)
+    """For each entry, its bytes if they are at hand."""
+    memory: int = 0
+    """What those take, beyond the bytes that were written."""
 
-    def __init__(self, open_block: bytearray, finder: MemberFinder | None) -> None:
-        self.outer, self.inner = _Track(), _Track()
-        self.outer.open_block = bytearray(open_block)
-        self.finder = finder
-        """None if the stream's deflate data will go as it is."""
+    def add_unexplained(self, space: Space, segments: list[Segment], last: Entry) -> Entry:
+        """`last` is the whole block before them, and the one that is returned is their last.
 
-    @property
-    def memory(self) -> int:
-        window = WINDOW + 2 * KIB if self.finder and self.finder.is_inside else 0
-        return len(self.outer.open_block) + len(self.inner.open_block) + window
-
-
-class _Track(Chunker):
-    __slots__ = ("last",)
-
-    def __init__(self) -> None:
-        Chunker.__init__(self)
-        self.last = Entry(0, b"")
-        """The last whole block. It leads an offer, since its successor may be the one to sign."""
-
-
-class ScoutJob:
-    """It changes only its scout, so any thread may run it."""
-
-    __slots__ = (
-        "_anchors_each", "_most_plain", "_scout", "_space", "blocks", "entries", "heavy_seconds",
-        "memory", "written",
-    )  # fmt: skip
-
-    def __init__(
-        self,
-        scout: OfferScanner,
-        space: Space,
-        written: PendingBytes,
-        anchors_each: int,
-        most_plain: int,
-    ) -> None:
-        self.written = written
-        self.entries: list[Entry] = []
-        self.blocks: list[Bytes] = []
-        """For each entry, its bytes if they are at hand."""
-        self.memory = 0
-        """What those take, beyond the bytes that were written."""
-        self.heavy_seconds = 0.0
-        self._scout, self._space = scout, space
-        self._anchors_each, self._most_plain = anchors_each, most_plain
-
-    def steps(self, asks_store: bool) -> Steps:
-        scout, written = self._scout, self.written
-        if written.flags & UNCACHED:
-            # These may be secret. The encoder gives up its open block for them too.
-            scout.outer.open_block = bytearray()
-            return
-        data = written.data or memoryview(b"".join(it[0] for it in written.segments or ()))
-        self.memory = len(data) - len(written.data) + 2 * len(scout.outer.open_block)
-        yield from self._look_at(scout.outer, data, written.close_block, asks_store)
-        if scout.finder is None or not scout.finder.may_find(data):
-            return
-        yield HEAVY
-        # What the cache explains is only followed.
-        room = self._most_plain if self.entries else 0
-        for at in range(0, len(data), INFLATED_AT_ONCE):
-            contents = scout.finder.feed(bytes(data[at : at + INFLATED_AT_ONCE]), keep=room > 0)
-            plain = memoryview(contents.plain()[:room] if contents.runs else b"")
-            room -= len(plain)
-            self.memory += len(plain) + 2 * len(scout.inner.open_block)
-            for start in range(0, len(plain), MAX_FRAME):
-                yield from self._look_at(scout.inner, plain[start:][:MAX_FRAME], False, asks_store)
-
-    def _look_at(
-        self, track: _Track, data: memoryview, close: bool, asks_store: bool
-    ) -> Generator[Pause, None, None]:
-        space, was_open = self._space, bool(track.open_block)
-        segments = track.cut(space, track.last.name, data, close)
-        if was_open and segments and segments[0][3]:
-            piece, _, digest, block, name = segments[0]
-            segments[0] = Segment(piece, kernel.scan(block, 0)[1], digest, block, name)
-        if asks_store and segments:
-            yield prefetch.wants(space, Position(track.last.name), segments)
+        Such a block leads an offer, since its successor may be the one to sign.
+        """
         for segment in segments:
-            _, anchors, _, block, name = segment
-            entry = Entry(name if block else 0, smallest(anchors, self._anchors_each))
-            if data and (block or anchors) and not is_explained(space, segment):
-                if track.last.name and self.entries[-1:] != [track.last]:
-                    self._add(Entry(track.last.name, b""), b"")
+            piece, anchors, _, block, name = segment
+            if len(block) > len(piece):
+                segment = segment._replace(anchors=(anchors := kernel.scan(block, 0)[1]))
+            entry = Entry(name if block else 0, smallest(anchors, self.anchors_each))
+            if piece and (block or anchors) and not is_explained(space, segment):
+                if last.name and self.entries[-1:] != [last]:
+                    self._add(Entry(last.name, b""), b"")
                 self._add(entry, block)
             if block:
-                track.last = entry
+                last = entry
+        return last
 
     def _add(self, entry: Entry, block: Bytes) -> None:
         anchors = sum(len(it.anchors) for it in (*self.entries, entry)) // 8
         if len(self.entries) < MAX_OFFERED and anchors <= MAX_OFFERED_ANCHORS:
             self.entries.append(entry)
             self.blocks.append(block)
+
+
+class OfferScanner:
+    __slots__ = ("_finder", "_last", "_last_plain", "_plain_chunker")
+
+    def __init__(self, finder: DeflateFinder) -> None:
+        self._finder = finder
+        self._plain_chunker = Chunker(0)
+        self._last = self._last_plain = Entry(0, b"")
+
+    @property
+    def is_in_deflate(self) -> bool:
+        return self._finder.is_inside
+
+    @property
+    def memory(self) -> int:
+        return len(self._plain_chunker.open_block) + self._finder.memory
+
+    def scan(
+        self,
+        context: Context,
+        jobs: JobGroup,
+        cut: Cut,
+        may_hold_start: bool,
+        anchors_each: int,
+        most_plain: int,
+    ) -> Steps[Scan]:
+        """The stream's next bytes. With no room for plain ones, deflate data is not followed."""
+        scan = Scan(anchors_each)
+        if not cut.segments:
+            self._finder.skip_unseen()  # Such bytes may be secret.
+            return scan
+        self._last = yield from _look_at(context, jobs, scan, cut.segments, self._last)
+        if most_plain and (may_hold_start or self._finder.is_alert(cut.data)):
+            # What the cache explains is only followed.
+            yield from self._scan_plain(context, jobs, scan, cut, most_plain * bool(scan.entries))
+        else:
+            self._finder.skip([cut.data])
+        return scan
+
+    def _scan_plain(
+        self, context: Context, jobs: JobGroup, scan: Scan, cut: Cut, room: int
+    ) -> Steps[None]:
+        for at in range(0, len(cut.data), INFLATED_AT_ONCE):
+            data = cut.data[at : at + INFLATED_AT_ONCE]
+            with jobs.claim(context.slots.inflating) as inflating:
+                yield from inflating.take(cost := heavy(INFLATING * len(data)))
+                inflate = partial(self._inflate, context.blocks.space(), data, room)
+                scan.memory += 2 * len(self._plain_chunker.open_block)
+                size, parts = yield from jobs.compute(cost, inflate)
+            room -= size
+            scan.memory += size
+            for part in parts:
+                self._last_plain = yield from _look_at(context, jobs, scan, part, self._last_plain)
+
+    def _inflate(
+        self, space: Space, data: memoryview, room: int
+    ) -> tuple[int, list[list[Segment]]]:
+        contents = self._finder.feed(bytes(data), keep=room > 0)
+        plain = memoryview(contents.plain()[:room] if contents.runs else b"")
+        starts = range(0, len(plain), MAX_FRAME)
+        cut = self._plain_chunker.cut
+        return len(plain), [cut(space, plain[at : at + MAX_FRAME], False) for at in starts]
+
+
+def _look_at(
+    context: Context, jobs: JobGroup, scan: Scan, segments: list[Segment], last: Entry
+) -> Steps[Entry]:
+    blocks = context.blocks
+    if blocks.layered:
+        with jobs.claim(context.slots.fetching) as fetching:
+            yield from fetching.take(sum(len(it.data) for it in segments))
+            yield Fetch(blocks, prefetch.wants(blocks.space(), Position(last.name), segments))
+    return scan.add_unexplained(blocks.space(), segments, last)
 
 
 def is_explained(space: Space, segment: Segment) -> bool:
@@ -127,6 +146,6 @@ def is_explained(space: Space, segment: Segment) -> bool:
 
 def sample(segments: Iterable[Segment], anchors_each: int, most: int) -> list[Entry]:
     """A few whole blocks, spread evenly."""
-    whole = [it for it in segments if it[3] and it[1]]
+    whole = [it for it in segments if it.block and it.anchors]
     spread = whole[:: len(whole) // most + 1]
-    return [Entry(name, smallest(anchors, anchors_each)) for _, anchors, _, _, name in spread]
+    return [Entry(it.name, smallest(it.anchors, anchors_each)) for it in spread]

@@ -1,18 +1,16 @@
-"""The receiving side: offers that wait for their answers, and the job that makes one.
+"""The receiving side: it answers each offer in turn, from memory and from the store."""
 
-For each offer, the caller runs `begin`, fetches what the job's search wants from each set of blocks
-and has it look there, and then runs the job and `end`.
-"""
-
-from collections import deque
 from collections.abc import Container
 
-from ..budget import Budget
 from ..codec import kernel
+from ..codec.block import Blocks, PeerBlocks
 from ..codec.kernel import CacheChanges, Space
+from ..context import Context
 from ..counts import SignatureCounts
 from ..errors import ProtocolError
-from ..scheduler import Scheduler
+from ..job_group import JobGroup
+from ..jobs import Fetch, Signal, Steps
+from ..slots import Claim, Slots
 from ..wire.limits import KIB, MAX_OFFERS, MAX_SIGNATURES, MAX_SIGNED, PIECE
 from ..wire.messages import Offer, Signatures, pack
 from .entries import PROBE, check_offer, entries_of, pack_names
@@ -22,25 +20,30 @@ from .search import Search
 
 MOST_UNSENT = 512 * KIB
 """Of signatures that wait for the link. Beyond that, answers go without."""
+STORE_PATIENCE = 1.0
+"""For an offer and those ahead of it together, since the peer's frames wait behind them all."""
+STORE_REST = 3.0
+"""After the store has been too slow, offers are answered from memory for this long."""
+ENTRY_COST = 64 * KIB
 
 
-class SigningJob:
-    """It touches only the arena, so any thread may run it."""
+class Signing:
+    """The making of one answer. It touches only the arena, so any thread may run it."""
 
     def __init__(self, offer: Offer, space: Space, remembered: Container[int], room: int) -> None:
         self.offer = offer
         self.search = Search(entries := entries_of(offer), offer.eagerness)
-        self.changes: list[CacheChanges] = []
         self.signed: dict[int, tuple[int, bytes]] = {}
         self.unsigned: list[int] = []
         self.held = 0
         self._names = [entry.name for entry in entries]
         self._space, self._remembered, self._room = space, remembered, room
 
-    def run(self) -> None:
+    def run(self, changes: list[CacheChanges]) -> None:
         search, is_probe = self.search, self.offer.eagerness == PROBE
         for place, name in enumerate(self._names):
-            if (space := search.held.get(name)) and (is_probe or self._adopt(name, space)):
+            space = search.held.get(name)
+            if space and (is_probe or self._adopt(name, space, changes)):
                 self.held |= 1 << place
         for name, space in list(search.similar.items())[:MAX_SIGNED]:
             if is_probe:
@@ -48,12 +51,12 @@ class SigningJob:
             elif (block := kernel.get_block(space, name)) and len(block[0]) >= PIECE:
                 self._sign(name, block[0], space)
 
-    def _adopt(self, name: int, space: Space) -> bool:
+    def _adopt(self, name: int, space: Space, changes: list[CacheChanges]) -> bool:
         """One from under the peer's earlier UUID. The peer is about to cache it too."""
         if self._is_own(space):
             return True
         if block := kernel.get_block(space, name):
-            self.changes.append(kernel.keep_blocks(self._space, [(name, block[0], None)]))
+            changes.append(kernel.keep_blocks(self._space, [(name, block[0], None)]))
         return block is not None
 
     def _sign(self, name: int, data: bytes, space: Space) -> None:
@@ -72,63 +75,99 @@ class SigningJob:
 
 
 class Signer:
-    def __init__(self, scheduler: Scheduler, budget: Budget, counts: SignatureCounts) -> None:
-        self.offers: deque[Offer] = deque()
+    def __init__(self, context: Context, searched: PeerBlocks, counts: SignatureCounts) -> None:
+        self.unanswered = 0
         self.unpaid = 0
         """Bytes of offers and answers that are still to be taken off some frame's savings."""
-        self._scheduler, self._counts = scheduler, counts
-        self._room = OfferReservation(budget)
+        self.probe = Signal()
+        """Is set once the latest probe has its answer. A probe's frame follows it at once."""
+        self.probe.set()
+        self._context, self._scheduler = context, context.scheduler
+        self._searched, self._counts = searched, counts
+        self._jobs, self._turn = JobGroup(context, None), Slots()
+        self._reservation = OfferReservation(context.budget)
         self._remembered = Remembered()
-        self._job: SigningJob | None = None
+        self._waited = 0.0
+        """For the store, in all."""
+        self._now = self._rest_until = 0.0
 
-    def on_offer(self, offer: Offer) -> bool:
-        """Whether it has joined `offers`. If there is no room, it has its answer already."""
+    def on_offer(self, offer: Offer) -> None:
         check_offer(offer)
-        unsent = self._unsent_answers()
-        if len(self.offers) + (self._job is not None) + len(unsent) >= MAX_OFFERS:
+        if self.unanswered + len(self._unsent_answers()) >= MAX_OFFERS:
             raise ProtocolError(f"the peer has more than {MAX_OFFERS} offers unanswered")
         self._counts.received += (size := len(pack([offer])))
         self.unpaid += size
-        if self._room.take():
-            self.offers.append(offer)
-        else:
-            self._answer(Signatures(offer.serial, b"", b"", [], b""))
-        return self._room.is_held
-
-    def begin(self, space: Space) -> SigningJob:
-        """For the first of `offers`. One at a time."""
-        if (offer := self.offers.popleft()).fresh:
-            self._remembered = Remembered()
-        unsent = self._unsent_answers()
-        room = min(MOST_UNSENT - sum(len(it.signatures) for it in unsent), MAX_SIGNATURES)
-        self._job = SigningJob(offer, space, self._remembered.blocks, room)
-        return self._job
-
-    def end(self, job: SigningJob) -> None:
-        if job is not self._job:
-            return  # Its link is gone, and the peer will ask again.
-        self._job = None
-        for name, (size, _) in job.signed.items():
-            self._remembered.add(name, size)
-        held = job.held.to_bytes(-(-job.held.bit_length() // 8), "little")
-        similar, signed = pack_names([*job.signed, *job.unsigned]), job.signed.values()
-        sizes, signatures = [it[0] for it in signed], b"".join(it[1] for it in signed)
-        self._answer(Signatures(job.offer.serial, held, similar, sizes, signatures))
+        if not self._reservation.take():
+            self._send(Signatures(offer.serial, b"", b"", [], b""))
+            return
+        self.unanswered += 1
+        # The peer makes one probe at a time.
+        if offer.eagerness == PROBE and self.probe.is_set:
+            self.probe = Signal()
+        self._jobs.start(self._answer(offer, self._waited + STORE_PATIENCE))
 
     def tick(self, now: float) -> None:
-        if self._room.is_idle(now, bool(self.offers or self._job or self._scheduler.control.bulky)):
+        self._now = now
+        if self._reservation.is_idle(now, bool(self.unanswered or self._scheduler.control.bulky)):
             self.close()
 
     def close(self) -> None:
-        """Also for a new link."""
-        self.offers.clear()
-        self._job, self._remembered = None, Remembered()
-        self._room.give_back()
+        """Also for a new link, on which the peer will ask again."""
+        self._jobs.cancel()
+        self.probe.set()
+        self.unanswered, self._remembered, self._turn = 0, Remembered(), Slots()
+        self._reservation.give_back()
+
+    def _answer(self, offer: Offer, most_waited: float) -> Steps[None]:
+        with Claim(self._turn) as turn:
+            yield from turn.take()
+            if offer.fresh:
+                self._remembered = Remembered()
+            unsent = sum(len(it.signatures) for it in self._unsent_answers())
+            room, space = min(MOST_UNSENT - unsent, MAX_SIGNATURES), self._context.blocks.space()
+            signing = Signing(offer, space, self._remembered.blocks, room)
+            try:
+                yield from self._search(signing.search, most_waited)
+                yield from self._jobs.change_cache(ENTRY_COST * len(offer.counts), signing.run)
+            except Exception:
+                self._conclude(signing)  # The peer is waiting, even after a fault of ours.
+                raise
+            self._conclude(signing)
+
+    def _search(self, search: Search, most_waited: float) -> Steps[None]:
+        for key, blocks in self._searched.searchable().items():
+            if not search.is_done:
+                yield from self._fetch(search, blocks, most_waited - self._waited)
+                if self._searched.may_sign(key):
+                    search.look(blocks.space())
+
+    def _fetch(self, search: Search, blocks: Blocks, patience: float) -> Steps[None]:
+        if not blocks.layered or self._now < self._rest_until or patience <= 0:
+            return
+        fetch = Fetch(blocks, search.wants(blocks.space()), patience)
+        with self._jobs.claim(self._context.slots.searching) as slot:
+            yield from slot.take()
+            try:
+                yield fetch
+            except TimeoutError:
+                self._rest_until = self._now + STORE_REST
+        self._waited += fetch.seconds
+
+    def _conclude(self, signing: Signing) -> None:
+        self.unanswered -= 1
+        if signing.offer.eagerness == PROBE:
+            self.probe.set()
+        for name, (size, _) in signing.signed.items():
+            self._remembered.add(name, size)
+        held = signing.held.to_bytes(-(-signing.held.bit_length() // 8), "little")
+        similar, signed = pack_names([*signing.signed, *signing.unsigned]), signing.signed.values()
+        sizes, signatures = [it[0] for it in signed], b"".join(it[1] for it in signed)
+        self._send(Signatures(signing.offer.serial, held, similar, sizes, signatures))
 
     def _unsent_answers(self) -> list[Signatures]:
         return [it for it in self._scheduler.control.bulky if isinstance(it, Signatures)]
 
-    def _answer(self, answer: Signatures) -> None:
+    def _send(self, answer: Signatures) -> None:
         self._counts.sent += (size := len(pack([answer])))
         self.unpaid += size
         self._scheduler.control.put_bulky(answer)

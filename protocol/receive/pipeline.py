@@ -1,71 +1,87 @@
-"""Turns slices into verified frames. No byte reaches the reader before its digest is checked.
+"""The way in: from the slices on the link to verified bytes for the application.
 
-For each body that arrives, the caller runs `begin_decode`, the job that it gives, and `end_decode`.
-It may first fetch the blocks that the body names.
+    reassemble → fetch → remake → rebuild → verify → learn → queue
+                           ↑________ repair ________↓
+
+    reassemble   Slices are put together into a body, which is checked against every limit
+                 (reassembly.py, codec/body.py).
+    fetch        The blocks that it names are brought from the store (rebuilding.py).
+    remake       If the frame came as the plain bytes of deflate data, those are rebuilt and
+                 deflated again (inflated.py).
+    rebuild      References, deltas and literals become the frame's segments, whose blocks are
+                 cached (codec/decoder.py).
+    verify       The frame's digest is checked. No byte reaches the reader before that.
+    repair       What is missing or wrong is asked for. The answer is a body too, and takes the same
+                 way (repair.py).
+    learn        If deflate data came as it is, its plain bytes are cached too (inflated.py).
+    queue        The frame is acknowledged, and kept until it is read (queue.py).
+
+Each body is one job (see jobs.py). A stream's jobs take turns, and those of different streams run
+at once. A body waits for another stream only if it lacks a block that may be on its way there
+(arrivals.py). No job waits for the peer: a frame that needs a repair ends its job, and so do later
+frames that need that one. Each of those gets a new job once it is the first that is not verified.
+
+A frame under 128 bytes with nothing ahead of it skips all of this (codec/short.py).
 """
 
 from math import inf
 
-from ..codec.block import Block
+from ..arrivals import Arrival
+from ..budget import PoolShare
+from ..codec import kernel
 from ..codec.body import Body
-from ..codec.decoder import DecodeJob, Decoder
-from ..codec.deflate.repacker import RepackingJob
+from ..codec.decoder import Decoder, Rebuilt
 from ..codec.incoming import IncomingFrame
 from ..codec.short import short_literal
+from ..counts import ByteCounts
 from ..errors import ProtocolError
+from ..job_group import JobGroup
+from ..jobs import Steps
+from ..slots import Claim, Slots
 from ..wire.frame import ANSWER, CUT
 from ..wire.hello import UNPACK
-from ..wire.limits import MAX_FRAME
+from ..wire.limits import MAX_FRAME, MIN_BLOCK
 from ..wire.messages import Partial, Slice
 from ..wire.request import Request
+from .inflated import InflatedFrames
 from .queue import ReceiveQueue
 from .reassembly import Reassembly
+from .rebuilding import rebuild
 from .receiving import Receiving
 from .repair import RepairRequests
 
 
 class Receiver:
     __slots__ = (
-        "_answer",
-        "_context",
-        "_decoder",
-        "_frame",
-        "_in_order",
-        "_open_block_held",
-        "_receiving",
-        "_repairs",
-        "_stream",
-        "_ticket",
-        "job",
-        "queue",
-        "undecoded",
+        "_answer", "_context", "_decoder", "_frame", "_in_order", "_inflated", "_jobs",
+        "_open_block", "_receiving", "_repairs", "_stream", "_ticket", "_turn", "queue",
     )  # fmt: skip
 
     def __init__(self, stream: int, request: Request, receiving: Receiving, start: int) -> None:
+        """`start` stands in for the block before the stream's first."""
         self.queue = ReceiveQueue(stream, request.dedup, receiving)
-        self.undecoded: list[tuple[IncomingFrame, Body]] = []
-        self.job: DecodeJob | None = None
-        """One at a time."""
         self._stream = stream
         self._receiving, self._context = receiving, receiving.context
-        self._decoder = Decoder(start)
-        self._repairs = RepairRequests(stream, receiving.context)
+        self._jobs, self._turn = JobGroup(self._context, stream), Slots()
         # One of each can be under way when a link is cut, and both are to go on.
         self._frame, self._answer = Reassembly(), Reassembly()
+        self._decoder = Decoder(start)
+        self._open_block = PoolShare(self._context.budget.received_open_blocks)
+        self._inflated = InflatedFrames(receiving, self._jobs, start)
+        self._repairs = RepairRequests(stream, self._context)
         self._in_order = 0
         """The first frame that is not verified."""
-        self._open_block_held = 0
         self._ticket = inf
         self._context.budget.receiving.holders[self] = None
 
     def on_slice(self, piece: Slice) -> bool:
-        """Whether there is now something to decode or to read."""
+        """Whether it has completed a body."""
         queue = self.queue
         if queue.dropped:
             return False
         if piece.index == queue.expected:
             reassembly = self._frame
-            if piece.total == len(piece.data) and not piece.at and self._take_short(piece):
+            if piece.total == len(piece.data) and not piece.at and self._take_short_cut(piece):
                 return True
         elif (frame := queue.frames.get(piece.index)) is not None and frame.asked:
             reassembly = self._answer
@@ -78,35 +94,86 @@ class Receiver:
         if data is not None:
             self._on_body(piece.index, Body(data, UNPACK in self._context.features))
         self._context.budget.receiving.make_room()
-        return bool(self.undecoded)
+        return data is not None
 
-    def begin_decode(self, found: dict[int, Block]) -> DecodeJob:
-        """For the first of `undecoded`, given those of its blocks that could be fetched."""
-        frame, body = self.undecoded.pop(0)
-        if body.flags & ANSWER:
-            self.queue.charge(-body.memory)
-        make = RepackingJob if frame.body and frame.body.layout else DecodeJob
-        self.job = make(self._decoder, self._context.blocks.space(), frame, body, found)
-        return self.job
+    def _on_body(self, index: int, body: Body) -> None:
+        frame = self.queue.frames.get(index)
+        if body.flags & ANSWER and frame is not None and frame.body is not None:
+            if len(body.steps) != len(frame.body.steps):
+                raise ProtocolError("an answer does not fit its frame")
+            self.queue.charge(body.memory)
+            self._start(frame, body)
+        elif frame is None and not body.flags & ANSWER:
+            frame = IncomingFrame(index, body.flags, body)
+            if not body.inner_plain:
+                frame.saved.compression = max(0, body.literal_size - body.packed_size)
+            self.queue.add(frame)
+            self._start(frame, body)
 
-    def end_decode(self, job: DecodeJob) -> None:
-        self.job = None
-        for changes in job.changes:
-            self._context.record(changes)
-        frame, body, own = job.frame, job.body, job.own
-        if own is None or self.queue.frames.get(frame.index) is not frame:
-            return  # It was whole already, or has been dropped meanwhile.
+    def _start(self, frame: IncomingFrame, body: Body) -> None:
+        frame.jobs += 1
+        self.queue.recount(frame)
+        self._jobs.start(self._receive(frame, body))
+
+    def _receive(self, frame: IncomingFrame, body: Body) -> Steps[None]:
+        """`body` is the frame's own, or an answer about it."""
+        is_answer, probe = body is not frame.body, self._receiving.signer.probe
+        with Arrival(self._context.arrivals) as arrival, Claim(self._turn) as turn:
+            yield from turn.take()
+            if body.known_size >= MIN_BLOCK:
+                yield from probe.wait()  # Or that would find the very blocks that it asks about.
+            if frame.asked or not is_answer:
+                rebuilt = yield from self._decode_patiently(frame, body, arrival)
+                self._verify(frame, body, rebuilt)
+            frame.jobs -= 1
+            self.queue.charge(-body.memory * is_answer)
+            self.queue.recount(frame)
+            self._pass_on_verified()
+        self._context.budget.receiving.make_room()
+
+    def _decode_patiently(
+        self, frame: IncomingFrame, body: Body, arrival: Arrival
+    ) -> Steps[Rebuilt]:
+        while True:
+            was_first = arrival.is_first
+            rebuilt = yield from self._decode(frame, body)
+            if was_first or not rebuilt.absent_names:
+                return rebuilt
+            if absent := kernel.lacking(self._context.blocks.space(), rebuilt.absent_names, False):
+                yield from arrival.wait_for(absent[-1])
+
+    def _decode(self, frame: IncomingFrame, body: Body) -> Steps[Rebuilt]:
+        own, literals, receiving = frame.body, None, self._receiving
+        assert own is not None
+        if own.layout is None:
+            self._inflated.pass_by(frame)
+        elif body.inner_plain and not (frame.pieces or frame.repaired):
+            remade = yield from self._inflated.remake(frame, own)
+            if isinstance(remade, Rebuilt):
+                return remade
+            literals = remade
+        open_block = self._decoder.open_block if frame.index == self._decoder.next_index else None
+        rebuilt = yield from rebuild(receiving, self._jobs, frame, body, open_block, literals)
+        if literals is not None:
+            frame.saved = ByteCounts(unpacking=frame.size)
+        elif rebuilt.is_right and own.layout is not None:
+            rebuilt.is_early = not (yield from self._inflated.learn(frame, own.layout))
+        return rebuilt
+
+    def _verify(self, frame: IncomingFrame, body: Body, rebuilt: Rebuilt) -> None:
+        own = frame.body
+        assert own is not None
         if body is not own:
             frame.saved.compression += max(0, body.literal_size - body.packed_size)
             frame.asked -= frame.pieces.keys()
-        if job.waits:
+        if rebuilt.is_early:
             pass  # `_pass_on_verified` brings it back.
         elif frame.size > MAX_FRAME:
             # Our blocks of those names may be longer than the peer's.
             self._repairs.ask_for_all(frame, f"has more than {MAX_FRAME} bytes")
         elif len(frame.pieces) < len(own.steps):
-            self._repairs.ask_for_absent(frame, job.absent, frame.index == self._in_order)
-        elif job.is_right:
+            self._repairs.ask_for_absent(frame, rebuilt.absent, frame.index == self._in_order)
+        elif rebuilt.is_right:
             frame.body, frame.verified = None, True
             frame.saved.deduct(own.head_size)
             if (signer := self._receiving.signer).unpaid:
@@ -116,10 +183,37 @@ class Receiver:
                 self._abandon(self._answer)
         else:
             self._repairs.ask_for_all(frame, "does not match its digest")
-        self.queue.recount(frame)
-        if frame.verified:
-            self._pass_on_verified()
+
+    def _pass_on_verified(self) -> None:
+        queue = self.queue
+        while (frame := queue.frames.get(self._in_order)) and frame.verified:
+            if queue.ending:
+                raise ProtocolError("the peer sent more frames than it may")
+            if changes := self._decoder.learn(frame, self._context.blocks.space()):
+                self._context.record(changes)
+            self._inflated.pass_by(frame)
+            queue.recount(frame)
+            queue.ending = frame.flags & CUT
+            self._in_order += 1
+        if not self._open_block.try_hold(len(self._decoder.open_block or b"")):
+            self._give_up_open_block()
+        queue.keep_more()
+        if frame is not None and frame.body and not (frame.asked or frame.jobs):
+            # It was waiting for blocks that have now come, or else never will.
+            self._start(frame, frame.body)
+
+    def _take_short_cut(self, piece: Slice) -> bool:
+        """Take a short frame with nothing ahead of it, straight to its verified bytes."""
+        if piece.index != self._in_order or self._frame.memory:
+            return False
+        if (data := short_literal(piece.index, piece.data)) is None:
+            return False
+        frame = IncomingFrame(piece.index, piece.data[0], None)
+        frame.pieces[0], frame.size, frame.verified = data, len(data), True
+        self.queue.add(frame)
+        self._pass_on_verified()
         self._context.budget.receiving.make_room()
+        return True
 
     def partials(self) -> list[Partial]:
         return [it.partial(self._stream) for it in (self._frame, self._answer) if it.memory]
@@ -134,8 +228,8 @@ class Receiver:
         self._forget()
         self.queue.leave()
         del self._context.budget.receiving.holders[self]
-        self._decoder.give_up()
-        self._hold_open_block()
+        self._give_up_open_block()
+        self._inflated.give_up()
 
     # What the budget sees, when it must drop frames.
 
@@ -158,68 +252,16 @@ class Receiver:
         self._in_order = self.queue.expected
         self._context.ready[self._stream] = None
 
-    def _take_short(self, piece: Slice) -> bool:
-        """Take a short frame with nothing ahead of it, straight to its verified bytes."""
-        if piece.index != self._in_order or self._frame.memory or self.job:
-            return False
-        if (data := short_literal(piece.index, piece.data)) is None:
-            return False
-        frame = IncomingFrame(piece.index, piece.data[0], None)
-        frame.pieces[0], frame.size, frame.verified = data, len(data), True
-        self.queue.add(frame)
-        self._pass_on_verified()
-        self._context.budget.receiving.make_room()
-        return True
-
-    def _on_body(self, index: int, body: Body) -> None:
-        frame = self.queue.frames.get(index)
-        if body.flags & ANSWER:
-            if frame is None or frame.body is None:
-                return
-            if len(body.steps) != len(frame.body.steps):
-                raise ProtocolError("an answer does not fit its frame")
-            self.queue.charge(body.memory)
-        elif frame is None:
-            frame = IncomingFrame(index, body.flags, body)
-            if not body.inner_plain:
-                frame.saved.compression = max(0, body.literal_size - body.packed_size)
-            self.queue.add(frame)
-        else:
-            return
-        self.undecoded.append((frame, body))
-
-    def _pass_on_verified(self) -> None:
-        queue = self.queue
-        while (frame := queue.frames.get(self._in_order)) and frame.verified:
-            if queue.ending:
-                raise ProtocolError("the peer sent more frames than it may")
-            if changes := self._decoder.learn(frame, self._context.blocks.space()):
-                self._context.record(changes)
-            queue.recount(frame)
-            queue.ending = frame.flags & CUT
-            self._in_order += 1
-        self._hold_open_block()
-        queue.keep_more()
-        if frame is None or frame.asked:
-            return
-        if frame.body and all(it[0] is not frame for it in self.undecoded):
-            # It was waiting for blocks that have now come, or else never will.
-            self.undecoded.insert(0, (frame, frame.body))
-
     def _abandon(self, reassembly: Reassembly) -> None:
         self.queue.charge(-reassembly.memory)
         reassembly.clear()
 
     def _forget(self) -> None:
+        self._jobs.cancel()
         self._abandon(self._frame)
         self._abandon(self._answer)
-        self.undecoded.clear()
         self._repairs.clear()
 
-    def _hold_open_block(self) -> None:
-        pool = self._context.budget.received_open_blocks
-        if self._decoder.memory - self._open_block_held > pool.free:
-            self._decoder.give_up()
-        size = self._decoder.memory
-        pool.used += size - self._open_block_held
-        self._open_block_held = size
+    def _give_up_open_block(self) -> None:
+        self._decoder.open_block = None
+        self._open_block.hold(0)

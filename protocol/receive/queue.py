@@ -122,7 +122,7 @@ class ReceiveQueue:
         frame = self.frames.get(self.delivered)
         if frame is None or not frame.learnt:
             return None
-        pieces, skip = list(map(frame.pieces.__getitem__, range(len(frame.pieces)))), self._offset
+        pieces, skip = frame.in_order(), self._offset
         while skip and skip >= len(pieces[0]):
             skip -= len(pieces.pop(0))
         if skip:

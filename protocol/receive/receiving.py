@@ -1,5 +1,6 @@
 """What the receiving halves of one session's streams share."""
 
+from ..codec.block import PeerBlocks
 from ..context import Context
 from ..counts import SignatureCounts
 from ..offers.signer import Signer
@@ -8,9 +9,9 @@ from .credit import GrantedCredit
 
 
 class Receiving:
-    def __init__(self, context: Context, counts: SignatureCounts) -> None:
+    def __init__(self, context: Context, searched: PeerBlocks, counts: SignatureCounts) -> None:
         self.context = context
         promises = CREDIT in context.features
         self.granted = GrantedCredit(context.budget.receiving, context.scheduler, promises)
         """What this site has promised to hold."""
-        self.signer = Signer(context.scheduler, context.budget, counts)
+        self.signer = Signer(context, searched, counts)

@@ -29,6 +29,7 @@ class FrameSize:
     def note_packet(self, size: int, more_waiting: bool, now: float) -> None:
         if self._was_waiting:
             self._waited += now - self._last
+            self._speed.note_wait(now - self._last)
         if (elapsed := now - self._since) >= FRAME_SECONDS:
             if self._waited > FULL * elapsed:
                 self._capacity = int(self._sent * FRAME_SECONDS / elapsed)

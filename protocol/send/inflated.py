@@ -1,79 +1,333 @@
-"""Decides, frame by frame, whether a stream's deflate data is looked into."""
+"""The stage that tries a frame's inflated form: its plain bytes, and how to deflate them again.
 
-from collections.abc import Iterable
+One edit changes every later byte of a gzip file, but few of its plain bytes. So a frame with
+deflate data that the peer lacks goes through two steps:
+
+1. `take_apart`, in the stream's order. It inflates the frame, and matches the plain bytes as a
+   stream of their own. The frame gets a layout, by which the receiver caches the same blocks.
+2. `use_if_smaller`, for several frames at once. If the peer has most of the plain bytes, a model
+   describes the deflate data, and the two replace the frame's own steps and literals.
+
+`codec/deflate/policy.py` says which of this work is worth its time.
+"""
+
+from array import array
 from copy import deepcopy
+from dataclasses import dataclass, field
+from functools import partial
 
+from msgspec.structs import replace
+
+from ..budget import PoolShare
+from ..buffers import Bytes
 from ..codec import kernel
-from ..codec.deflate.finder import MemberFinder
-from ..codec.deflate.unpacker import Unpacker, UnpackingJob
-from ..codec.encoder import EncodeJob
+from ..codec.body import Draft
+from ..codec.compression import DEFAULT_LEVEL
+from ..codec.deflate import inner
+from ..codec.deflate.finder import DeflateFinder
+from ..codec.deflate.members import Run
+from ..codec.deflate.models import TOKENS, ModelChooser, describe_runs
+from ..codec.deflate.unpacker import LEVEL, Inflated, Unpacker, packed_unpacking
+from ..codec.encoder import Cut, Encoder, Matched
+from ..codec.incoming import inner_starts
+from ..codec.kernel import Space
+from ..codec.sniff import looks_packed
+from ..counts import ByteCounts
+from ..job_group import INFLATING, MODELLING, Stopwatch, heavy
+from ..jobs import Steps
+from ..offers.result import OfferResult
+from ..slots import Claim, Slots
+from ..wire.frame import UNCACHED, literal_step
+from ..wire.limits import MIB, MIN_BLOCK
+from ..wire.unpacking import Model
+from .frame_size import FIRST_SIZE
+from .matching import Matcher
+from .outgoing import HeldFrame
+from .pending import PendingBytes
+from .sender import Sender
 from .sending import Sending
 
+MOST_CATCHING_UP = 256 * MIB
+"""Plain bytes, for one frame."""
+CAUGHT_UP_AT_ONCE = 16
+"""Blocks."""
+COMFORT = 2
+"""Unless the exact model is this many times faster than it need be, tokens are cached as well."""
 
-class StreamUnpacking:
-    """It holds an unpacker only while that is allowed, since most streams never need one."""
 
-    __slots__ = ("_context", "_sending", "_start", "_too_slow", "_unpacker", "looks_packed")
+@dataclass(slots=True)
+class Candidate:
+    """A frame's inflated form, while it is being made."""
 
-    def __init__(self, sending: Sending, start: int) -> None:
-        self.looks_packed = False
-        self._sending, self._context = sending, sending.context
+    inflated: Inflated
+    withheld: tuple[int, ...]
+    """The frame's own blocks. The peer gets those only once it has made the frame."""
+    offer: OfferResult | None
+    holds_up: bool
+    plain: list[Matched] = field(default_factory=list)
+    is_known: bool = False
+    """Whether the peer has enough of the plain bytes."""
+    model: Model | None = None
+    tokens_turn: Claim | None = None
+    stopwatch: Stopwatch = field(default_factory=Stopwatch)
+
+
+class _Inner:
+    """What a stream needs once it has had deflate data."""
+
+    def __init__(self, start: int) -> None:
+        self.plain, self.tokens = map(Encoder, inner_starts(start))
+        self.tokens_turn = Slots()
+        self.models = ModelChooser()
+
+
+class InflatedForm:
+    __slots__ = (
+        "_context", "_held", "_inner", "_is_alert", "_jobs", "_looks_packed", "_matcher", "_policy",
+        "_sender", "_start", "_unpacker",
+    )  # fmt: skip
+
+    def __init__(self, sending: Sending, sender: Sender, matcher: Matcher, start: int) -> None:
+        self._context, self._policy = sending.context, sending.unpack
+        self._sender, self._jobs, self._matcher = sender, sender.jobs, matcher
         self._start = start
-        self._unpacker: Unpacker | None = None
-        self._too_slow = False
-
-    @property
-    def memory(self) -> int:
-        return self._unpacker.memory if self._unpacker else 0
-
-    @property
-    def needs_every_frame(self) -> bool:
-        """Inside a member, even a short one: the receiver would lose its place."""
-        return self._unpacker is not None and self._unpacker.peer.follows
+        self._unpacker = Unpacker()
+        self._inner: _Inner | None = None
+        self._held = PoolShare(self._context.budget.sent_open_blocks)
+        self._is_alert = self._looks_packed = False
 
     @property
     def is_off(self) -> bool:
-        return self._too_slow or self._sending.unpack.refusal is not None
+        return self._policy.refusal is not None
 
-    def job_type(self, holds_up: bool, has_room: bool) -> type[EncodeJob]:
-        policy, unpacker = self._sending.unpack, self._unpacker
-        self._too_slow |= unpacker is not None and not policy.allows(unpacker.learning, holds_up)
-        if self.is_off or not has_room:
-            self._unpacker = None
-            return EncodeJob
-        return UnpackingJob
+    @property
+    def needs_every_frame(self) -> bool:
+        """Inside a member, even a short one: it would lose its place."""
+        return self._unpacker.memory > 0
 
-    def prepare(self, job: EncodeJob, holds_up: bool) -> None:
-        if isinstance(job, UnpackingJob):
-            self._unpacker = self._unpacker or Unpacker(self._start)
-            job.prepare(self._unpacker, self._sending.unpack, holds_up)
+    def sniff(self, data: Bytes) -> None:
+        self._looks_packed |= looks_packed(data)
 
-    def finder_for_scout(self) -> MemberFinder | None:
-        """One that stands where the encoder does, if deflate data may be sent as plain bytes."""
-        unpacker = self._unpacker
-        if self.is_off:
+    def note_short_frame(self, data: Bytes) -> None:
+        self._unpacker.finder.skip([data])
+
+    def copy_finder(self) -> DeflateFinder:
+        return DeflateFinder() if self._unpacker.backlog else deepcopy(self._unpacker.finder)
+
+    def prepare(self, pending: PendingBytes, most_literals: int) -> int:
+        """For the stream's next frame. Returns how many literals that may have."""
+        unpacker, segments = self._unpacker, pending.cut.segments
+        self._is_alert = bool(segments) and not self.is_off and (
+            pending.may_hold_start
+            or bool(unpacker.backlog)
+            or unpacker.finder.is_alert(segments[0].data)
+        )  # fmt: skip
+        return min(most_literals, unpacker.frame_size) if self._is_alert else most_literals
+
+    def take_apart(
+        self, pending: PendingBytes, frame: HeldFrame, matched: Matched, slot: Claim
+    ) -> Steps[Candidate | None]:
+        """It takes `slot` if it inflates. That must be held for as long as the candidate is."""
+        unpacker, policy, size = self._unpacker, self._policy, matched.size
+        if not self._is_alert:
+            self._skip(matched)
             return None
-        return deepcopy(unpacker.finder) if unpacker and unpacker.peer.follows else MemberFinder()
+        is_wanted = unpacker.peer.wants(size, matched.draft.literal_size)
+        if not (is_wanted and policy.may_inflate):
+            policy.counts["fast_link"] += size * is_wanted
+            policy.note_frame(size * is_wanted, 0, holds_up=False)
+            yield from self._pass_over(matched)
+            return None
+        holds_up = len(self._sender.pending) > 0 or size >= FIRST_SIZE
+        # Another stream may be on the same data. Its plain bytes should be the ones that cross.
+        yield from self._sender.queue.await_carriers(frame)
+        yield from self._catch_up()
+        yield from slot.take(cost := heavy(INFLATING * size))
+        stopwatch = Stopwatch()
+        inflate = partial(self._inflate, self._context.blocks.space(), matched)
+        inflated = yield from self._jobs.compute(cost, inflate, stopwatch)
+        self._hold_memory()
+        policy.counts["too_large"] += inflated.passed_over
+        if not inflated.runs:
+            return None
+        candidate = Candidate(inflated, tuple(matched.added), pending.offer, holds_up)
+        candidate.stopwatch = stopwatch
+        streams = self._inner = self._inner or _Inner(self._start)
+        candidate.plain = yield from self._match(frame, candidate, streams.plain, inflated.plain)
+        policy.inflating.note(stopwatch.seconds, size)
+        # The new plain bytes will shrink about as they did in the frame.
+        new = sum(it.draft.literal_size for it in candidate.plain) * size
+        candidate.is_known = new < matched.draft.literal_size * len(inflated.plain) * 3 // 4
+        yield from self._choose_model(candidate, streams)
+        return candidate
 
-    def note_sent(self, size: int) -> None:
-        policy = self._sending.unpack
-        if self.looks_packed and self._unpacker is None:
-            policy.counts[policy.refusal or ("fast_link" if self._too_slow else "too_large")] += (
-                size
-            )
+    def use_if_smaller(self, frame: HeldFrame, candidate: Candidate) -> Steps[None]:
+        inflated, policy, model = candidate.inflated, self._policy, candidate.model
+        assert inflated.layout is not None
+        outcome = "fast_link" if candidate.is_known and model is None else "new"
+        description = yield from self._describe(frame, candidate)
+        if description and model == TOKENS:
+            # So that the receiver caches the tokens too.
+            frame.draft.unpacking = packed_unpacking(replace(inflated.layout, model=model))
+        if description and candidate.is_known:
+            bodies = [candidate.plain, description]
+            cost = heavy(INFLATING * sum(it.draft.literal_size for it in (*bodies[0], *bodies[1])))
+            pack = partial(_inner_draft, frame, candidate, bodies)
+            draft = yield from self._jobs.compute(cost, pack, candidate.stopwatch)
+            if draft is not None and self._replace(frame, draft, [*bodies[0], *bodies[1]]):
+                outcome = "rebuilt"
+        policy.counts[outcome] += inflated.packed_size
+        policy.note_frame(inflated.packed_size, candidate.stopwatch.seconds, candidate.holds_up)
 
-    def note_repair(self, borrowed: Iterable[int]) -> None:
-        """Of a frame that went as plain bytes. One absent block costs all of such a frame."""
-        space = self._context.blocks.space()
-        for name in borrowed:
-            kernel.remove_block(space, name)
-        if self._unpacker is not None:
+    def on_repair(self, frame: HeldFrame) -> None:
+        """One absent block costs all of a frame that went as plain bytes."""
+        if frame.borrowed is not None:
+            for name in frame.borrowed:
+                kernel.remove_block(self._context.blocks.space(), name)
             self._unpacker.peer.note_repair()
 
-    def rest(self, is_short_of_room: bool) -> None:
-        """For an idle stream. Without its unpacker, the rest of a member goes as it is."""
-        if self._unpacker is not None and (is_short_of_room or not self._unpacker.is_alert):
-            self._unpacker = None
+    def rest(self) -> None:
+        """For an idle stream."""
+        if self._held.pool.free < self._held.pool.used:
+            self._unpacker.give_up()
+            self._hold_memory()
+        if not self._unpacker.memory:
+            self._inner = None
 
     def close(self) -> None:
-        self._unpacker = None
+        self._unpacker, self._inner = Unpacker(), None
+        self._held.hold(0)
+
+    def _skip(self, matched: Matched) -> None:
+        """A frame with no layout makes the peer forget any member."""
+        unpacker, refusal = self._unpacker, self._policy.refusal
+        unpacker.peer.follows = False
+        if refusal is not None and self._looks_packed:
+            self._policy.counts[refusal] += matched.size
+        if matched.draft.flags & UNCACHED or (matched.pieces and unpacker.backlog):
+            unpacker.give_up()
+        elif matched.pieces:
+            unpacker.finder.skip(matched.pieces)
+        self._hold_memory()
+
+    def _pass_over(self, matched: Matched) -> Steps[None]:
+        unpacker = self._unpacker
+        unpacker.peer.follows = False
+        unpacker.backlog.add(matched.segments)
+        if unpacker.backlog.is_long and not self._policy.may_inflate:
+            unpacker.give_up()
+        yield from self._catch_up(only_while_long=True)
+        self._hold_memory()
+
+    def _catch_up(self, only_while_long: bool = False) -> Steps[None]:
+        unpacker, room = self._unpacker, MOST_CATCHING_UP
+        while unpacker.backlog.is_long if only_while_long else unpacker.backlog:
+            with self._jobs.claim(self._context.slots.inflating) as slot:
+                yield from slot.take(cost := heavy(INFLATING * CAUGHT_UP_AT_ONCE * MIN_BLOCK))
+                work = partial(unpacker.catch_up, self._context.blocks.space(), CAUGHT_UP_AT_ONCE)
+                room -= yield from self._jobs.compute(cost, work)
+            if room < 0:
+                unpacker.give_up()
+
+    def _hold_memory(self) -> None:
+        if not self._held.try_hold(self._unpacker.memory):
+            self._policy.counts["too_large"] += self._unpacker.frame_size
+            self._unpacker.give_up()
+            self._held.hold(0)
+
+    def _inflate(self, space: Space, matched: Matched) -> Inflated:
+        """On a worker."""
+        inflated = self._unpacker.take_apart(b"".join(matched.pieces))
+        if inflated.layout is not None:
+            matched.draft.unpacking = packed_unpacking(inflated.layout)
+        # The frame's own blocks have taken over the anchors of the old ones that they resemble.
+        # Those may be the only copy of a gap, such as the directory at the end of a zip file.
+        for name in set(matched.named).difference(it.name for it in matched.segments):
+            if inflated.runs and (block := kernel.get_block(space, name)):
+                kernel.put_hints(space, block[1], name)
+        return inflated
+
+    def _match(
+        self, frame: HeldFrame, candidate: Candidate, encoder: Encoder, data: bytes, flags: int = 0
+    ) -> Steps[list[Matched]]:
+        """Makes the inner bodies for `data`."""
+        bodies, stopwatch = list[Matched](), candidate.stopwatch
+        for piece, is_last in inner.pieces(data):
+            work = partial(encoder.cut, self._context.blocks.space(), piece, flags, is_last)
+            cut: Cut = yield from self._jobs.compute(len(piece), work, stopwatch)
+            matched = yield from self._matcher.fetch_and_match(
+                encoder, cut, len(bodies), withheld=candidate.withheld, stopwatch=stopwatch
+            )
+            self._sender.queue.add_blocks(frame, matched.added)
+            yield from self._matcher.improve(matched, candidate.offer, compress=True)
+            bodies.append(matched)
+        return bodies
+
+    def _choose_model(self, candidate: Candidate, streams: _Inner) -> Steps[None]:
+        """None is needed for new plain bytes, unless the next version would need its tokens."""
+        policy, models, runs = self._policy, streams.models, candidate.inflated.runs
+        margin = 1 if candidate.is_known else COMFORT
+        longest = max(runs, key=lambda it: len(it.data))
+        if policy.may_use_exact(margin) and models.must_look(longest, candidate.is_known):
+            look = partial(models.look, longest, policy.last_model)
+            yield from self._jobs.compute(heavy(MODELLING * MIN_BLOCK), look, candidate.stopwatch)
+            policy.last_model = models.model or policy.last_model
+        if policy.may_use_exact(margin) and not policy.exact.seconds_per_byte:
+            yield from self._time_model(candidate, models, longest)
+        if policy.may_use_exact(margin) and models.model != TOKENS:
+            candidate.model = models.model if candidate.is_known else None
+        elif policy.may_use_tokens:
+            candidate.model, candidate.tokens_turn = TOKENS, Claim(streams.tokens_turn).join()
+
+    def _time_model(self, candidate: Candidate, models: ModelChooser, run: Run) -> Steps[None]:
+        """On a sample, since a whole frame can take seconds."""
+        if models.model not in (None, TOKENS):
+            stopwatch, cost = Stopwatch(), heavy(MODELLING * MIN_BLOCK)
+            size = yield from self._jobs.compute(cost, partial(models.try_out, run), stopwatch)
+            candidate.stopwatch.seconds += stopwatch.seconds
+            self._policy.exact.note(stopwatch.seconds, max(size, 1))
+
+    def _describe(self, frame: HeldFrame, candidate: Candidate) -> Steps[list[Matched]]:
+        """The inner bodies of the description, if there is one."""
+        model, turn, size = candidate.model, candidate.tokens_turn, candidate.inflated.packed_size
+        if model is None:
+            return []
+        assert self._inner is not None
+        before, cost = candidate.stopwatch.seconds, (INFLATING if turn else MODELLING) * size
+        describe = partial(describe_runs, model, candidate.inflated.runs)
+        told = (yield from self._jobs.compute(heavy(cost), describe, candidate.stopwatch)) or b""
+        if turn is None:
+            self._inner.models.note_description(len(told), size)
+            # Only a list of tokens is long enough to be worth caching.
+            bodies = yield from self._match(frame, candidate, Encoder(0), told, UNCACHED)
+        else:
+            with turn:
+                yield from turn.take()
+                bodies = yield from self._match(frame, candidate, self._inner.tokens, told)
+        effort = self._policy.exact if turn is None else self._policy.tokens
+        effort.note(candidate.stopwatch.seconds - before, size)
+        return bodies
+
+    def _replace(self, frame: HeldFrame, draft: Draft, bodies: list[Matched]) -> bool:
+        named = [name for body in bodies for name in body.named]
+        if not self._sender.queue.change_named(frame, named):
+            return False
+        frame.draft, frame.saved = draft, ByteCounts(unpacking=sum(map(len, frame.pieces)))
+        own = {segment.name for body in bodies for segment in body.segments}
+        frame.borrowed = array("Q", set(named) - own)
+        return True
+
+
+def _inner_draft(
+    frame: HeldFrame, candidate: Candidate, bodies: list[list[Matched]]
+) -> Draft | None:
+    """None unless it is smaller than the frame's own."""
+    inflated, own = candidate.inflated, frame.draft
+    assert inflated.layout is not None
+    layout = replace(inflated.layout, model=candidate.model, hole_bytes=inflated.hole_bytes)
+    packed = [[memoryview(b"".join(it.draft.compress(LEVEL))) for it in some] for some in bodies]
+    unpacking = packed_unpacking(layout, *packed)
+    if len(unpacking) >= sum(map(len, own.compress(DEFAULT_LEVEL))):
+        return None
+    steps = [literal_step(len(piece)) for piece in frame.pieces]
+    return Draft(own.flags, own.digest, [*steps], unpacking=unpacking)

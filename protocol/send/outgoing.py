@@ -1,4 +1,4 @@
-"""A body on its way out: drafted, compressed by the caller, then taken in slices."""
+"""A body on its way out: drafted, compressed, and then taken in slices."""
 
 from collections.abc import Sequence
 
@@ -7,6 +7,7 @@ from xxhash import xxh3_64
 from ..buffers import Bytes
 from ..codec.body import Draft
 from ..counts import ByteCounts
+from ..jobs import Signal
 from ..scheduler import Source
 from ..wire.messages import Partial, Slice
 
@@ -62,8 +63,8 @@ class HeldFrame(OutgoingBody):
     """A frame, which its sender keeps until the peer has acknowledged it."""
 
     __slots__ = (
-        "added", "after", "borrowed", "credit", "end", "flags", "pieces", "saved", "sent",
-        "sent_at", "waiters",
+        "added", "after", "borrowed", "credit", "end", "flags", "is_finished", "pieces", "previous",
+        "saved", "sent", "sent_at", "waiters",
     )  # fmt: skip
 
     def __init__(
@@ -80,7 +81,22 @@ class HeldFrame(OutgoingBody):
         self.added: list[int] = []
         """The blocks that it carries, for as long as other streams should wait for it."""
         self.borrowed: Sequence[int] | None = None
-        """As its `EncodeJob` had it."""
+        """If it goes as plain bytes: the blocks that it names, and a repair would not bring."""
         self.after: list[HeldFrame] = []
         """Frames of other streams that carry blocks which this one names."""
+        self.previous: HeldFrame | None = None
+        """The frame before it in its stream, until this one has left."""
         self.waiters: list[Source] = []
+        self.is_finished = Signal()
+        """Once it has its body, or is given up."""
+
+    def waits_for(self, other: "HeldFrame") -> bool:
+        """Whether it cannot leave before `other` has."""
+        seen, to_see = set[HeldFrame](), [self]
+        while to_see:
+            if (frame := to_see.pop()) is other:
+                return True
+            if frame not in seen and not frame.sent:
+                seen.add(frame)
+                to_see += [*frame.after, frame.previous] if frame.previous else frame.after
+        return False

@@ -2,6 +2,7 @@
 
 from ..counts import ByteCounts
 from ..errors import ProtocolError
+from ..jobs import Steps
 from ..scheduler import Lane
 from ..wire.messages import Partial, Slice
 from .credit import SendAccount
@@ -37,16 +38,31 @@ class SendQueue:
     def unsent(self) -> int:
         return self.next_index - self._cursor
 
-    def add(self, frame: HeldFrame, named: list[int]) -> None:
+    def add(self, frame: HeldFrame, named: list[int], added: list[int]) -> None:
         """`named` has the blocks that the peer must learn before it gets the frame."""
+        frame.previous = self.frames.get(frame.index - 1)
         self._append(frame)
-        unsent = self._sending.unsent
-        if unsent and named:
-            frame.after = list({unsent[name] for name in unsent.keys() & named})
+        frame.after = self._carriers_of(frame, named)
+        self.add_blocks(frame, added)
+
+    def add_blocks(self, frame: HeldFrame, added: list[int]) -> None:
+        """Blocks that the peer will learn from the frame. Frames that name them must follow it."""
         if self._paced and self.frames[self._cursor].sent:
-            frame.added = []  # It is behind repeats: see `rewind`.
-        for name in frame.added:
-            unsent[name] = frame
+            return  # It is behind repeats: see `rewind`.
+        frame.added += added
+        self._sending.unsent.update(dict.fromkeys(added, frame))
+
+    def change_named(self, frame: HeldFrame, named: list[int]) -> bool:
+        """For a frame that takes another form. False if it would then wait for itself."""
+        after = self._carriers_of(frame, named)
+        if is_possible := not any(it.waits_for(frame) for it in after):
+            frame.after = after
+        return is_possible
+
+    def await_carriers(self, frame: HeldFrame) -> Steps[None]:
+        """Until the frames of other streams whose blocks it names have their bodies."""
+        for other in [it for it in frame.after if it is not self.frames.get(it.index)]:
+            yield from other.is_finished.wait()
 
     def add_short(self, frame: HeldFrame, body: bytes) -> None:
         """Past the fair queues. Nothing of this stream may be waiting."""
@@ -69,6 +85,7 @@ class SendQueue:
             if isinstance(outgoing, HeldFrame):
                 self._cursor += 1
                 outgoing.sent, outgoing.sent_at = True, self._sending.unpack.link.clock
+                outgoing.previous = None
                 self._free_waiters(outgoing)
             else:
                 self._release_answer(outgoing)
@@ -131,6 +148,12 @@ class SendQueue:
         self.next_index += 1
         frame.end = self._end = self._end + frame.credit
 
+    def _carriers_of(self, frame: HeldFrame, named: list[int]) -> list[HeldFrame]:
+        unsent = self._sending.unsent
+        # A dictionary keeps the order, so that a simulation takes the same course each time.
+        carriers = {unsent[name]: None for name in named if name in unsent} if unsent else {}
+        return [it for it in carriers if it is not frame]
+
     def _next(self) -> OutgoingBody | None:
         if self.answers:
             return self.answers[0] if self.answers[0].size else None
@@ -168,9 +191,10 @@ class SendQueue:
         del self.frames[frame.index]
         self._account.charge(-frame.memory, -frame.credit)
         # Another stream's frame may still point to this one.
-        frame.body, frame.pieces, frame.after = [], [], []
+        frame.body, frame.pieces, frame.after, frame.previous = [], [], [], None
         if not frame.sent:
             frame.draft = NO_DRAFT
+            frame.is_finished.set()
             self._free_waiters(frame)
 
     def _release_answer(self, answer: OutgoingBody) -> None:

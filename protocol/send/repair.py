@@ -3,6 +3,8 @@
 from ..codec.body import Draft
 from ..codec.compression import may_shrink
 from ..errors import ProtocolError
+from ..job_group import JobGroup
+from ..jobs import Steps
 from ..wire.frame import ANSWER, UNCACHED, literal_step
 from ..wire.limits import FRAME_COST, MAX_REPAIRS
 from ..wire.messages import Partial
@@ -18,12 +20,23 @@ MAX_ANSWERS = 4
 class RepairAnswers:
     """It answers from the frames that it holds, whatever the window."""
 
-    __slots__ = ("_account", "_context", "_counts", "_partial", "_queue", "requests")
+    __slots__ = (
+        "_account",
+        "_context",
+        "_counts",
+        "_jobs",
+        "_partial",
+        "_queue",
+        "_requests",
+        "_sending",
+    )
 
-    def __init__(self, sending: Sending, queue: SendQueue, account: SendAccount) -> None:
-        self.requests: dict[int, list[int]] = {}
-        """The segments of each frame that are waiting for `next_answer`."""
-        self._context = sending.context
+    def __init__(
+        self, sending: Sending, jobs: JobGroup, queue: SendQueue, account: SendAccount
+    ) -> None:
+        self._requests: dict[int, list[int]] = {}
+        """The segments of each frame that are waiting for `prepare`."""
+        self._sending, self._context, self._jobs = sending, sending.context, jobs
         self._queue = queue
         self._account = account
         self._counts: dict[int, int] = {}
@@ -40,15 +53,19 @@ class RepairAnswers:
             raise ProtocolError(f"a frame was asked for more than {MAX_REPAIRS} times")
         if max(segments) >= len(frame.pieces):
             raise ProtocolError("a repair names a segment that its frame does not have")
-        self.requests[index] = sorted({*self.requests.get(index, ()), *segments})
+        self._requests[index] = sorted({*self._requests.get(index, ()), *segments})
 
-    def next_answer(self, compress: bool) -> OutgoingBody | None:
-        """For the caller to compress."""
-        waiting, free = len(self._queue.answers), self._context.budget.sending.free
-        if not self.requests or waiting >= MAX_ANSWERS or (waiting and free < FRAME_COST):
-            return None
-        index = next(iter(self.requests))
-        wanted, frame = set(self.requests.pop(index)), self._queue.frames[index]
+    def prepare(self, compress: bool) -> None:
+        """Start on as many answers as there is room for."""
+        while self._requests and (waiting := len(self._queue.answers)) < MAX_ANSWERS:
+            if waiting and self._context.budget.sending.free < FRAME_COST:
+                break
+            self._jobs.start(self._finish(self._next_answer(compress)))
+
+    def _next_answer(self, compress: bool) -> OutgoingBody:
+        free = self._context.budget.sending.free
+        index = next(iter(self._requests))
+        wanted, frame = set(self._requests.pop(index)), self._queue.frames[index]
         draft = Draft(ANSWER | frame.flags & UNCACHED)
         for place, piece in enumerate(frame.pieces):
             draft.add(*((literal_step(len(piece)), piece) if place in wanted else (None,)))
@@ -61,15 +78,20 @@ class RepairAnswers:
         self._queue.answers.append(answer)
         return answer
 
-    def on_compressed(self, answer: OutgoingBody) -> None:
+    def _finish(self, answer: OutgoingBody) -> Steps[None]:
+        body = yield from self._sending.compress(self._jobs, answer.draft)
+        if answer not in self._queue.answers:
+            return  # Its link is gone, or its frame is acknowledged.
+        answer.finish(body)
         if saved := self._queue.frames[answer.index].saved:
             saved.deduct(answer.size - len(answer.body[0]))
         if self._partial is not None:
             answer.skip(self._partial)
             self._partial = None
+        self._context.scheduler.enqueue(self._queue)
 
     def on_ack(self, count: int) -> None:
-        for table in (self.requests, self._counts):
+        for table in (self._requests, self._counts):
             for index in [it for it in table if it < count]:
                 del table[index]
 
@@ -79,7 +101,7 @@ class RepairAnswers:
 
     def start_again(self, partial: Partial | None = None) -> None:
         """On a new link, the peer repeats whatever requests it still has."""
-        self.requests.clear()
+        self._requests.clear()
         self._counts.clear()
         self._queue.forget_answers()
         self._partial = partial

@@ -31,7 +31,7 @@ def _judge_reset(stream: Stream, target_is_here: bool) -> tuple[str, str]:
     target, client = (here, there) if target_is_here else (there, here)
     if target == RST:
         return "reset", "the target reset the connection; see its log"
-    encrypted = stream.sender.encrypted
+    encrypted = stream.send_pipeline.encrypted
     # A peer's reset takes the place of an acknowledgement that it had put off, or owed for a cut.
     all_sent = here == CUT or stream.unacknowledged < ACK_BYTES
     all_delivered = stream.receiver.queue.lost <= (FAREWELL_SIZE if encrypted else 0)

@@ -7,14 +7,16 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from ...protocol.buffers import Bytes
-from ...protocol.codec.deflate.policy import NEVER, UnpackPolicy
+from ...protocol.codec.deflate.policy import MOST_THREADS, NEVER, UnpackPolicy
 from ...protocol.context import Context
 from ...protocol.errors import ProtocolError
+from ...protocol.receive.receiving import Receiving
 from ...protocol.resume import SyncState
+from ...protocol.send.level import CompressionLevel
+from ...protocol.send.sending import Sending
 from ...protocol.session import (
     BodyArrived,
     Event,
-    OfferArrived,
     PeerClosed,
     PeerDraining,
     Session,
@@ -31,9 +33,7 @@ from ..link.link import Link
 from ..stats import INBOUND
 from ..transport.connection import AppConnection
 from ..transport.tcp import TcpConnection
-from .coding.coder import StreamCoder
-from .coding.direction import SessionCoding
-from .coding.signing import Signing
+from .driver import JobDriver
 from .pump import StreamPump
 from .shared import Shared
 from .stream_report import StreamReport
@@ -60,10 +60,16 @@ class PeerSession:
         features = hello.common_features & shared.features
         unpack = UnpackPolicy(shared.settings.unpack if UNPACK in features else NEVER)
         unpack.counts = self.stats.deflate
-        self._context = Context(self.blocks, shared.budget, self.stats.faults, features)
-        self.core = Session(self._context, dialled, unpack, self.stats.signatures)
-        self._coding = SessionCoding(self.blocks)
-        self._signing = Signing(self.core.receiving, self._cache, self._coding.decoding, shared)
+        unpack.threads = min(max(shared.slots.worker_count - 1, 1), MOST_THREADS)
+        self._driver = JobDriver(shared, self)
+        self._context = context = Context(
+            self.blocks, shared.budget, shared.slots, self._driver, self.stats.faults, features
+        )
+        level = CompressionLevel(lambda: shared.settings.compression_level)
+        sending = Sending(context, unpack, level, self.stats.signatures)
+        self.core = Session(
+            sending, Receiving(context, self._cache, self.stats.signatures), dialled
+        )
         self._told: tuple[set[tuple[str, int]], int] = set(), -1
         self._take_stock()
         self.pumps: dict[int, StreamPump] = {}
@@ -93,7 +99,7 @@ class PeerSession:
         scheduler.wake, scheduler.wake_later = link.wake, link.wake_later
         self.core.attach(theirs)
         self.core.ping(time.monotonic())
-        self._advance_ready()
+        self.advance()
 
     def detach(self, why: str) -> None:
         if self.link is not None:
@@ -110,19 +116,41 @@ class PeerSession:
                     break
         except ProtocolError as error:
             self.fail(error)
-        self._advance_ready()
+        self.advance()
 
     def next_packet(self, size: int, now: float) -> bytes | None:
         # Streams hear that a packet was taken only now, so that it does not wait for them.
         if self._ready:
-            self._advance_ready()
+            self.advance()
         packet = self.core.next_packet(size, now)
         if packet is None and self._ready:
-            self._advance_ready()
+            self.advance()
         return packet
 
+    def advance(self) -> None:
+        """Run the jobs and the streams that can go on."""
+        self._driver.run()
+        while self._ready:
+            ready = list(self._ready)
+            self._ready.clear()
+            for stream in ready:
+                if (pump := self.pumps.get(stream)) is not None:
+                    pump.advance()
+
+    def run_jobs(self) -> None:
+        self._driver.run()
+
+    def on_job_end(self, stream: int | None, error: Exception | None) -> None:
+        if stream is None:
+            if error is not None:
+                log.error("an offer of %s met an internal error", self.name, exc_info=error)
+        elif error is None:
+            self._ready[stream] = None
+        elif (pump := self.pumps.get(stream)) is not None:
+            pump.crash(error)
+
     def note_write(self, waited: float) -> None:
-        self._coding.level.link_wait += waited
+        self.core.sending.level.link_wait += waited
 
     def open(self, request: Request, forward: str) -> StreamPump:
         stream = self.core.open(request)
@@ -152,7 +180,7 @@ class PeerSession:
         for pump in list(self.pumps.values()):
             self._report.explain_passthrough(pump.stream, pump.forward)
             pump.tick(now)
-        self._advance_ready()
+        self.advance()
 
     def replace(self) -> None:
         """If its link still seems up, it is closed only once that has gone too."""
@@ -187,7 +215,7 @@ class PeerSession:
         if self.link is not None:
             self.link.finish(reason)
         self.core.close(reason)
-        self._advance_ready()
+        self.advance()
 
     def abort(self, reason: str) -> None:
         """Close, and deliver nothing more."""
@@ -206,8 +234,8 @@ class PeerSession:
     def _handle(self, event: Event) -> None:
         match event:
             case BodyArrived(stream):
-                self._ready.pop(stream.id, None)
-                self.pumps[stream.id].advance()
+                self._ready[stream.id] = None
+                self.advance()
             case StreamOpened(stream):
                 self._reach(self._carry(stream, INBOUND), partial(self._dial, stream))
             case TlsWanted(stream, offer):
@@ -218,8 +246,6 @@ class PeerSession:
                 task.add_done_callback(lambda _: None if stream.tls_answer else tcp.abort())
             case StreamCrashed(stream, error):
                 self.pumps[stream.id].crash(error)
-            case OfferArrived():
-                self._signing.on_offer()
             case PeerDraining():
                 self.opens_may_come = False
                 if not self._sent_drain:
@@ -229,18 +255,9 @@ class PeerSession:
                 self.detach(why := f"the peer closed it: {reason}")
                 self.close(why)
 
-    def _advance_ready(self) -> None:
-        while self._ready:
-            ready = list(self._ready)
-            self._ready.clear()
-            for stream in ready:
-                if (pump := self.pumps.get(stream)) is not None:
-                    pump.advance()
-
     def _carry(self, stream: Stream, forward: str) -> StreamPump:
         self._report.began(stream, forward)
-        make_coder = partial(StreamCoder, self._coding, self.shared)
-        pump = self.pumps[stream.id] = StreamPump(stream, forward, self, self.shared, make_coder)
+        pump = self.pumps[stream.id] = StreamPump(stream, forward, self, self.shared)
         return pump
 
     def _reach(self, pump: StreamPump, connect: _Connect) -> asyncio.Task[None]:

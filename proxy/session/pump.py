@@ -51,18 +51,8 @@ class Owner(Protocol):
 
     def forget(self, pump: "StreamPump") -> None: ...
     def fail(self, error: ProtocolError) -> None: ...
-
-
-class Coder(Protocol):
-    """Runs the stream's codec, now or later. Later work ends with `advance`, or with `crash`."""
-
-    def encode(self) -> None:
-        """Send on their way the frames that were written, and the repairs that were asked for."""
-
-    def decode(self) -> bool:
-        """Take one body that has arrived. False if there is none, or if it must wait."""
-
-    def close(self) -> None: ...
+    def run_jobs(self) -> None:
+        """Now rather than soon, so that a small frame leaves without delay."""
 
 
 def _guarded(
@@ -83,18 +73,11 @@ def _guarded(
 
 class StreamPump:
     __slots__ = (
-        "_buffers", "_coder", "_connection", "_looks", "_owner", "_queue", "_reading",
+        "_buffers", "_connection", "_looks", "_owner", "_queue", "_reading",
         "_site", "_watcher", "_writing", "forward", "over", "reached", "stream",
     )  # fmt: skip
 
-    def __init__(
-        self,
-        stream: Stream,
-        forward: str,
-        owner: Owner,
-        site: Surroundings,
-        make_coder: Callable[["StreamPump"], Coder],
-    ) -> None:
+    def __init__(self, stream: Stream, forward: str, owner: Owner, site: Surroundings) -> None:
         self.stream = stream
         self.forward = forward
         self.over = False
@@ -103,7 +86,6 @@ class StreamPump:
         self._watcher: Callable[[], None] | None = None
         self._owner = owner
         self._site = site
-        self._coder = make_coder(self)
         self._queue = stream.receiver.queue
         self._connection: AppConnection | None = None
         self._reading = self._writing = False
@@ -185,7 +167,7 @@ class StreamPump:
             except OSError as error:
                 then = Event.READ_CUT if isinstance(error, CutOffError) else Event.READ_FAILED
             self.stream.write(self._site.read_buffer.take(size), then)
-            self._encode()
+            self._owner.run_jobs()
         else:
             self._watch_reading(self._connection, False)
         self._follow_stream()
@@ -200,11 +182,9 @@ class StreamPump:
         queue = self._queue
         turn_ends = queue.taken + TURN_BYTES
         for _ in range(TURN_FRAMES):
-            # Frames are decoded even while the reader is stalled: other streams need their blocks.
-            decoded = self._coder.decode()
-            if not (self._write() or decoded):
+            if not self._write():
                 return
-            if queue.taken >= turn_ends or (decoded and queue.stalled):
+            if queue.taken >= turn_ends:
                 break
         self._site.soon(self.advance)
 
@@ -238,15 +218,9 @@ class StreamPump:
         refused = isinstance(error, BrokenPipeError)
         self.stream.handle(Event.WRITE_REFUSED if refused else Event.WRITE_FAILED)
 
-    def _encode(self) -> None:
-        sender = self.stream.sender
-        if sender.uncoded or sender.answers.requests:
-            self._coder.encode()
-
     def _follow_stream(self) -> None:
-        """Encode what is waiting, and treat the connection as the stream's state asks."""
+        """Treat the connection as the stream's state asks."""
         stream, queue = self.stream, self._queue
-        self._encode()
         stream.advance()
         if not stream.traits.has_peer or stream.traits.clean:
             self._wind_down()
@@ -297,7 +271,6 @@ class StreamPump:
             connection.abort()
         if self._buffers:
             self._site.budget.admit(buffers=-self._buffers)
-        self._coder.close()
         if self.reached is not None:
             self.reached.cancel()
         if self._watcher is not None:

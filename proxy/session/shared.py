@@ -1,6 +1,7 @@
 """What all of a site's links and streams share."""
 
 import asyncio
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,7 +9,10 @@ from typing import TYPE_CHECKING, Protocol, Self
 
 from ...cache.tier import Cache
 from ...protocol.budget import Budget
+from ...protocol.codec.block import Block
 from ...protocol.codec.deflate.policy import NEVER
+from ...protocol.jobs import Fetch, OnWorker
+from ...protocol.slots import SiteSlots
 from ...protocol.wire.hello import FEATURES, UNPACK
 from ...protocol.wire.request import Request
 from ..link.pacing import RateLimit
@@ -18,9 +22,9 @@ from ..settings.threads import thread_count, thread_memory
 from ..stats import Stats
 from ..transport.connection import AppConnection
 from ..transport.tcp import TcpConnection
-from .compressors import Compressors
+from .driver import Done
 from .read_buffer import ReadBuffer
-from .workers import Turns, WorkerPool
+from .workers import WorkerPool
 
 if TYPE_CHECKING:
     from ..transport.tls import TlsConnection
@@ -29,10 +33,6 @@ if TYPE_CHECKING:
 WRITE_QUEUE_SHARE = 8
 # What a store takes in about a second, and so all that a kill can lose.
 MAX_WRITE_QUEUE = 32 * MIB
-# Each fetch holds a frame's blocks outside the budget.
-MAX_FETCHES = 4
-# And so does each frame that is being unpacked or made again, with its plain bytes.
-MAX_UNPACKING = 2
 RETRY_DELAY = 0.02
 
 
@@ -54,12 +54,14 @@ class Shared:
     workers: WorkerPool
     draining: bool = False
     stats: Stats = field(default_factory=Stats)
-    compressors: Compressors = field(default_factory=Compressors)
     limit: RateLimit = field(default_factory=RateLimit)
-    fetches: asyncio.Semaphore = field(default_factory=lambda: asyncio.Semaphore(MAX_FETCHES))
-    unpacking: Turns = field(default_factory=lambda: Turns(MAX_UNPACKING))
     read_buffer: ReadBuffer = field(default_factory=ReadBuffer)
     _retries: dict[Callable[[], None], None] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.slots = SiteSlots(self.workers.most_threads)
+        self._fetches: set[asyncio.Task[None]] = set()
+        """The event loop itself does not keep a task alive."""
 
     @classmethod
     def from_settings(cls, settings: Settings, targets: Destinations) -> Self:
@@ -77,7 +79,6 @@ class Shared:
     def apply(self, settings: Settings) -> None:
         self.settings = settings
         self.limit.rate = settings.bwlimit
-        self.compressors.fixed_level = settings.compression_level
 
     @property
     def features(self) -> frozenset[str]:
@@ -86,6 +87,14 @@ class Shared:
 
     def soon(self, callback: Callable[[], None]) -> None:
         asyncio.get_running_loop().call_soon(callback)
+
+    def on_worker(self, command: OnWorker, done: Done) -> None:
+        self.workers.submit(command, done)
+
+    def fetch(self, command: Fetch, done: Done) -> Callable[[], object]:
+        self._fetches.add(task := asyncio.create_task(_fetch(command, done), name="fetch"))
+        task.add_done_callback(self._fetches.discard)
+        return task.cancel
 
     def shortly(self, callback: Callable[[], None]) -> None:
         """For the rare waits that no event ends. They share one timer."""
@@ -97,3 +106,18 @@ class Shared:
         callbacks, self._retries = self._retries, {}
         for callback in callbacks:
             asyncio.get_running_loop().call_soon(callback)
+
+
+async def _fetch(command: Fetch, done: Done) -> None:
+    found, start = dict[int, Block](), time.monotonic()
+    try:
+        async with asyncio.timeout(command.patience):
+            for want in command.wants:
+                found = await command.blocks.fetch(want)
+            await command.blocks.wait_for_writes()
+    except Exception as error:
+        command.seconds = time.monotonic() - start
+        done(None, error)
+    else:
+        command.seconds = time.monotonic() - start
+        done(found, None)

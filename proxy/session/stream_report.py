@@ -40,7 +40,7 @@ class StreamReport:
     def explain_passthrough(self, stream: Stream, forward: str) -> None:
         """Once for each forward."""
         if (
-            stream.sender.encrypted
+            stream.send_pipeline.encrypted
             and not (stats := self._stats.forward(forward)).explained_passthrough
         ):
             stats.explained_passthrough = True

@@ -22,12 +22,12 @@ owner.{name} = broken
 """
 STEPS = {
     "dialling": ("proxy.egress", "Targets", "dial"),
-    "reading": ("protocol.send.sender", "Sender", "write"),
+    "reading": ("protocol.send.pipeline", "SendPipeline", "write"),
     "fetching": ("cache.namespace", "StoredNamespace", "fetch"),
-    "encoding": ("protocol.codec.encoder", "EncodeJob", "cut"),
+    "encoding": ("protocol.codec.encoder", "Encoder", "match"),
     "compressing": ("protocol.codec.body", "Draft", "compress"),
     "taking a slice": ("protocol.receive.reassembly", "Reassembly", "add"),
-    "decoding": ("protocol.codec.decoder", "DecodeJob", "run"),
+    "decoding": ("protocol.codec.decoder", "Rebuilder", "run"),
     "writing": ("proxy.transport.tcp", "TcpConnection", "send"),
 }
 

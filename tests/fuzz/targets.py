@@ -7,8 +7,8 @@ from sendonce.protocol.budget import SPARED
 from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.block import Block, digest_of, name_of
 from sendonce.protocol.codec.body import Body
-from sendonce.protocol.codec.decoder import DecodeJob, Decoder
-from sendonce.protocol.codec.deflate.finder import slid
+from sendonce.protocol.codec.decoder import Rebuilder
+from sendonce.protocol.codec.deflate.members import slid
 from sendonce.protocol.codec.deflate.models import KNOWN, TOKENS
 from sendonce.protocol.codec.deflate.policy import ALWAYS
 from sendonce.protocol.codec.incoming import IncomingFrame
@@ -22,7 +22,7 @@ from sendonce.protocol.wire.limits import MAX_FRAME, MIB
 from sendonce.protocol.wire.messages import Open, Signatures, Slice, Sync, pack, unpack
 from sendonce.protocol.wire.unpacking import START
 from tests.protocol.codec.kernel_script import Script
-from tests.protocol.harness import REQUEST, Pair, decode_all, encode_next
+from tests.protocol.harness import REQUEST, Pair
 
 SEPARATOR = b"\xc1\xfe\xc1"
 """Between the packets, or the bodies, of one input."""
@@ -51,12 +51,10 @@ def _receive(site, packet):
 
 def _serve(site):
     """Each stream echoes what it is given."""
-    while site.sign():
-        pass
     for stream in site.streams:
-        sender, receiver = stream.sender, stream.receiver
+        receiver = stream.receiver
         receiver.queue.on_reader_ready()
-        decode_all(receiver)
+        site.work()
         while (pieces := stream.readable()) is not None:
             data = b"".join(pieces)
             assert len(data) <= MAX_FRAME
@@ -66,12 +64,8 @@ def _serve(site):
         if stream.take_end():
             stream.handle(Event.END_DELIVERED)
             stream.handle(Event.READ_END)
-        while sender.next_work():
-            if frame := encode_next(sender):
-                sender.compressed(frame, frame.draft.compress(1))
-        while answer := sender.next_answer():
-            sender.compressed(answer, answer.draft.compress(1))
         stream.advance()
+    site.work()
     while site.send():
         pass
     pool = site.budget.receiving
@@ -110,7 +104,7 @@ def _signed(data, index, site):
     if body.flags & ANSWER or body.layout or not any(body.digest):
         return data
     frame = IncomingFrame(index, body.flags, body)
-    DecodeJob(Decoder(0), site.blocks.space(), frame, body, {}).run()
+    Rebuilder(site.blocks.space(), frame, bytearray(), {}, []).run(body)
     # Where a block is missing, an answer of one zero byte will do.
     pieces = [frame.pieces.get(place, b"\0") for place in range(len(body.steps))]
     return data[:1] + frame_digest(index, body.flags, map(digest_of, pieces)) + data[17:]
@@ -192,6 +186,6 @@ def unpacking(data):
         end = pair.open(version).ends[0]
         for size in data[-3:]:
             end.write(size)
-            end.run_encoder()
+            pair.near.work()
         pair.finish()
     assert not pair.far.faults.repairs

@@ -1,6 +1,6 @@
-"""Two sites whose every step comes in a random order, with faults between the steps.
+"""Two sites whose every step comes in a random order, as do the ends of their jobs.
 
-Every stream must arrive exactly, or be one that an application aborted.
+Faults come between the steps. Every stream must arrive exactly, unless an application aborted it.
 """
 
 import random
@@ -8,7 +8,7 @@ from collections import Counter
 from unittest.mock import patch
 
 from sendonce.protocol.codec.deflate.policy import ALWAYS, AUTO
-from sendonce.protocol.send import look_ahead
+from sendonce.protocol.offers import policy
 from sendonce.protocol.states import LONG_PATIENCE
 from sendonce.protocol.wire.frame import CUT, FIN, RST
 from sendonce.protocol.wire.hello import FEATURES
@@ -39,7 +39,10 @@ class Chaos:
             features=chance.choice([FEATURES, FEATURES, ()]),
             socket_size=chance.choice([4, 32, 256]) * KIB,
             unpack=chance.choice([ALWAYS, ALWAYS, AUTO]),
+            workers=chance.choice([1, 2, 8]),
         )
+        for site in self.pair.sites:
+            site.blocks.keeps, site.blocks.layered = chance.choice([(0, 0), (0, 1), (1, 1)])
         self.packed_share = chance.choice([0, 0.5, 1])
         self.files = [
             chance.randbytes(self.scale),
@@ -51,22 +54,13 @@ class Chaos:
             self.damage: 2, self.crowd: 0.5, self.fail: 0.3, self.tick: 1, self.drop: 0.2,
             self.forget: 0.5,
         }  # fmt: skip
-        work = [
-            self.write,
-            self.encode,
-            self.compress,
-            self.send,
-            self.arrive,
-            self.decode,
-            self.read,
-            self.sign,
-        ]
+        work = [self.write, self.step, self.begin, self.end, self.send, self.arrive, self.read]
         self.actions = {action: rate * chance.choice([0, 1, 3]) for action, rate in faults.items()}
         self.actions |= {action: chance.choice([4, 12, 30]) for action in work}
 
     def run(self):
         # Most streams here are too short to count as bulk.
-        with narrow_names(self.name_bits), patch.object(look_ahead, "BULK", KIB):
+        with narrow_names(self.name_bits), patch.object(policy, "BULK", KIB):
             if self.starts_one_sided:
                 for file in self.files:
                     self.pair.transfer(file)
@@ -191,7 +185,7 @@ class Chaos:
             self.reached["stall"] += 1
 
     def close_block(self, site):
-        if end := self.pick(it for it in site.ends.values() if it.sender._open_block_held):
+        if end := self.pick(it for it in site.ends.values() if it.send_pipeline._open_blocks.size):
             self.reached["early close"] += end.close_block()
 
     def cut(self, site):
@@ -199,14 +193,14 @@ class Chaos:
         pair = self.pair
         if pair.linked:
             self.reached["cut"] += 1
-            self.reached["cut before an answer"] += bool(site.receiving.signer.offers)
+            self.reached["cut before an answer"] += site.receiving.signer.unanswered
             self.reached["lost packet"] += pair.cut()
             return
         self.reached["lost open"] += sum(len(it.ends) == 1 for it in pair.streams if not it.aborted)
         syncs = pair.syncs()
         self.reached["resumed inside a body"] += sum(len(it.partials) for it in syncs)
         if self.random.random() < 0.5:
-            for action in (self.open, self.decode, self.read, self.write):
+            for action in (self.open, self.end, self.read, self.write):
                 action(self.random.choice(pair.sites))
         pair.attach(syncs)
 
@@ -228,10 +222,6 @@ class Chaos:
         site.evict_all()
         site.peer.claim_older_blocks()
 
-    def sign(self, site):
-        self.reached["delayed answer"] += len(site.receiving.signer.offers) > 1
-        site.sign()
-
     def crowd(self, site):
         """Other links come and go, which moves the bounds of the pools."""
         if site.links and self.random.random() < 0.3:
@@ -240,24 +230,26 @@ class Chaos:
             self.reached["crowded"] += site.admit_links(1)
 
     def write(self, site):
-        if end := self.pick(it for it in site.ends.values() if not it.sender.ended):
+        if end := self.pick(it for it in site.ends.values() if not it.send_pipeline.ended):
             end.write(self.random.choice([1, 100, 200, 5 * KIB, 70 * KIB, MIB, MIB]))
-            self.reached["half-close"] += end.incoming.ended == FIN and not end.sender.ended
+            self.reached["half-close"] += end.incoming.ended == FIN and not end.send_pipeline.ended
 
-    def encode(self, site):
-        if end := self.pick(it for it in site.ends.values() if it.sender.uncoded):
-            if self.random.random() < 0.3:
-                self.reached["encoded on a worker"] += end.begin_encode()
-            else:
-                end.run_encoder()
-        if end := self.pick(it for it in site.ends.values() if it.sender.answers.requests):
-            end.answer()
+    def step(self, site):
+        site.advance()
+        self.reached["waited for a block"] += len(site.context.arrivals.by_wanted_block)
+        self.reached["delayed answer"] += site.receiving.signer.unanswered > 1
 
-    def compress(self, site):
-        if site.uncompressed:
-            place = self.random.randrange(len(site.uncompressed))
-            self.reached["out of order"] += place > 0
-            site.compress(place)
+    def begin(self, site):
+        """A worker or the store does something, and the event loop has yet to hear of it."""
+        if task := self.pick(site.tasks):
+            task.begin()
+            self.reached["reported late"] += 1
+
+    def end(self, site):
+        for _ in range(self.random.choice([1, 1, 8])):
+            if task := self.pick(site.tasks):
+                self.reached["out of order"] += task is not site.tasks[0]
+                site.finish_task(task)
 
     def send(self, site):
         if self.pair.linked:
@@ -268,16 +260,6 @@ class Chaos:
     def arrive(self, site):
         for _ in range(self.random.choice([1, 4])):
             site.receive(decode=False)
-
-    def decode(self, site):
-        if end := self.pick(
-            it for it in site.ends.values() if it.receiver.undecoded or it.receiver.job
-        ):
-            self.reached["delayed decode"] += len(end.receiver.undecoded) > 1
-            if self.random.random() < 0.3:
-                self.reached["decoded on a worker"] += end.begin_decode()
-            else:
-                end.run_decoder()
 
     def read(self, site):
         if end := self.pick(site.ends.values()):

@@ -1,4 +1,4 @@
-"""Two sites joined in memory: the real sessions and pumps, whose clock and link a test moves."""
+"""Two sites in memory: real sessions, drivers and pumps, whose clock and link a test moves."""
 
 from collections import deque
 from contextlib import contextmanager
@@ -9,23 +9,28 @@ from sendonce.protocol.codec import block, kernel
 from sendonce.protocol.codec.deflate.policy import AUTO, NEVER, UnpackPolicy
 from sendonce.protocol.context import Context
 from sendonce.protocol.counts import ByteCounts, FaultCounts, SignatureCounts
+from sendonce.protocol.receive.receiving import Receiving
 from sendonce.protocol.resume import SyncReader
+from sendonce.protocol.send.level import CompressionLevel
+from sendonce.protocol.send.sending import Sending
 from sendonce.protocol.session import (
     BodyArrived,
-    OfferArrived,
     Session,
     StreamCrashed,
     StreamOpened,
 )
+from sendonce.protocol.slots import SiteSlots
 from sendonce.protocol.wire.frame import FIN
 from sendonce.protocol.wire.hello import CREDIT, FEATURES, UNPACK
 from sendonce.protocol.wire.limits import MAX_PACKET, MAX_SLICE, MIB
 from sendonce.protocol.wire.messages import Stock
 from sendonce.protocol.wire.request import Request
+from sendonce.proxy.session.driver import JobDriver
 from sendonce.proxy.session.pump import StreamPump
 from sendonce.proxy.session.read_buffer import ReadBuffer
 
 from .application import Conversation, Socket
+from .machinery import Machinery, StoredBlocks
 
 REQUEST = Request("target", 80)
 RAW = Request("target", 80, dedup=False, compress=False)
@@ -49,55 +54,25 @@ def paused_writer(end):
     del end.write
 
 
-def decode_all(receiver):
-    while receiver.undecoded:
-        job = receiver.begin_decode({})
-        job.run()
-        receiver.end_decode(job)
-
-
-def run_steps(job):
-    """As if there were a store, with nothing in it."""
-    for pause in job.steps(asks_store=True):
-        list(pause)
-
-
-def encode_next(sender):
-    run_steps(job := sender.begin_job())
-    return sender.end_job(job)
-
-
 class StrictPump(StreamPump):
     def crash(self, error):
         raise error
 
 
 class End:
-    """A stream at one site. Each step says whether it did anything.
-
-    It is also the pump's coder: one that does nothing until it is told to, as if the store and the
-    compressors could take any time.
-    """
+    """A stream at one site. Each step says whether it did anything."""
 
     def __init__(self, site, stream, outgoing, incoming):
         self.site, self.stream, self.outgoing, self.incoming = site, stream, outgoing, incoming
         self.sender, self.receiver = stream.sender, stream.receiver
+        self.send_pipeline = stream.send_pipeline
         self.receiver.queue.counts = site.received
         self.socket = Socket(outgoing, incoming, site.pair.socket_size)
-        self.pump = StrictPump(stream, "test", site, site, lambda _: self)
+        self.pump = StrictPump(stream, "test", site, site)
         site.ends[stream.id] = self
         site.sockets.append(self.socket)
         outgoing.stream.ends.append(self)
         self.pump.join(self.socket)
-
-    def encode(self):
-        pass
-
-    def decode(self):
-        return False
-
-    def close(self):
-        pass
 
     def write(self, limit=PLENTY):
         flow, socket = self.outgoing, self.socket
@@ -109,43 +84,8 @@ class End:
 
     def close_block(self):
         if allowed := self.stream.allowance() > 0:
-            self.sender.write(memoryview(b""), close_block=True)
+            self.send_pipeline.write(memoryview(b""), close_block=True)
         return allowed
-
-    def begin_encode(self):
-        """As a worker would: the job has run, and the stream has yet to hear of it."""
-        if self.sender.job or not self.sender.next_work():
-            return False
-        run_steps(self.sender.begin_job())
-        return True
-
-    def run_encoder(self):
-        self.begin_encode()
-        if (job := self.sender.job) and (frame := self.sender.end_job(job)):
-            self.site.uncompressed.append((self, frame))
-        return job is not None
-
-    def answer(self):
-        if outgoing := self.sender.next_answer():
-            self.site.uncompressed.append((self, outgoing))
-        return outgoing is not None
-
-    def begin_decode(self):
-        """As a worker would: the stream goes on, and the job runs when `run_decoder` is called."""
-        if self.receiver.job or not self.receiver.undecoded:
-            return False
-        self.receiver.begin_decode({})
-        return True
-
-    def run_decoder(self):
-        self.begin_decode()
-        if (job := self.receiver.job) is None:
-            return False
-        job.run()
-        self.receiver.end_decode(job)
-        self.pump.advance()
-        self.site.advance_ready()
-        return True
 
     def read(self, limit=PLENTY):
         socket = self.socket
@@ -160,31 +100,63 @@ class End:
         self.pump.abort()
 
 
-class Site:
+class Site(Machinery):
+    """Its jobs run only in `work`, or when a test finishes one of its tasks."""
+
     draining, read_buffer = False, READ_BUFFER
 
     def __init__(self, pair, dialler, budget, cache, features):
+        super().__init__()
         self.pair = pair
         self.cache = MemoryCache(cache)
         self.cache._secret = bytes(16)  # So that a seed gives the same run every time.
-        self.blocks = self.cache.namespace("peer")
+        self.blocks, self.earlier = StoredBlocks(self.cache, "peer"), []
         self.budget = budget if isinstance(budget, Budget) else Budget(budget)
         self.faults, self.received = FaultCounts(), ByteCounts()
         self.unpack = UnpackPolicy(pair.unpack if UNPACK in features else NEVER)
-        features = frozenset(features)
         self.signatures = SignatureCounts()
-        self.context = Context(self.blocks, self.budget, self.faults, features)
-        self.session = Session(self.context, dialler, self.unpack, self.signatures)
-        self.sending, self.receiving = self.session.sending, self.session.receiving
-        self.ends, self.sockets, self.uncompressed, self.inbox = {}, [], [], deque()
-        self.callbacks, self.earlier, self.answers_nothing = [], [], False
+        self.driver, self.jobs_ended = JobDriver(self, self), 0
+        slots, features = SiteSlots(pair.workers), frozenset(features)
+        self.context = Context(self.blocks, self.budget, slots, self.driver, self.faults, features)
+        self.sending = Sending(
+            self.context, self.unpack, CompressionLevel(lambda: 1), self.signatures
+        )
+        self.receiving = Receiving(self.context, self, self.signatures)
+        self.session = Session(self.sending, self.receiving, dialler)
+        self.ends, self.sockets, self.inbox = {}, [], deque()
         self.links = self.sent = 0
         self.peer = self
 
-    def soon(self, callback):
-        self.callbacks.append(callback)
+    def searchable(self):
+        return dict(enumerate([self.blocks, *self.earlier]))
 
-    shortly = soon
+    def may_sign(self, space):
+        return True
+
+    def meet_new_uuid(self):
+        """The peer's blocks so far become those of an earlier UUID."""
+        self.earlier.append(self.blocks)
+        self.blocks = self.context.blocks = StoredBlocks(self.cache, f"peer {len(self.earlier)}")
+
+    def run_jobs(self):
+        """A pump asks for this, to save time. Here they wait for `work`."""
+
+    def on_job_end(self, stream, error):
+        if error is not None:
+            raise error
+        self.jobs_ended += 1
+        self.context.ready[stream] = None
+
+    def advance(self):
+        self.driver.run()
+        self.advance_ready()
+
+    def work(self):
+        """Run the jobs as far as they go. True if one has ended."""
+        before = self.jobs_ended
+        while self.driver.has_steps or (due := self.due_tasks()):
+            self.advance() if self.driver.has_steps else self.finish_task(due[0])
+        return self.jobs_ended > before
 
     def forget(self, pump):
         end = self.ends.pop(pump.stream.id)
@@ -197,6 +169,7 @@ class Site:
 
     def evict(self, name):
         kernel.remove_block(self.blocks.space(), name)
+        self.blocks.stored.pop(name, None)
 
     def block_names(self):
         return kernel.block_names(self.blocks.space())
@@ -207,11 +180,6 @@ class Site:
 
     def put_block(self, name, data):
         kernel.add_block(self.blocks.space(), name, data, kernel.scan(data, 0)[1])
-
-    def compress(self, place=0):
-        end, outgoing = self.uncompressed.pop(place)
-        end.sender.compressed(outgoing, outgoing.draft.compress(1))
-        end.pump.advance()
 
     def send(self, size=MAX_SLICE):
         if packet := self.session.next_packet(size, self.pair.now):
@@ -231,26 +199,11 @@ class Site:
                     stream.confirm()
                     End(self, stream, conversation.down, conversation.up)
                 case BodyArrived(stream) if decode:
-                    self.ends[stream.id].run_decoder()
-                case OfferArrived() if decode:
-                    while self.sign():
-                        pass
+                    self.context.ready[stream.id] = None
+                    self.work()
                 case StreamCrashed(_, error):
                     raise error
         self.advance_ready()
-        return True
-
-    def sign(self):
-        """Answer one offer."""
-        signer = self.receiving.signer
-        if not signer.offers or self.answers_nothing:
-            return False
-        job = signer.begin(self.blocks.space())
-        for blocks in (self.blocks, *self.earlier):
-            list(job.search.wants(blocks.space()))
-            job.search.look(blocks.space())
-        job.run()
-        signer.end(job)
         return True
 
     def claim_older_blocks(self):
@@ -260,12 +213,6 @@ class Site:
         while ready := self.context.ready:
             if end := self.ends.get(ready.popitem()[0]):
                 end.pump.advance()
-
-    def call_back(self):
-        callbacks, self.callbacks = self.callbacks, []
-        for callback in callbacks:
-            callback()
-        return bool(callbacks)
 
     def tick(self):
         self.session.tick(self.pair.now)
@@ -277,13 +224,8 @@ class Site:
         """Write, encode and compress all that can be."""
         busy = False
         for end in list(self.ends.values()):
-            while end.write() | end.run_encoder() | end.answer():
+            while end.write() | self.work():
                 busy = True
-                while self.uncompressed:
-                    self.compress()
-        while self.uncompressed:
-            self.compress()
-            busy = True
         return busy
 
     def flush(self):
@@ -296,9 +238,9 @@ class Site:
         """Take in the packets one by one, and give the applications all that can be given."""
         busy = False
         while True:
-            arrived = self.receive() | self.sign()
+            arrived = self.receive() | self.work()
             for end in list(self.ends.values()):
-                while end.run_decoder() | end.read():
+                while end.read():
                     busy = True
             self.pair.check_budgets()
             if not arrived:
@@ -319,8 +261,9 @@ class Pair:
         features=FEATURES,
         socket_size=256 << 10,
         unpack=AUTO,
+        workers=2,
     ):
-        self.unpack = unpack
+        self.unpack, self.workers = unpack, workers
         self.now, self.socket_size = 1.0, socket_size
         self.has_credit = CREDIT in features
         self.near = Site(self, True, budgets[0], caches[0], features)
@@ -397,6 +340,8 @@ class Pair:
             budget, context = site.budget, site.context
             assert not (site.ends or site.session.streams or site.sending.unsent), site.ends
             assert (budget.used, site.sending.credit.spent, context.scheduler.queued) == (0, 0, 0)
+            assert not (context.arrivals.in_order or context.arrivals.by_wanted_block)
+            assert site.driver.is_idle or site.answers_nothing
             assert not (budget.receiving.holders or budget.receiving.overdraft)
         return count
 
@@ -430,5 +375,5 @@ class Pair:
             ours = site.session.streams.get(id)
             done = ours.receiver.queue.acknowledged if ours else PLENTY
             total += sum(it.credit for it in theirs.sender.queue.frames.values() if it.index < done)
-            total += 0 if ours else sum(it.credit for it in theirs.sender.uncoded)
+            total += 0 if ours else sum(it.credit for it in theirs.sender.pending)
         return total

@@ -6,7 +6,7 @@ import zlib
 from base64 import b64encode
 
 from sendonce.protocol.codec import kernel
-from sendonce.protocol.codec.deflate.finder import Run
+from sendonce.protocol.codec.deflate.members import Run
 from sendonce.protocol.codec.deflate.models import KNOWN, choose_model
 from sendonce.protocol.wire.unpacking import START
 from tests.compressors import COMPRESSORS

@@ -1,4 +1,4 @@
-"""Runs the real sessions and pumps through chaos.py and weather.py, once for each seed.
+"""Runs the real sessions, drivers and pumps through chaos.py and weather.py, once for each seed.
 
 python -m tests.protocol.simulation [SEED | FIRST-LAST ...]
 """
@@ -13,10 +13,10 @@ from .weather import Weather
 
 PATHS = (
     "completed", "aborted", "reset after data", "half-close", "early close", "stall", "parked",
-    "out of order", "delayed decode", "cut", "lost packet", "lost open", "resumed inside a body",
-    "evicted", "rotted", "swapped", "collision", "missing", "mismatch", "dropped", "reference",
-    "delta", "compression", "passed through", "crowded", "slow reader", "paused reader",
-    "timed cut", "unpacking", "encoded on a worker", "decoded on a worker",
+    "out of order", "waited for a block", "cut", "lost packet", "lost open",
+    "resumed inside a body", "evicted", "rotted", "swapped", "collision", "missing", "mismatch",
+    "dropped", "reference", "delta", "compression", "passed through", "crowded", "slow reader",
+    "paused reader", "timed cut", "unpacking", "reported late",
     "offers and signatures", "delayed answer", "cut before an answer",
     *(state.name for state, traits in TRAITS.items() if not traits.over),
 )  # fmt: skip

@@ -17,7 +17,7 @@ from sendonce.protocol.wire.limits import KIB, MIB
 from sendonce.protocol.wire.messages import Opened, Reset, unpack
 from sendonce.protocol.wire.request import Cause, Request
 from sendonce.proxy.transport.connection import BrokenTlsError
-from tests.protocol.harness import RAW, Pair, decode_all
+from tests.protocol.harness import RAW, Pair
 from tests.protocol.timed import TimedLink
 
 # In the reader's socket; also at the reader's site; also in the writer's socket.
@@ -356,7 +356,7 @@ def test_a_reply_whose_end_came_but_not_all_of_it_fits_is_not_waited_for_long():
     pair.near.flush()
     pair.far.receive(decode=False)
     stream = conversation.ends[1].stream
-    decode_all(stream.receiver)
+    pair.far.driver.run()
     assert stream.receiver.queue.ending == FIN
     stream.on_peer_gone(Failure())
     assert stream.state is State.FLUSHING

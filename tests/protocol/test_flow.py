@@ -178,7 +178,7 @@ def test_a_block_that_stays_open_is_closed_to_free_its_memory():
         pair.tick(seconds)
         pair.settle()
         # The sender keeps the name of the closed block for a while.
-        assert [site.budget.used for site in pair.sites] == [held or 8, held]
+        assert [site.budget.used for site in pair.sites] == [held, held]
     for seconds in (1, 11):
         pair.tick(seconds)
     assert pair.near.budget.used == 0
@@ -189,6 +189,5 @@ def test_compressing_never_raises_what_a_frame_is_charged():
     end = pair.open(noise(200)).ends[0]
     end.write()
     before = pair.near.budget.sending.used
-    end.run_encoder()
-    pair.near.compress()
+    pair.near.work()
     assert pair.near.budget.sending.used <= before

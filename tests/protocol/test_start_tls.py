@@ -58,7 +58,7 @@ def test_a_lost_answer_is_repeated_ahead_of_the_bytes_behind_it():
         pair.reconnect()
         pair.settle()
         assert (near.tls_answer, talk.down.read) == (ANSWER, 8)
-    assert near.sender.private_parts is not None and far.sender.private_parts is None
+    assert near.send_pipeline.private_parts is not None and far.send_pipeline.private_parts is None
     talk.up.ending = talk.down.ending = FIN
     pair.finish()
 

@@ -75,6 +75,7 @@ class TimedLink:
         while packets and packets[0][0] <= self.pair.now:
             site.inbox.append(packets.popleft()[1])
             site.receive()
+        site.work()
         site.call_back()
 
     def _read(self, site):
@@ -82,7 +83,7 @@ class TimedLink:
         for end in list(site.ends.values()):
             flow = end.incoming
             before, most = flow.read, int(self.paces.get(flow, PLENTY) * self.step)
-            while end.run_decoder() | end.read(most - (flow.read - before)):
+            while end.read(most - (flow.read - before)):
                 pass
             if flow.read > before or flow.stalled or flow.read == len(flow.data):
                 self._heard_at[flow] = now

@@ -4,8 +4,8 @@ A repeat thus costs no more time than before. If new bytes follow, it is read ba
 """
 
 from array import array
-from collections.abc import Iterator
 
+from ...wire.limits import MAX_BLOCK
 from .. import kernel
 from ..kernel import Segment, Space
 
@@ -13,33 +13,44 @@ MOST_BLOCKS = 1024
 
 
 class Backlog:
-    __slots__ = ("_names", "_taken")
+    __slots__ = ("_names", "_open", "_skipped")
 
     def __init__(self) -> None:
         self._names = array("Q")
-        self._taken = 0
-        """How much of the first block, or else of the open one, was inflated after all."""
+        self._skipped = 0
+        """How much of the first block came before the backlog."""
+        self._open = bytearray()
+        """What follows the last whole block."""
+
+    def __bool__(self) -> bool:
+        return bool(self._names or self._open)
 
     @property
     def is_long(self) -> bool:
-        return len(self._names) >= MOST_BLOCKS
+        return len(self._names) >= MOST_BLOCKS or len(self._open) > MAX_BLOCK
 
     @property
     def memory(self) -> int:
-        return 8 * len(self._names)
+        return 8 * len(self._names) + len(self._open)
 
     def add(self, segments: list[Segment]) -> None:
-        self._names.extend([it.name for it in segments if it.block])
+        for segment in segments:
+            if not segment.block:
+                self._open += segment.data
+                continue
+            if not self._names:
+                self._skipped = max(len(segment.block) - len(segment.data) - len(self._open), 0)
+            self._names.append(segment.name)
+            self._open = bytearray()
 
-    def take(self, space: Space, keep: int = 0) -> Iterator[bytes | None]:
-        """The oldest blocks, until `keep` are left. None stands for one that is gone."""
-        names = self._names[: len(self._names) - keep]
-        del self._names[: len(names)]
-        for name in names:
-            found, taken, self._taken = kernel.get_block(space, name), self._taken, 0
-            yield found[0][taken:] if found else None
-
-    def take_open(self, start: bytes, size_afterwards: int) -> bytes:
-        """`start` is the open block, before a frame that is inflated."""
-        taken, self._taken = self._taken, size_afterwards
-        return start[taken:]
+    def take(self, space: Space) -> bytes | None:
+        """Its oldest block, or None if the cache has lost that."""
+        if not self._names:
+            rest, self._open = bytes(self._open), bytearray()
+            return rest
+        found, skipped, self._skipped = (
+            kernel.get_block(space, self._names.pop(0)),
+            self._skipped,
+            0,
+        )
+        return found[0][skipped:] if found else None

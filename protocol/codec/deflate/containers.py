@@ -16,7 +16,7 @@ _HAS_CRC, _HAS_EXTRA, _HAS_NAME, _HAS_COMMENT, _RESERVED = 2, 4, 8, 16, 0xE0
 _ZIP, _ZIP_FIELDS = b"PK\3\4", struct.Struct("<6xHH16xHH")
 _ENCRYPTED, _DEFLATED = 1, 8
 # Chance bytes after a signature hardly ever stay valid for this long.
-_TRIAL_SIZE, _LEAST_PLAIN = 256, 64
+_TRIAL_SIZE, _LEAST_TRIAL, _LEAST_PLAIN = 256, 128, 64
 
 
 def next_header(data: Bytes, at: int) -> tuple[int, int | None]:
@@ -35,17 +35,17 @@ def next_header(data: Bytes, at: int) -> tuple[int, int | None]:
 
 
 def may_hold_start(data: Bytes) -> bool:
-    """Whether deflate data starts here, or a header might that is not yet whole."""
+    """Whether deflate data starts here. A start in the last few bytes cannot be told yet."""
     start = -1
     for _ in range(MOST_SIGNATURES):
         start, end = next_header(data, start + 1)
-        # At the start of an HTTP chunk, the next chunk's header may interrupt it anywhere.
-        if data[start : start + 3] == _GZIP and data[max(start - 1, 0) : start] in (b"", b"\n"):
+        # Chance seldom makes one of these, and the header of a piece may interrupt it anywhere.
+        if data[start : start + 3] == _GZIP and end is not None:
             return True
         if end is None:
             continue
-        if end >= len(data):
-            return start < len(data)
+        if end + _LEAST_TRIAL > len(data):
+            return False
         status, plain = try_start(data, end)
         if status != kernel.BAD and (status != kernel.ENDED or len(plain) >= _LEAST_PLAIN):
             return True

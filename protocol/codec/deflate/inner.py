@@ -20,9 +20,9 @@ def pieces(data: bytes) -> Iterator[tuple[memoryview, bool]]:
 
 def learn(space: Space, previous: int, data: bytes, changes: list[CacheChanges]) -> int:
     """Keep the blocks that an encoder makes of `data`. Returns the last one's name."""
-    chunker = Chunker()
+    chunker = Chunker(previous)
     for piece, is_last in pieces(data):
-        segments = [it for it in chunker.cut(space, previous, piece, is_last) if it.block]
+        segments = [it for it in chunker.cut(space, piece, is_last) if it.block]
         blocks = [
             (it.name, it.block, it.digest if len(it.data) == len(it.block) else None)
             for it in segments

@@ -1,10 +1,10 @@
 """The compressors that people use, and how to tell which one made some data."""
 
 from ...wire.limits import KIB, MAX_DESCRIPTION, WINDOW
-from ...wire.unpacking import Model
+from ...wire.unpacking import START, Model
 from .. import kernel
 from ..kernel import CHROMIUM, GO, KLAUSPOST, LIBDEFLATE, NO_MATCHES, ZLIB
-from .finder import Run, first_part
+from .members import Run, first_part
 
 TOKENS: Model = (NO_MATCHES, 0, 0, 0, 0, 3, 0, 258)
 """For an unknown compressor. It lists every match, and that list is deduplicated instead."""
@@ -48,9 +48,47 @@ KNOWN: list[Model] = list(
 """The most common first."""
 
 
+class ModelChooser:
+    """Keeps track of which model suits a stream, since looking takes about as long as a frame."""
+
+    __slots__ = ("_poor_frames", "model")
+
+    def __init__(self) -> None:
+        self.model: Model | None = None
+        self._poor_frames = 0
+        """For which the model was often wrong."""
+
+    def must_look(self, run: Run, is_needed: bool) -> bool:
+        """`run` is a frame's longest. With `is_needed`, that frame is to be rebuilt."""
+        if self._is_another(run):
+            return is_needed or len(run.data) >= LEAST_SAMPLE
+        # The sample may have suited several. Look again, but ever more seldom.
+        return is_needed and self._poor_frames.bit_count() == 1
+
+    def look(self, run: Run, likely: Model) -> None:
+        if self._is_another(run):
+            self.model = choose_model(run, likely)
+            return
+        self._poor_frames += 1
+        if (best := choose_model(run, None)) != TOKENS:
+            self.model = best
+
+    def try_out(self, run: Run) -> int:
+        """Run the model on a sample, for the caller to time. Returns the sample's size."""
+        assert self.model is not None
+        describe_runs(self.model, [sample := _sample_of(run)])
+        return len(sample.data)
+
+    def note_description(self, size: int, described: int) -> None:
+        self._poor_frames += size > 256 + described // 100
+
+    def _is_another(self, run: Run) -> bool:
+        return self.model is None or run.member is START
+
+
 def choose_model(run: Run, likely: Model | None) -> Model:
     """The first that is nearly always right, trying `likely` first. With None, the best."""
-    _, (member, data, plain), _ = first_part(run.member, run.data[:SAMPLE_SIZE], SAMPLE_PLAIN)
+    member, data, plain = _sample_of(run)
     best, least = TOKENS, HEADER_SIZE + len(data) // 4
     for model in dict.fromkeys([likely, *KNOWN]):
         if model is None or model == TOKENS:
@@ -71,3 +109,7 @@ def describe_runs(model: Model, runs: list[Run]) -> bytes | None:
             return None
         out += description
     return bytes(out)
+
+
+def _sample_of(run: Run) -> Run:
+    return first_part(run.member, run.data[:SAMPLE_SIZE], SAMPLE_PLAIN)[1]

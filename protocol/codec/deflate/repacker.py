@@ -1,133 +1,111 @@
-"""The receiver's side: it makes deflate data from plain bytes, or inflates it to learn them."""
+"""The receiver's side: it makes deflate data from plain bytes, or inflates it to learn them.
+
+Whatever goes wrong here costs at most a repair, since the frame's digest has the last word. These
+functions change nothing but the arena, so any thread may run them.
+"""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from ...buffers import Bytes
-from ...counts import ByteCounts
 from ...framing.holes import put_back, take_out
 from ...wire.limits import MAX_PLAIN
 from ...wire.unpacking import START, Layout, Member
 from .. import kernel
+from ..block import Block
 from ..body import Body
-from ..decoder import DecodeJob, Decoder
-from ..incoming import IncomingFrame, Unpacked
-from . import inner
-from .finder import Run, slid
+from ..decoder import Decoder, Rebuilder
+from ..incoming import IncomingFrame
+from ..kernel import CacheChanges, Space
+from .members import Run, slid
 from .models import TOKENS, describe_runs
 
 
-class RepackingJob(DecodeJob):
-    """For a frame with a layout. It needs what the frames before it have left, so it may wait.
+class InnerBytes(NamedTuple):
+    """What some inner bodies stand for."""
 
-    Whatever goes wrong here costs at most a repair: the frame's digest has the last word.
-    """
+    data: memoryview
+    last_block: int
+    absent: list[int]
+    """Blocks that they need. If there are any, `data` is of no use."""
+    is_right: bool
 
-    __slots__ = ("_rebuilt",)
 
-    def run(self) -> None:
-        frame, own, self._rebuilt = self.frame, self.own, b""
-        assert own is not None and own.layout is not None
-        ahead = frame.index - self._decoder.next_index
-        if own.inner_plain and self.body is own and not (frame.pieces or frame.repaired):
-            if ahead > 0 and not self._is_hopeless(own):
-                self.waits = True
-                return
-            if ahead or not self._rebuild_literals(own, own.layout):
-                self.absent = {place: [] for place in range(len(own.steps))}
-                return
-        super().run()
-        if not self.is_right:
-            frame.unpacked = None
-        elif self._rebuilt:
-            frame.saved = ByteCounts(unpacking=frame.size)
-        elif ahead > 0:
-            self.waits = True
-        elif not ahead:
-            self._learn(own.layout)
+def decode_inner(
+    space: Space,
+    bodies: Sequence[Body],
+    previous: int,
+    found: dict[int, Block],
+    changes: list[CacheChanges],
+) -> InnerBytes:
+    """`previous` is the last block of their inner stream."""
+    decoder, pieces = Decoder(previous), list[Bytes]()
+    for index, body in enumerate(bodies):
+        frame = IncomingFrame(index, body.flags, body)
+        rebuilt = Rebuilder(space, frame, decoder.open_block, found, changes).run(body)
+        if not rebuilt.is_right:
+            return InnerBytes(memoryview(b""), previous, rebuilt.absent_names, False)
+        if learnt := decoder.learn(frame, space):
+            changes.append(learnt)
+        pieces += frame.in_order()
+    return InnerBytes(memoryview(b"".join(pieces)), decoder.previous, [], True)
 
-    def _literals_of(self, body: Body) -> memoryview:
-        return memoryview(self._rebuilt) if body.inner_plain else body.literals()
 
-    def _is_hopeless(self, own: Body) -> bool:
-        """Then it is asked for at once, and not a round trip after the frame before it."""
-        absent = set(kernel.lacking(self._space, list(own.names), False)) - self._found.keys()
-        return self._decoder.unpacked.is_lost or 2 * len(absent) > len(own.names)
+def deflate_again(
+    layout: Layout, member: Member | None, plain: memoryview, description: memoryview
+) -> tuple[bytes, Member | None] | None:
+    """The frame's bytes and the member that goes on after it, or None if they cannot be made."""
+    assert layout.model is not None
+    pieces, after = list[Bytes](), None
+    try:
+        for size, after in _spans(layout, member):
+            if after is None:
+                data, covered = plain[:size].tobytes(), size
+            else:
+                data, place, covered, used = kernel.redeflate(
+                    layout.model, *after, plain, description, size
+                )
+                after = None if place is None else (place, slid(after[1], plain[:covered]))
+                description = description[used:]
+            pieces.append(data)
+            plain = plain[covered:]
+    except ValueError:
+        return None
+    return put_back(b"".join(pieces), layout.holes, layout.hole_bytes), after
 
-    def _spans(self, layout: Layout) -> Iterator[tuple[int, Member | None]]:
-        """Each size, and for a run, the member before it. Raises ValueError if that is lost."""
-        first, *rest = layout.spans
-        if first:
-            if (member := layout.resume or self._decoder.unpacked.member) is None:
-                raise ValueError("its member is lost")
-            yield first, member
-        for turn, size in enumerate(rest):
-            yield size, START if turn % 2 else None
 
-    def _rebuild_literals(self, own: Body, layout: Layout) -> bool:
-        before, member, pieces = self._decoder.unpacked, None, list[Bytes]()
-        assert layout.model is not None
-        try:
-            plain, last_plain = self._decode_inner(own.inner_plain, before.last_plain)
-            told, last_told = self._decode_inner(own.inner_description, before.last_description)
-            for size, member in self._spans(layout):
-                if member is None:
-                    data, covered = plain[:size].tobytes(), size
-                else:
-                    data, place, covered, used = kernel.redeflate(
-                        layout.model, *member, plain, told, size
-                    )
-                    member = None if place is None else (place, slid(member[1], plain[:covered]))
-                    told = told[used:]
-                pieces.append(data)
-                plain = plain[covered:]
-        except ValueError:
-            return False
-        rebuilt = put_back(b"".join(pieces), layout.holes, layout.hole_bytes)
-        if len(rebuilt) != own.literal_size:
-            return False
-        self._rebuilt, self.frame.unpacked = rebuilt, Unpacked(member, last_plain, last_told)
-        return True
+def inflate_as_told(
+    layout: Layout, member: Member | None, data: bytes
+) -> tuple[bytes, bytes, Member | None] | None:
+    """A frame's plain bytes, any tokens, and the member after it. None if the layout is wrong."""
+    after = member if layout.spans == [0] else None
+    kept, room = memoryview(take_out(data, layout.holes)[0]), MAX_PLAIN
+    pieces, runs = list[Bytes](), list[Run]()
+    try:
+        for size, after in _spans(layout, member):
+            span, kept = kept[:size], kept[size:]
+            if after is None:
+                pieces.append(span)
+                continue
+            status, place, plain, used = kernel.inflate(*after, span, max(room, 0))
+            if status not in (kernel.NEEDS_MORE, kernel.ENDED) or used != size:
+                return None
+            runs.append(Run(after, span, plain))
+            pieces.append(plain)
+            room -= len(plain)
+            after = None if place is None else (place, slid(after[1], plain))
+        tokens = describe_runs(TOKENS, runs) if layout.model == TOKENS else None
+    except ValueError:
+        return None
+    return b"".join(pieces), tokens or b"", after
 
-    def _decode_inner(self, bodies: Sequence[Body], previous: int) -> tuple[memoryview, int]:
-        """Their bytes, and their last block. Raises ValueError unless they are whole and right."""
-        decoder, pieces = Decoder(previous), list[Bytes]()
-        for index, body in enumerate(bodies):
-            frame = IncomingFrame(index, body.flags, body)
-            job = DecodeJob(decoder, self._space, frame, body, self._found)
-            job.run()
-            self.changes += job.changes
-            if not job.is_right:
-                raise ValueError("an inner body lacks a block")
-            if changes := decoder.learn(frame, self._space):
-                self.changes.append(changes)
-            pieces += map(frame.pieces.__getitem__, range(len(frame.pieces)))
-        return memoryview(b"".join(pieces)), decoder.previous
 
-    def _learn(self, layout: Layout) -> None:
-        frame, before = self.frame, self._decoder.unpacked
-        member = before.member if layout.spans == [0] else None
-        whole = b"".join(map(frame.pieces.__getitem__, range(len(frame.pieces))))
-        kept, room = memoryview(take_out(whole, layout.holes)[0]), MAX_PLAIN
-        pieces, runs = list[Bytes](), list[Run]()
-        try:
-            for size, member in self._spans(layout):
-                data, kept = kept[:size], kept[size:]
-                if member is None:
-                    pieces.append(data)
-                    continue
-                status, place, plain, used = kernel.inflate(*member, data, max(room, 0))
-                if status not in (kernel.NEEDS_MORE, kernel.ENDED) or used != size:
-                    raise ValueError("a run is not deflate data")
-                runs.append(Run(member, data, plain))
-                pieces.append(plain)
-                room -= len(plain)
-                member = None if place is None else (place, slid(member[1], plain))
-            told = describe_runs(TOKENS, runs) if layout.model == TOKENS else None
-        except ValueError:
-            frame.unpacked = before._replace(member=None, is_lost=True)
-            return
-        frame.unpacked = Unpacked(
-            member,
-            inner.learn(self._space, before.last_plain, b"".join(pieces), self.changes),
-            inner.learn(self._space, before.last_description, told or b"", self.changes),
-        )
+def _spans(layout: Layout, member: Member | None) -> Iterator[tuple[int, Member | None]]:
+    """Each size, and for a run, the member before it. Raises ValueError if that is lost."""
+    first, *rest = layout.spans
+    if first:
+        if (member := layout.resume or member) is None:
+            raise ValueError("its member is lost")
+        yield first, member
+    for turn, size in enumerate(rest):
+        yield size, START if turn % 2 else None

@@ -2,7 +2,7 @@
 
 from ...wire.limits import KIB
 from ...wire.unpacking import START, Model
-from .finder import MemberFinder
+from .members import MemberFinder
 from .models import KNOWN, LEAST_SAMPLE, TOKENS, choose_model, describe_runs
 
 READ_SIZE = 128 * KIB

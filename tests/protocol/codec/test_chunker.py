@@ -17,7 +17,7 @@ def blocks_of(data, reads, cache, close_at=None):
     chunker, blocks, seen, previous = Chunker(), [], b"", 0
     for start, end in pairwise([0, *sorted(reads), len(data)]):
         read = memoryview(data)[start:end]
-        for piece, _, _, block, name in chunker.cut(cache, previous, read, close=end == close_at):
+        for piece, _, _, block, name in chunker.cut(cache, read, close=end == close_at):
             seen += piece
             if block:
                 blocks.append(bytes(block))

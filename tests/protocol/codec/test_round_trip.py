@@ -37,9 +37,7 @@ def send(pair, payload, reads, site):
         conversation.ends[0].write(size)
         if close_block:
             conversation.ends[0].close_block()
-        conversation.ends[0].run_encoder()
-        while site.uncompressed:
-            site.compress()
+        site.work()
         while site.send():
             site.peer.deliver()
     pair.finish()

@@ -33,9 +33,7 @@ def test_short_writes_teach_both_caches_the_usual_blocks():
     pair, data = Pair(), random.Random(1).randbytes(120_000)
     end = pair.open(data).ends[0]
     while end.write(100):
-        end.run_encoder()
-        while pair.near.uncompressed:
-            pair.near.compress()
+        pair.near.work()
         pair.near.send()
         pair.far.deliver()
     pair.finish()

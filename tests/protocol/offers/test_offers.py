@@ -93,8 +93,7 @@ def test_it_works_on_the_plain_bytes_of_deflate_data(form):
 
 def test_blocks_of_an_earlier_uuid_are_used_and_only_shared_ones_are_taken_for_shared():
     pair = one_sided(OLD)
-    pair.far.earlier = [pair.far.blocks]
-    pair.far.blocks = pair.far.context.blocks = pair.far.cache.namespace("new")
+    pair.far.meet_new_uuid()
     assert cost(pair, NEW) < len(NEW) / 70
     assert cost(pair, down=edited(NEW, 70_000)) < len(NEW) / 300
     assert not (pair.far.faults.repairs or pair.near.faults.repairs)
@@ -201,10 +200,10 @@ def test_news_during_the_hellos_is_not_lost():
 def test_a_peer_that_answers_slowly_holds_no_stream_for_long():
     pair = one_sided(OLD)
     flows = [pair.open(noise(70 * KIB, seed + 1)).up for seed in range(2 * MAX_OFFERS)]
+    pair.far.answers_nothing = True
     for _ in range(13):
-        pair.far.answers_nothing = False
-        pair.far.sign()
-        pair.far.answers_nothing = True
+        for search in pair.far.tasks[:1]:
+            pair.far.finish_task(search)
         pair.tick(1)
         pair.settle()
     assert all(flow.ended for flow in flows)
@@ -246,7 +245,7 @@ def test_old_data_behind_new_data_is_found():
 
 def test_a_peer_that_does_not_answer_delays_a_stream_only_briefly():
     pair = one_sided(OLD)
-    pair.far.answers_nothing = True
+    pair.far.receiving.signer.on_offer = lambda offer: None
     assert seconds_for(pair, NEW, round_trip=0.02) < 5
 
 

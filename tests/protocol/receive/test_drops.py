@@ -74,8 +74,7 @@ def test_a_stalled_stream_that_was_rewound_holds_up_no_other():
         while pair.near.send():
             pass
         writer.write()
-        while writer.run_encoder():
-            pair.near.compress()
+        pair.near.work()
     # The frame with the shared blocks has not left, and now waits behind six repeats.
     pair.far.deliver()
     slow.ends[1].receiver.drop()

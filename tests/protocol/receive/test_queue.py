@@ -29,8 +29,8 @@ both_ways = pytest.mark.parametrize("credit", [True, False], ids=["credit", "no 
 class Rig:
     def __init__(self, credit=True, budget=256 * MIB, dedup=True):
         features = frozenset(["credit"] if credit else [])
-        self.context = Context(None, Budget(budget), FaultCounts(), features)
-        self.receiving = Receiving(self.context, SignatureCounts())
+        self.context = Context(None, Budget(budget), None, None, FaultCounts(), features)
+        self.receiving = Receiving(self.context, None, SignatureCounts())
         self.receiving.granted.restate(0, 0)
         self.pool = self.context.budget.receiving
         self.queue = ReceiveQueue(STREAM, dedup, self.receiving)

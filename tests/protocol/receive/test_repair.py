@@ -72,7 +72,8 @@ def test_longer_blocks_under_the_same_names_are_a_mismatch_and_not_an_offence():
 
 def test_evictions_between_answers_cannot_take_a_frame_past_the_limit_on_repairs():
     pair = Pair()
-    conversation, far = pair.open(), pair.far
+    pair.open()
+    far = pair.far
     pair.near.send()
     far.deliver()
     lost, *others = (Block(name_of(data), data) for data in (noise(KIB, n) for n in range(9)))
@@ -81,7 +82,7 @@ def test_evictions_between_answers_cannot_take_a_frame_past_the_limit_on_repairs
     steps = [lost.name, *[(copy_op(9), [lost.name, block.name]) for block in others]]
     far.inbox.append(pack([whole(body(steps, flags=CLOSES))]))
     requests = []
-    while far.deliver() and conversation.ends[1].receiver.undecoded == []:
+    while far.deliver():
         requests += [it for it in unpack(far.send()) if isinstance(it, Repair)]
         asked = requests[-1].segments
         if len(steps) - 1 in asked:

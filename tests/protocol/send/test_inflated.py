@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sendonce.protocol.codec import kernel
-from sendonce.protocol.codec.deflate import backlog, unpacker
+from sendonce.protocol.codec.deflate import backlog
 from sendonce.protocol.codec.deflate.policy import ALWAYS, AUTO
 from sendonce.protocol.wire.frame import FIN
 from sendonce.protocol.wire.hello import CREDIT, LONG_SYNC
@@ -35,8 +35,7 @@ def transfer_in_reads(pair, data, sizes):
     before, end = pair.near.sent, pair.open(data).ends[0]
     for size in sizes:
         end.write(size)
-        while end.run_encoder():
-            pair.near.compress()
+        pair.near.work()
         while pair.near.send():
             pair.far.deliver()
     pair.finish()
@@ -151,7 +150,7 @@ def test_a_receiver_that_has_lost_its_place_is_helped_back_in():
         with paused_writer(stream.ends[0]):
             pair.settle()
         if number == 1:
-            stream.ends[1].receiver._decoder.give_up()
+            stream.ends[1].receiver._inflated.give_up()
     pair.finish()
     assert sum(pair.far.faults.repairs.values()) == 1 and pair.near.sent - before < 200 * KIB
 
@@ -195,8 +194,7 @@ def test_a_repeat_is_not_inflated(inflated):
 
 @pytest.mark.parametrize("most_blocks", [1024, 8])
 def test_a_change_after_a_long_repeat_is_still_unpacked(monkeypatch, most_blocks):
-    for module in (backlog, unpacker):
-        monkeypatch.setattr(module, "MOST_BLOCKS", most_blocks)
+    monkeypatch.setattr(backlog, "MOST_BLOCKS", most_blocks)
     pair, at = unpacking(), len(LARGE) * 2 // 3
     pair.transfer(deflated(LARGE))
     assert pair.transfer(deflated(LARGE[:at] + revised(LARGE[at:]))) < 20 * KIB

@@ -79,7 +79,7 @@ def in_reads(data, chance, sizes):
 
 def cost(pair, data):
     before, conversation = pair.near.sent, pair.open(data)
-    conversation.ends[0].sender.private_parts = PrivateParts()
+    conversation.ends[0].send_pipeline.private_parts = PrivateParts()
     pair.finish()
     return pair.near.sent - before
 
@@ -167,7 +167,7 @@ def test_divided_reads_stay_within_credit_and_memory(kind):
     pair, chance = Pair(budgets=(2 * MIB, 2 * MIB)), random.Random(kind)
     for _ in range(12):
         bodies = [noise(chance.randrange(1, 90_000), chance.random()) for _ in range(8)]
-        pair.open(CONVERSATIONS[kind](*bodies)).ends[0].sender.private_parts = PrivateParts()
+        pair.open(CONVERSATIONS[kind](*bodies)).ends[0].send_pipeline.private_parts = PrivateParts()
     pair.finish()
     assert not pair.far.faults.repairs
 

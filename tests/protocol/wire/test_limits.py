@@ -50,7 +50,7 @@ from tests.protocol.forge import (
     plain_body,
     whole,
 )
-from tests.protocol.harness import REQUEST, Pair, decode_all, encode_next
+from tests.protocol.harness import REQUEST, Pair
 
 
 class Victim:
@@ -74,17 +74,15 @@ class Victim:
         assert not [it for it in events if isinstance(it, StreamCrashed)]
 
     def decode(self):
-        decode_all(self.receiver)
+        self.site.work()
 
     def heard(self):
         packets = iter(self.site.send, None)
         return [message for packet in packets for message in unpack(packet)]
 
     def reply(self, data, stream=None):
-        sender = (stream or self.stream).sender
-        sender.write(memoryview(data))
-        frame = encode_next(sender)
-        sender.compressed(frame, frame.draft.compress(1))
+        (stream or self.stream).send_pipeline.write(memoryview(data))
+        self.site.work()
 
 
 @contextmanager
@@ -105,12 +103,14 @@ def hello(**fields):
 def test_an_offence_is_refused_cheaply_and_leaves_nothing_behind(offence):
     victim, (packets, reason) = Victim(), OFFENCES[offence]
     with traced() as memory, pytest.raises(ProtocolError, match=reason):
+        most_used = 0
         try:
             for packet in packets:
                 victim.take(packet)
+                most_used = max(most_used, victim.budget.used)
                 victim.decode()
         finally:
-            assert memory()[1] < MIB + victim.budget.used
+            assert memory()[1] < MIB + max(most_used, victim.budget.used)
     victim.stream.abort()
     assert victim.budget.used == 0
 
@@ -302,9 +302,6 @@ def test_answers_that_wait_to_be_decoded_stay_charged():
     victim.decode()
     for _ in range(10):
         victim.say(whole(body([literal_step(MAX_BLOCK), None], bytes(MAX_BLOCK), ANSWER)))
-    job = victim.receiver.begin_decode({})
-    job.run()
-    victim.receiver.end_decode(job)
     assert victim.budget.used > 10 * MAX_BLOCK
 
 

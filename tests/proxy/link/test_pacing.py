@@ -5,9 +5,9 @@ import time
 import pytest
 
 from sendonce.protocol.codec.compression import DEFAULT_LEVEL
+from sendonce.protocol.send.level import LEVELS, CompressionLevel
 from sendonce.protocol.wire.limits import MAX_SLICE
 from sendonce.proxy.link.pacing import MIN_SLICE, RateLimit, SliceSize
-from sendonce.proxy.session.compressors import LEVELS, CompressionLevel
 
 
 def test_the_rate_holds_though_timers_fire_late():

@@ -3,12 +3,11 @@
 from dataclasses import dataclass, field
 
 from ..buffers import Bytes
-from ..counts import ByteCounts
+from ..codec import kernel
+from ..codec.encoder import Matched
+from ..codec.kernel import MAX_NAMED, NAME_COST, CacheChanges, Copy, Signed, Space
 from ..wire.frame import Delta
 from ..wire.limits import MAX_BLOCK, MAX_SEGMENTS, MAX_SOURCES, PIECE
-from . import kernel
-from .body import Draft
-from .kernel import MAX_NAMED, NAME_COST, CacheChanges, Copy, Signed, Space
 
 
 @dataclass(slots=True)
@@ -20,23 +19,19 @@ class OfferResult:
     gain: int = 0
     """Literal bytes that these have saved."""
 
-    def adopt_held(self, space: Space) -> list[CacheChanges]:
+    def adopt_held(self, space: Space, changes: list[CacheChanges]) -> None:
         """Once they are cached here too, the encoder finds them as it does any others."""
         held, self.held = self.held, []
         absent = set(kernel.lacking(space, [name for name, _ in held], False))
         self.gain += sum(len(data) for name, data in held if name in absent)
-        return [
-            kernel.keep_blocks(
-                space, [(name, data, None) for name, data in held[at : at + MAX_SEGMENTS]]
-            )
-            for at in range(0, len(held), MAX_SEGMENTS)
-        ]
+        for at in range(0, len(held), MAX_SEGMENTS):
+            blocks = held[at : at + MAX_SEGMENTS]
+            changes.append(kernel.keep_blocks(space, [(*block, None) for block in blocks]))
 
-    def improve(
-        self, draft: Draft, pieces: list[Bytes], named: list[int], saved: ByteCounts
-    ) -> None:
+    def improve(self, matched: Matched) -> None:
         """Put deltas against the signed blocks in place of steps that are larger."""
-        if not self.signed or draft.literal_size < PIECE:
+        draft, pieces, named = matched.draft, matched.pieces, matched.named
+        if draft.literal_size < PIECE:
             return
         starts = [*kernel.survey(draft.steps, MAX_BLOCK, False)[0], draft.literal_size]
         whole = memoryview(b"".join(draft.literals))
@@ -56,7 +51,7 @@ class OfferResult:
         if gain:
             draft.literals, draft.literal_size = [b"".join(literals)], draft.literal_size - gain
             named[:] = all_named
-            saved.delta += gain
+            matched.saved.delta += gain
             self.gain += gain
 
     def _delta(self, piece: Bytes, copies: list[Copy], most_sources: int) -> tuple[Delta, bytes]:

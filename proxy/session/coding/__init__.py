@@ -1,1 +1,0 @@
-"""Runs each stream's codec: small frames at once, and large ones on worker threads."""
