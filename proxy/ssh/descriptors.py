@@ -54,9 +54,9 @@ class _OneWay:
 
     def release(self) -> None:
         """Closes the descriptor. The stream never does, since that would pass for a clean end."""
-        self._watch(None)
         if self._was_blocking:
             os.set_blocking(self._descriptor, True)
+        self._watch(None)
         let_go(self._descriptor)
         self._was_blocking = self._is_polled = False
 

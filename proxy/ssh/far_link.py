@@ -11,7 +11,7 @@ from ..link.pipes import Pipes
 from .bootstrap import FarRequest
 from .descriptors import Inlet, Outlet
 from .half import Half, first_of, half_settings
-from .process import FAILED, STDIN, STDOUT, RunError, environment
+from .process import FAILED, STDIN, STDOUT, RunError, at_exit, environment
 
 GRACE = 3.0
 """For a command to end by itself, once its reader has left or it has been told to."""
@@ -60,6 +60,7 @@ class _Command:
 def carry(request: FarRequest, shell: str, words: list[str]) -> int:
     loop = asyncio.new_event_loop()
     command = _Command(loop)
+    at_exit(command.hang_up)
     # Whoever can log in here can read this cache's files, so the near half is taken at its word.
     pipes = Pipes(loop, STDIN, STDOUT, identity="", dialled=True)
     request = request._replace(cache=request.cache or os.environ.get("SENDONCE_CACHE", "").strip())
@@ -77,8 +78,6 @@ def carry(request: FarRequest, shell: str, words: list[str]) -> int:
         return loop.run_until_complete(run())
     except LinkError as error:
         raise RunError(f"the far half could not link: {error}") from None
-    finally:
-        command.hang_up()
 
 
 async def _outcome(half: Half, command: _Command) -> int:

@@ -1,20 +1,26 @@
 """The half that the user starts in place of ssh."""
 
 import os
-import subprocess
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
 from . import bootstrap
 from .arguments import Invocation, parse, read_settings
 from .bootstrap import FarRequest, GreetingFinder
-from .process import STDERR, STDIN, RunError, become, find_ssh, let_go, say, write_all
-from .relay import PATIENCE, Relay, Ssh
+from .process import (
+    FAILED,
+    STDERR,
+    STDIN,
+    RunError,
+    at_exit,
+    become,
+    find_ssh,
+    let_go,
+    say,
+    write_all,
+)
+from .relay import PARTING_TIMEOUT, PATIENCE, Relay, Ssh
 from .ssh_config import SshConfig
-
-PARTING_TIMEOUT = 3.0
-"""For ssh to say why a run has failed, and for the far half to end the command."""
 
 _INSTALL = "install sendonce there with pip, or name it with --far-path"
 
@@ -36,39 +42,34 @@ def run(arguments: list[str]) -> int:
         let_go(STDIN)
 
     ssh = Ssh([*config.overrides, *invocation.connecting(), line])
-    try:
-        from .near_link import carry  # Slow, so it is done while ssh connects.
+    at_exit(ssh.end)
+    from .near_link import carry  # Slow, so it is done while ssh connects.
 
-        relay = Relay(ssh, greeting := GreetingFinder(request.token))
+    relay = Relay(ssh, greeting := GreetingFinder(request.token))
 
-        def takes_over() -> bool:
-            if (greeting.is_ready or request.subsystem) and relay.claim_stdin():
-                return True
-            if request.subsystem and not greeting.is_ready:
-                raise RunError(f"{invocation.host} was too slow to say that it needs plain ssh")
+    def explain_plain_run() -> None:
+        if not config.is_quiet:
+            say(_why_nothing_is_saved(invocation.host, greeting))
+
+    def takes_over() -> bool:
+        if (greeting.is_ready or request.subsystem) and relay.claim_stdin():
+            return True
+        if request.subsystem and not greeting.is_ready:
+            raise RunError(f"{invocation.host} was too slow to say that it needs plain ssh")
+        explain_plain_run()
+        return False
+
+    if not relay.run(takes_over):
+        if (status := ssh.process.wait()) in range(FAILED) and not greeting.found:
             explain_plain_run()
-            return False
-
-        def explain_plain_run() -> None:
-            if not config.is_quiet:
-                say(_why_nothing_is_saved(invocation.host, greeting))
-
-        if not relay.run(takes_over):
-            if (status := ssh.process.wait()) in range(255) and not greeting.found:
-                explain_plain_run()
-            return status
-        if not greeting.is_ready:
-            # Only sshd can start a subsystem, so that takes a second login. Nothing has run yet.
-            explain_plain_run()
-            _end(ssh, PARTING_TIMEOUT)
-            become_plain_ssh()
-        write_all(ssh.input, bootstrap.answer(request.token))
-        return carry(ssh, config.identity, request, settings)
-    except RunError:
-        _end(ssh, PARTING_TIMEOUT)
-        raise
-    finally:
-        _end(ssh, 0)
+        return status
+    if not greeting.is_ready:
+        # Only sshd can start a subsystem, so that takes a second login. Nothing has run yet.
+        explain_plain_run()
+        ssh.end(PARTING_TIMEOUT)
+        become_plain_ssh()
+    write_all(ssh.input, bootstrap.answer(request.token))
+    return carry(ssh, config.identity, request, settings)
 
 
 def _far_request(
@@ -105,11 +106,3 @@ def _why_nothing_is_saved(host: str, greeting: GreetingFinder) -> str:
         f"sendonce fails on {host}, with status {greeting.check_status}, so this is plain ssh; "
         "run `sendonce --version` there to see why"
     )
-
-
-def _end(ssh: Ssh, patience: float) -> None:
-    """Its pipes close last, so that a command on plain ssh does not take that for a clean end."""
-    for wait, stop in ((patience, ssh.process.terminate), (1.0, ssh.process.kill)):
-        with suppress(subprocess.TimeoutExpired):
-            ssh.process.wait(wait)
-        stop()

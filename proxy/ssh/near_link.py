@@ -8,9 +8,9 @@ from ..link.pipes import Pipes
 from .bootstrap import FarRequest
 from .descriptors import Inlet, Outlet
 from .half import Half, first_of, half_settings
-from .process import STDIN, STDOUT, RunError
+from .process import FAILED, STDIN, STDOUT, RunError, at_exit
 from .progress import Progress
-from .relay import Ssh
+from .relay import PARTING_TIMEOUT, Ssh
 
 
 def carry(ssh: Ssh, identity: str, request: FarRequest, settings: dict[str, Any]) -> int:
@@ -21,16 +21,18 @@ def carry(ssh: Ssh, identity: str, request: FarRequest, settings: dict[str, Any]
     inlet, outlet = Inlet(loop, STDIN), Outlet(loop, STDOUT)
     half = Half(half_settings(request._replace(cache=cache)), pipes, inlet, outlet)
     progress = Progress(half, request)
+    for step in (inlet.release, outlet.release, progress.clear):
+        at_exit(step)
     try:
         loop.run_until_complete(_run(half, progress, bool(request.verbose)))
     except LinkError as error:
-        raise RunError(f"the run on {identity} has failed: {error}") from None
-    finally:
         progress.clear()
-        inlet.release()
-        outlet.release()
+        ssh.end(PARTING_TIMEOUT)
+        raise RunError(f"the run on {identity} has failed: {error}") from None
+    progress.clear()
+    inlet.release()
     status = ssh.process.wait()
-    if request.verbose and status in range(255):
+    if request.verbose and status in range(FAILED):
         progress.sum_up()
     return status
 

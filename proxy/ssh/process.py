@@ -17,13 +17,15 @@ FAILED = 255
 """ssh's exit status for any failure of its own."""
 CHUNK = 256 << 10
 
+_last_steps: list[Callable[[], object]] = []
+
 
 class RunError(Exception):
     """The run cannot go on. The text says why."""
 
 
 def run_and_exit(half: Callable[[], int]) -> NoReturn:
-    """Any signal that would end ssh becomes KeyboardInterrupt, and any failure becomes FAILED."""
+    """Any failure, and any signal that would end ssh, gives the status FAILED."""
     gc.disable()  # It would only slow the imports. `tune_collector` turns it on again.
     # As ssh does. A stray pipe that stayed open here would keep its reader from seeing the end.
     os.closerange(STDERR + 1, os.sysconf("SC_OPEN_MAX"))
@@ -31,14 +33,13 @@ def run_and_exit(half: Callable[[], int]) -> NoReturn:
         os.set_inheritable(spare, True)  # The caller had closed that one.
     os.close(spare)
     signal.signal(signal.SIGCHLD, signal.SIG_DFL)  # If it is ignored, exit statuses are lost.
-    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
+    # An exception from a signal could be swallowed wherever it happened to be raised.
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP, signal.SIGQUIT):
         if signal.getsignal(number) is not signal.SIG_IGN:
-            signal.signal(number, signal.default_int_handler)
+            signal.signal(number, lambda *_: _exit(FAILED))
     status = FAILED
     try:
         status = half()
-    except KeyboardInterrupt:
-        pass
     except (RunError, OSError) as error:
         say(str(error))
     except Exception:
@@ -46,8 +47,20 @@ def run_and_exit(half: Callable[[], int]) -> NoReturn:
 
         traceback.print_exc()
     finally:
-        # Taking the interpreter apart is slow, and would wait for a thread on a stuck disk.
-        os._exit(status if status >= 0 else FAILED)
+        _exit(status if status >= 0 else FAILED)
+
+
+def at_exit(step: Callable[[], object]) -> None:
+    """The last one given runs first. After a signal, they run in the middle of other code."""
+    _last_steps.append(step)
+
+
+def _exit(status: int) -> NoReturn:
+    while _last_steps:
+        with suppress(Exception):
+            _last_steps.pop()()
+    # Taking the interpreter apart is slow, and would wait for a thread on a stuck disk.
+    os._exit(status)
 
 
 def environment() -> dict[bytes, bytes]:

@@ -20,6 +20,8 @@ PATIENCE = 5.0
 MAX_HELD = 64 << 10
 """More output than this is no login script's."""
 POLL_INTERVAL = 0.1
+PARTING_TIMEOUT = 3.0
+"""For ssh to end by itself, and perhaps say why, once the far host has no more to do."""
 
 
 class Ssh:
@@ -41,6 +43,13 @@ class Ssh:
     def stop_watching_login(self) -> None:
         """While this process holds ssh's end too, a write cannot tell that ssh has closed it."""
         let_go(self._its_stdin)
+
+    def end(self, patience: float = 0) -> None:
+        """Before its pipes close, which a command on plain ssh would take for a clean end."""
+        for wait, stop in ((patience, self.process.terminate), (1.0, self.process.kill)):
+            with suppress(subprocess.TimeoutExpired):
+                self.process.wait(wait)
+            stop()
 
 
 class Relay:
