@@ -27,16 +27,16 @@ from .cut import cut
 from .deflate.describe import describe
 from .deflate.inflate import find_signature, inflate
 from .deflate.redeflate import redeflate
-from .delta import match, measure, patch
+from .delta import match, measure, patch, rebase
 from .encode import encode
-from .rebuild import keep, rebuild, survey
+from .rebuild import keep, load, rebuild, survey
 from .scan import scan, scan_method
 from .signatures import find_signed, sign
 
 __all__ = [
     "Arena", "Space", "add_block", "arena_counts", "blank", "block_names", "cut", "describe",
     "encode", "find_signature", "find_signed", "follow", "get_block", "get_hints", "inflate",
-    "keep", "lacking", "let_pass", "match", "measure", "new_arena", "patch", "put_hints",
-    "rebuild", "redeflate", "remove_block", "scan", "scan_method", "set_stored_at", "sign",
-    "successor", "survey", "take_sightings",
+    "keep", "lacking", "let_pass", "load", "match", "measure", "new_arena", "patch", "put_hints",
+    "rebase", "rebuild", "redeflate", "remove_block", "scan", "scan_method", "set_stored_at",
+    "sign", "successor", "survey", "take_sightings",
 ]  # fmt: skip

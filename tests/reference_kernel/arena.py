@@ -86,10 +86,10 @@ class Arena:
         if (record := self.records.pop((space, name), None)) is not None:
             self.passing -= record.cost * record.passing
 
-    def note_sighting(self, record: Record, was_held: bool) -> None:
+    def note_sighting(self, record: Record, seed: int, was_held: bool) -> None:
         """The key comes from the anchor at the block's cut, which an edited block has too."""
         mark = unpacked(record.anchors)[-1] if record.anchors else record.name
-        mixed = (mark ^ record.space) * MIX & MASK
+        mixed = (mark ^ seed) * MIX & MASK
         key, size = (mixed ^ mixed >> 32) * MIX & MASK, len(record.data)
         self.clock += size
         if key < self.sample_below and len(self.sightings) < MAX_SIGHTINGS:
@@ -132,7 +132,7 @@ class Arena:
                 self.evictions += 1
 
 
-Space = tuple[Arena, int, float, float]
+Space = tuple[Arena, int, float, float, int, bool]
 """As the package's `Space`, around this arena."""
 
 
@@ -141,10 +141,10 @@ def find(space: Space, name: int | None) -> Record | None:
 
 
 def use(space: Space, name: int, stale: list[int]) -> None:
-    arena, _, now, refresh_before = space
+    arena, _, now, refresh_before, *_ = space
     if (record := find(space, name)) is not None:
         arena.hits += 1
-        arena.note_sighting(record, was_held=True)
+        arena.note_sighting(record, space[4], was_held=True)
         record.passes = PASSES_IF_USED
         if record.stored_at < refresh_before:
             record.stored_at = now
@@ -176,7 +176,7 @@ def add_block(space: Space, name: int, data: Bytes, anchors: Bytes, /) -> None:
 def add_with_digest(
     space: Space, name: int, data: Bytes, anchors: Bytes, digest: bytes | None
 ) -> None:
-    arena, tag, now, _ = space
+    arena, tag, now, *_ = space
     anchors = bytes(anchors[: 8 * min(len(anchors) // 8, MAX_ANCHORS)])
     with arena.lock:
         arena.add(Record(tag, name, bytes(data), anchors, digest, now))
@@ -186,7 +186,7 @@ def learn(space: Space, name: int, data: Bytes, anchors: Bytes, digest: bytes | 
     """Adds a block that has just crossed."""
     add_with_digest(space, name, data, anchors, digest)
     if (record := find(space, name)) is not None:
-        space[0].note_sighting(record, was_held=False)
+        space[0].note_sighting(record, space[4], was_held=False)
 
 
 def let_pass(space: Space, name: int, /) -> None:

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from sendonce.protocol.buffers import Bytes
@@ -23,6 +24,7 @@ MIN_FOUND = 48
 CONVINCING = 64
 """An aligned copy this long is taken without a search."""
 MAX_STEP = 31
+MIN_COPY = 8
 
 
 class _Copy(NamedTuple):
@@ -115,23 +117,29 @@ def match(
     if len(target) > MAX_BLOCK or not 0 <= offset <= MAX_SOURCES * MAX_BLOCK:
         raise ValueError("the target or offset is too large")
     m = _Matcher(bytes(target), sources, offset)
-    ops, literals, used, position = [[0, 0, 0]], bytearray(), bytearray(), 0
+    copies, used = [], bytearray()
     while (copy := m.next_copy()).size:
-        skipped = m.target[m.done : copy.at]
-        literals += skipped
         if copy.source not in used:
             used.append(copy.source)
         start = sum(len(sources[it]) for it in used[: used.index(copy.source)]) + copy.offset
-        jump = start - position - len(skipped)
-        if skipped or jump:
-            ops.append([len(skipped), 0, jump])
-        ops[-1][1] += copy.size
-        position = start + copy.size
+        copies.append((copy.at, copy.size, start))
         m.done, m.source, m.offset = copy.at + copy.size, copy.source, copy.offset + copy.size
-    rest = m.target[m.done :]
-    ops.append([len(rest), 0, 0])
+    return *_described(m.target, copies), bytes(used), m.source, m.offset + len(target) - m.done
+
+
+def _described(target: bytes, copies: list[tuple[int, int, int]]) -> tuple[bytes, bytes]:
+    """Ops and literals. Each copy is a place in the target, a size, and a place in the sources."""
+    ops, literals, done, position = [[0, 0, 0]], bytearray(), 0, 0
+    for at, size, start in copies:
+        literals += target[done:at]
+        jump = start - position - (at - done)
+        if at > done or jump:
+            ops.append([at - done, 0, jump])
+        ops[-1][1] += size
+        done, position = at + size, start + size
+    ops.append([len(target) - done, 0, 0])
     packed = b"".join(pack_op(*op) for op in ops if op[0] or op[1])
-    return packed, bytes(literals + rest), bytes(used), m.source, m.offset + len(rest)
+    return packed, bytes(literals + target[done:])
 
 
 # Deltas. An op is three numbers: take so many literals, then copy so many bytes, from a place that
@@ -147,13 +155,13 @@ def _ops(packed: Bytes) -> Iterator[tuple[int, int, int]]:
         if byte < 0x80:
             numbers.append(number)
             number = shift = 0
-    if shift or len(numbers) % 3:
-        raise ValueError("malformed delta")
-    for at in range(0, len(numbers), 3):
+    for at in range(0, len(numbers) - 2, 3):
         literals, size, jump = numbers[at : at + 3]
         if not literals and not size:
             raise ValueError("malformed delta")
         yield literals, size, -(jump >> 1) - 1 if jump & 1 else jump >> 1
+    if shift or len(numbers) % 3:
+        raise ValueError("malformed delta")
 
 
 def measure(ops: Bytes, /) -> tuple[int, int]:
@@ -179,6 +187,36 @@ def patch(ops: Bytes, literals: Bytes, sources: tuple[bytes, ...], /) -> bytes:
     if not fits:
         raise ValueError("the delta does not fit its sources")
     return bytes(new)
+
+
+def rebase(target: Bytes, ops: Bytes, source_ops: Bytes, /) -> tuple[bytes, bytes]:
+    """`ops` make `target` from one source, which `source_ops` make from a base.
+
+    What the target copies from the source, and the source from the base, the result copies from
+    the base. All the rest becomes literals. Ops count only as far as they make sense.
+    """
+    if max(len(target), len(source_ops)) > MAX_BLOCK:
+        raise ValueError("the target or the ops are larger than a block")
+    copies = []
+    for at, size, _, offset in _copies(ops):
+        if at + size > len(target):
+            break
+        for kept in _copies(source_ops):
+            start, end = max(kept.at, offset), min(kept.at + kept.size, offset + size)
+            if end - start >= MIN_COPY:
+                copies.append((at + start - offset, end - start, kept.offset + start - kept.at))
+    return _described(bytes(target), copies)
+
+
+def _copies(ops: Bytes) -> Iterator[_Copy]:
+    at = offset = 0
+    with suppress(ValueError):
+        for literals, size, jump in _ops(ops):
+            at, offset = at + literals, offset + literals + jump
+            if not 0 <= offset <= MAX_BLOCK - size:
+                return
+            yield _Copy(at, size, 0, offset)
+            at, offset = at + size, offset + size
 
 
 def _check(sources: tuple[bytes, ...]) -> None:

@@ -5,6 +5,7 @@ from sendonce.protocol.codec.kernel.values import (
     MAX_NAMED,
     MEMORY,
     NAME_COST,
+    Added,
     Encoded,
     Position,
     Segment,
@@ -14,6 +15,7 @@ from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_SEGMENTS
 
 from .arena import Record, Space, find, follow, get_hints, learn, successor, use
 from .delta import match
+from .likeness import liken
 from .scan import scan
 
 MAX_EXPECTED = 6
@@ -58,7 +60,7 @@ class _Frame:
         self.literals: list[Bytes] = []
         self.literal_size = self.by_reference = self.by_delta = self.collisions = 0
         self.named: dict[int, None] = {}
-        self.added: list[tuple[int, Bytes, bytes]] = []
+        self.added: list[Added] = []
         self.stale: list[int] = []
         self.followed: list[tuple[int, int]] = []
 
@@ -89,8 +91,10 @@ class _Frame:
         else:
             anchors = scan(block, 0)[1] if start or not anchors else anchors
             self.space[0].misses += 1
-            learn(self.space, name, block, anchors, None if start else digest)
-            self.added.append((name, block, anchors))
+            whole_digest = None if start else digest
+            likeness = liken(self.space, name, block, anchors)
+            learn(self.space, name, block, anchors, whole_digest)
+            self.added.append((name, block, anchors, whole_digest, likeness))
         self.followed += follow(self.space, self.previous, [name])
         self.previous = name
 

@@ -1,12 +1,13 @@
 """Checks a frame's steps, rebuilds its segments from them, and keeps their blocks."""
 
 from sendonce.protocol.buffers import Bytes
-from sendonce.protocol.codec.kernel.values import CacheChanges
+from sendonce.protocol.codec.kernel.values import Added, CacheChanges
 from sendonce.protocol.wire.frame import Step, literal_step
 from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_FRAME, MAX_SEGMENTS, MAX_SOURCES
 
-from .arena import Space, find, learn, use
+from .arena import Space, add_block, find, lacking, learn, use
 from .delta import measure, patch
+from .likeness import liken
 from .scan import scan
 
 
@@ -76,7 +77,7 @@ def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> Cach
     """Each is a name, bytes and perhaps their digest."""
     if len(blocks) > MAX_SEGMENTS or any(len(data) > MAX_BLOCK for _, data, _ in blocks):
         raise ValueError("too many segments, or one larger than a block")
-    added, stale, collisions = list[tuple[int, Bytes, bytes]](), list[int](), 0
+    added, stale, collisions = list[Added](), list[int](), 0
     with space[0].lock:
         for name, data, digest in blocks:
             record = find(space, name)
@@ -86,9 +87,21 @@ def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> Cach
             else:
                 collisions += record is not None
                 space[0].misses += 1
-                learn(space, name, data, anchors := scan(data, 0)[1], digest)
-                added.append((name, data, anchors))
+                anchors = scan(data, 0)[1]
+                added.append((name, data, anchors, digest, liken(space, name, data, anchors)))
+                learn(space, name, data, anchors, digest)
     return CacheChanges(added, stale, [], collisions)
+
+
+def load(space: Space, blocks: list[tuple[int, Bytes, bytes, float]], /) -> None:
+    """Each is a name, bytes, anchors, and the time at which it counts as stored."""
+    if len(blocks) > MAX_SEGMENTS or any(len(block[1]) > MAX_BLOCK for block in blocks):
+        raise ValueError("too many segments, or one larger than a block")
+    with space[0].lock:
+        for name, data, anchors, stored_at in blocks:
+            if find(space, name) is None:
+                add_block((*space[:2], stored_at, *space[3:]), name, data, anchors)
+            lacking(space, [name], True)
 
 
 def _names_in(step: Step) -> list[int]:

@@ -41,6 +41,12 @@ def measure(ops: Bytes, /) -> tuple[int, int]:
 def patch(ops: Bytes, literals: Bytes, sources: tuple[bytes, ...], /) -> bytes:
     """The bytes that `match` described."""
 
+def rebase(target: Bytes, ops: Bytes, source_ops: Bytes, /) -> tuple[bytes, bytes]:
+    """`ops` make `target` from one source, which `source_ops` make from a base.
+
+    Returns ops and literals that make `target` from that base, whose bytes it does not need.
+    """
+
 # The arena
 
 def new_arena(size: int, /) -> Arena:
@@ -129,6 +135,12 @@ def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> tupl
     """Keeps blocks that were received. Each is a name, bytes and perhaps their digest.
 
     Returns the fields of `CacheChanges`, which `keep_blocks` names.
+    """
+
+def load(space: Space, blocks: list[tuple[int, Bytes, bytes, float]], /) -> None:
+    """Adds those of a store's blocks that are absent. All then outlast blocks that are in use.
+
+    Each is a name, bytes, anchors, and the time at which it counts as stored.
     """
 
 # Signatures

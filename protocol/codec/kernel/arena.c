@@ -108,10 +108,11 @@ static void set_digest(so_record *record, const uint8_t *digest) {
     }
 }
 
-static void note_sighting(so_arena *arena, const so_record *record, bool was_held) {
+static void note_sighting(const so_blocks *blocks, const so_record *record, bool was_held) {
+    so_arena *arena = blocks->arena;
     so_span anchors = so_anchors_of(record);
     uint64_t mark = anchors.size ? so_load(anchors.bytes + anchors.size - 8) : record->name;
-    uint64_t key = mix(mark ^ record->space);
+    uint64_t key = mix(mark ^ blocks->seed);
     arena->clock += record->size;
     if (key < arena->sample_below && arena->sighting_count < SO_MAX_SIGHTINGS)
         arena->sightings[arena->sighting_count++] =
@@ -123,7 +124,7 @@ void so_use(const so_blocks *blocks, uint64_t name, const uint8_t *digest, so_na
     if (!record)
         return;
     blocks->arena->hits++;
-    note_sighting(blocks->arena, record, true);
+    note_sighting(blocks, record, true);
     record->passes = SO_PASSES_IF_USED;
     set_digest(record, digest);
     size_t room = sizeof stale->names / sizeof *stale->names;
@@ -221,5 +222,5 @@ void so_learn(const so_blocks *blocks, uint64_t name, so_span data, so_span anch
     so_add(blocks, name, data, anchors, digest);
     const so_record *record = so_find(blocks, name);
     if (record)
-        note_sighting(blocks->arena, record, false);
+        note_sighting(blocks, record, false);
 }

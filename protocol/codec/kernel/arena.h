@@ -46,11 +46,13 @@ typedef struct {
     so_sighting sightings[SO_MAX_SIGHTINGS];
 } so_arena;
 
-/* One peer's blocks, and the clock of the store behind them. */
+/* One peer's blocks, and what concerns the store behind them. `Space` in values.py explains. */
 typedef struct {
     so_arena *arena;
     uint64_t space;
     double now, refresh_before;
+    uint64_t seed;
+    int finds_likenesses;
 } so_blocks;
 
 typedef struct {
@@ -117,6 +119,18 @@ typedef struct {
 size_t so_cut(const so_blocks *blocks, uint64_t previous, so_span data, so_segment *out,
               size_t room, bool *open);
 
+/* likeness.c */
+
+/* A block as a delta against one other. */
+typedef struct {
+    uint64_t source;
+    uint8_t *bytes; /* the ops and then the literals, which the caller frees; NULL if there is none */
+    size_t ops_size, literals_size;
+} so_likeness;
+
+/* For a block that is about to be learnt, whose `scanned` has all its anchors. */
+so_likeness so_liken(const so_blocks *blocks, const so_segment *segment);
+
 /* encode.c */
 
 typedef enum { SO_LITERAL, SO_REFERENCE, SO_DELTA } so_kind;
@@ -138,6 +152,7 @@ typedef struct {
 /* What became of a segment's block. */
 typedef struct {
     bool added, follows_anew, collided;
+    so_likeness likeness;
 } so_outcome;
 
 typedef struct {
@@ -169,5 +184,7 @@ size_t so_rebuild(const so_blocks *blocks, const so_step *steps, size_t count, b
                   so_piece *pieces, uint8_t *out, so_names *stale);
 void so_keep(const so_blocks *blocks, so_segment *segments, size_t count, so_outcome *outcomes,
              so_names *stale);
+/* Adds those of a store's blocks that are absent. All are about to be used. */
+void so_load_blocks(so_blocks blocks, const so_segment *segments, const double *stored_at, size_t count);
 
 #endif

@@ -13,6 +13,7 @@
 
 #define OFFSET_BITS 17
 #define MAX_OP_SIZE 10
+#define MIN_COPY 8
 
 typedef struct {
     size_t at, size, source, offset;
@@ -141,10 +142,10 @@ static void put_op(so_delta *out, op next) {
     put_number(out, next.jump < 0 ? (size_t)(-2 * next.jump - 1) : (size_t)(2 * next.jump));
 }
 
-static size_t put_literals(so_delta *out, const matcher *m, size_t end) {
-    memcpy(out->literals + out->literals_size, m->target.bytes + m->done, end - m->done);
-    out->literals_size += end - m->done;
-    return end - m->done;
+static size_t put_literals(so_delta *out, so_span target, size_t start, size_t end) {
+    memcpy(out->literals + out->literals_size, target.bytes + start, end - start);
+    out->literals_size += end - start;
+    return end - start;
 }
 
 /* Where a source starts when those in use are laid end to end. A new one joins at the back. */
@@ -157,6 +158,42 @@ static size_t base_of(so_delta *out, const so_span *sources, size_t source) {
     return base;
 }
 
+/* Writes a target's ops and literals, from its copies in order. */
+typedef struct {
+    so_delta *out;
+    so_span target;
+    size_t done, position; /* in the target, and in the sources */
+    op pending;
+} writer;
+
+static void put_copy(writer *w, size_t at, size_t size, size_t from) {
+    size_t literals = put_literals(w->out, w->target, w->done, at);
+    ptrdiff_t jump = (ptrdiff_t)from - (ptrdiff_t)(w->position + literals);
+    if (literals || jump) {
+        put_op(w->out, w->pending);
+        w->pending = (op){literals, 0, jump};
+    }
+    w->pending.size += size;
+    w->position = from + size;
+    w->done = at + size;
+}
+
+static void put_end(writer *w) {
+    put_op(w->out, w->pending);
+    put_op(w->out, (op){put_literals(w->out, w->target, w->done, w->target.size), 0, 0});
+}
+
+/* Room for any delta whose copies have MIN_COPY bytes each, after `spare` bytes for the caller. */
+static bool allocate(so_delta *out, size_t spare, size_t target_size) {
+    *out = (so_delta){0};
+    out->memory = malloc(spare + target_size + (target_size / MIN_COPY + 1) * MAX_OP_SIZE);
+    if (!out->memory)
+        return false;
+    out->literals = (uint8_t *)out->memory + spare;
+    out->ops = out->literals + target_size;
+    return true;
+}
+
 bool so_match(so_span target, const so_span *sources, size_t count, size_t offset, so_delta *out) {
     matcher m = {.target = target, .sources = sources, .count = count, .offset = offset};
     size_t total = 0;
@@ -164,33 +201,18 @@ bool so_match(so_span target, const so_span *sources, size_t count, size_t offse
         total += sources[i].size;
     for (m.index_bits = 8; (size_t)STRIDE << m.index_bits < 2 * total;)
         m.index_bits++;
-    size_t index_size = sizeof *m.index << m.index_bits;
-    *out = (so_delta){0};
-    out->memory = malloc(index_size + target.size + (target.size / 8 + 1) * MAX_OP_SIZE);
-    if (!out->memory)
+    if (!allocate(out, sizeof *m.index << m.index_bits, target.size))
         return false;
     m.index = out->memory;
-    out->literals = (uint8_t *)out->memory + index_size;
-    out->ops = out->literals + target.size;
 
-    op pending = {0};
-    size_t position = 0;
+    writer w = {.out = out, .target = target};
     for (copy next; (next = next_copy(&m)).size;) {
-        size_t literals = put_literals(out, &m, next.at);
-        size_t from = base_of(out, sources, next.source) + next.offset;
-        ptrdiff_t jump = (ptrdiff_t)from - (ptrdiff_t)(position + literals);
-        if (literals || jump) {
-            put_op(out, pending);
-            pending = (op){literals, 0, jump};
-        }
-        pending.size += next.size;
-        position = from + next.size;
+        put_copy(&w, next.at, next.size, base_of(out, sources, next.source) + next.offset);
         m.done = next.at + next.size;
         m.source = next.source;
         m.offset = next.offset + next.size;
     }
-    put_op(out, pending);
-    put_op(out, (op){put_literals(out, &m, target.size), 0, 0});
+    put_end(&w);
     out->end_source = m.source;
     out->end_offset = m.offset + target.size - m.done;
     return true;
@@ -261,4 +283,44 @@ bool so_patch(so_span ops, so_span literals, const so_span *sources, size_t coun
         size -= next.literals + next.size;
     }
     return !size && !literals.size;
+}
+
+/* Moves `last` on to the next copy that the ops describe. False at their end, or out of bounds. */
+static bool take_copy(so_span *ops, copy *last) {
+    op next;
+    if (!take_op(ops, &next))
+        return false;
+    int64_t from = (int64_t)(last->offset + last->size + next.literals) + next.jump;
+    *last = (copy){last->at + last->size + next.literals, next.size, 0, (size_t)from};
+    return from >= 0 && (size_t)from + next.size <= SO_MAX_BLOCK;
+}
+
+bool so_rebase(so_span target, so_span ops, so_span source_ops, so_delta *out) {
+    /* An op takes three bytes at least. */
+    if (!allocate(out, (source_ops.size / 3 + 1) * sizeof(copy), target.size))
+        return false;
+    copy *kept = out->memory;
+    size_t count = 0;
+    for (copy next = {0}; take_copy(&source_ops, &next);)
+        kept[count++] = next;
+
+    writer w = {.out = out, .target = target};
+    for (copy ours = {0}; take_copy(&ops, &ours) && ours.at + ours.size <= target.size;) {
+        size_t first = 0, end = ours.offset + ours.size;
+        for (size_t after = count; first < after;) {
+            size_t middle = (first + after) / 2;
+            if (kept[middle].at + kept[middle].size <= ours.offset)
+                first = middle + 1;
+            else
+                after = middle;
+        }
+        for (const copy *it = kept + first; it < kept + count && it->at < end; it++) {
+            size_t start = it->at > ours.offset ? it->at : ours.offset;
+            size_t size = smaller(it->at + it->size, end) - start;
+            if (size >= MIN_COPY)
+                put_copy(&w, ours.at + start - ours.offset, size, it->offset + start - it->at);
+        }
+    }
+    put_end(&w);
+    return true;
 }

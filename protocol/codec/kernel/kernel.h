@@ -18,6 +18,7 @@
 #define SO_MAX_ANCHORS 128
 #define SO_MAX_SOURCES 32
 #define SO_BUCKET_SIZE 64
+#define SO_DELTA_SHARE 4
 #define SO_MIX UINT64_C(0x9e3779b97f4a7c15)
 
 typedef struct {
@@ -69,6 +70,9 @@ bool so_match(so_span target, const so_span *sources, size_t count, size_t offse
 bool so_measure(so_span ops, size_t *size, size_t *literals_size);
 bool so_patch(so_span ops, so_span literals, const so_span *sources, size_t count, uint8_t *out,
               size_t size);
+/* `ops` make `target` from one source, which `source_ops` make from a base. This describes `target`
+ * by that base, as far as the ops make sense. False if memory ran out. */
+bool so_rebase(so_span target, so_span ops, so_span source_ops, so_delta *out);
 
 /* index.c: the table holds at least one bucket. */
 

@@ -91,10 +91,11 @@ void so_keep(const so_blocks *blocks, so_segment *segments, size_t count, so_out
         so_segment *segment = segments + i;
         const uint8_t *digest = segment->has_digest ? segment->digest : NULL;
         so_scan(segment->block, 0, true, &segment->scanned);
+        so_likeness likeness = so_liken(blocks, segment);
         so_write_lock(blocks->arena);
         const so_record *record = so_find(blocks, segment->name);
         bool known = so_holds(record, segment->block);
-        outcomes[i] = (so_outcome){.added = !known, .collided = record && !known};
+        outcomes[i] = (so_outcome){.added = !known, .collided = record && !known, .likeness = likeness};
         if (known) {
             so_use(blocks, segment->name, digest, stale);
         } else {
@@ -103,5 +104,20 @@ void so_keep(const so_blocks *blocks, so_segment *segments, size_t count, so_out
             so_learn(blocks, segment->name, segment->block, anchors, digest);
         }
         so_unlock(blocks->arena);
+    }
+}
+
+void so_load_blocks(so_blocks blocks, const so_segment *segments, const double *stored_at, size_t count) {
+    for (size_t i = 0; i < count; i++) {
+        const so_segment *it = segments + i;
+        so_span anchors = {it->scanned.anchors, 8 * it->scanned.anchor_count};
+        blocks.now = stored_at[i];
+        so_write_lock(blocks.arena);
+        if (!so_find(&blocks, it->name))
+            so_add(&blocks, it->name, it->block, anchors, NULL);
+        so_record *record = so_find(&blocks, it->name);
+        if (record)
+            record->passes = SO_PASSES_IF_WANTED;
+        so_unlock(blocks.arena);
     }
 }

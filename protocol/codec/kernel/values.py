@@ -13,7 +13,7 @@ Arena = NewType("Arena", object)
 
 
 class Space(NamedTuple):
-    """One peer's blocks in the arena, and two times that concern the store behind it."""
+    """One peer's blocks in the arena, and what concerns the store behind it."""
 
     arena: Arena
     tag: int
@@ -22,13 +22,23 @@ class Space(NamedTuple):
     """A block that is added counts as stored at this time."""
     refresh_before: float
     """A block that is used, and was stored before this, is reported as stale and stored `now`."""
+    seed: int = 0
+    """A secret number that picks the peer's blocks for the sample of sightings."""
+    finds_likenesses: bool = False
+    """Whether each block that is learnt is compared with the one most like it."""
+
+
+Likeness = tuple[int, bytes, bytes]
+"""A block as a small delta against one other: that one's name, the ops, and the literals."""
+
+Added = tuple[int, Bytes, bytes, bytes | None, Likeness | None]
+"""A new block's name, bytes and anchors; and its digest and likeness, where they are known."""
 
 
 class CacheChanges(NamedTuple):
     """What a call has changed in the arena. The store behind it must hear of this."""
 
-    added: Sequence[tuple[int, Bytes, bytes]] = ()
-    """Each new block's name, bytes and anchors."""
+    added: Sequence[Added] = ()
     stale: Sequence[int] = ()
     followed: Sequence[tuple[int, int]] = ()
     """Blocks that have a new successor, each with that successor."""
@@ -37,7 +47,7 @@ class CacheChanges(NamedTuple):
 
     @property
     def added_names(self) -> list[int]:
-        return [name for name, _, _ in self.added]
+        return [block[0] for block in self.added]
 
 
 Sighting = tuple[int, int, int, int, int, bool]
@@ -94,6 +104,9 @@ Copy = tuple[int, int, int, int]
 
 SIGNATURE_SIZE = 5
 """Three bytes of a rolling checksum, and two of a strong one."""
+
+DELTA_SHARE = 4
+"""A store keeps a block as a delta only if the block is this many times as large."""
 
 NAME_COST = 10
 """The bytes that it takes to name one source of a delta."""

@@ -17,7 +17,8 @@ class Script:
     def __init__(self, kernel, choices, longest=MAX_FRAME):
         self.kernel, self._choices, self._longest = kernel, list(reversed(choices)), longest
         size = self.pick([0, 300, 40 * KIB, 200 * KIB, 700 * KIB, 4 * MAX_FRAME])
-        self.sender, self.receiver = ((kernel.new_arena(size), 7, 0.0, 0.0) for _ in range(2))
+        arenas = kernel.new_arena(size), kernel.new_arena(size)
+        self.sender, self.receiver = ((arena, 7, 0.0, 0.0, 9, True) for arena in arenas)
         self.position = (0, 0, None, 0)
         kernel.take_sightings(self.receiver[0], 2**63)
         self.said = []
@@ -61,8 +62,9 @@ class Script:
 
     def space(self):
         """One of the two, at some time, and now and then for another peer."""
-        arena, tag, _, _ = self.pick([self.sender, self.receiver])
-        return arena, self.pick([tag, tag, tag, 8]), float(self.number()), float(self.number())
+        arena, tag, *_ = self.pick([self.sender, self.receiver])
+        tag, times = self.pick([tag, tag, tag, 8]), (float(self.number()), float(self.number()))
+        return arena, tag, *times, tag + 2, tag == 7
 
     def frame(self):
         data = memoryview(self.data(self._longest))
@@ -114,6 +116,8 @@ class Script:
         name, other, anchors = self.name(space), self.name(space), NOISE[: self.number()]
         self.call(*self.pick([
             ("get_block", space, name),
+            ("load", space, [(it, NOISE[: it % 5000], anchors, 99.0) for it in (name, other ^ 1)]),
+            ("rebase", NOISE[:300], anchors[-9:], anchors[-18:-9]),
             ("remove_block", space, name),
             ("set_stored_at", space, name),
             ("take_sightings", space[0], self.pick([0, 2**62, 2**64 - 1])),

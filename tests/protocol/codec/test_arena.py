@@ -25,7 +25,7 @@ def share_an_arena(seed, threads=4):
     """Each thread's blocks push the others' out, while they are being compared and copied."""
     chance = random.Random(seed)
     scripts = [Script(kernel, chance.randbytes(1500)) for _ in range(threads)]
-    sender, receiver = ((kernel.new_arena(MIB), 7, 0.0, 0.0) for _ in range(2))
+    sender, receiver = ((kernel.new_arena(MIB), 7, 0.0, 0.0, 9, True) for _ in range(2))
     for script in scripts:
         script.sender, script.receiver = sender, receiver
     with ThreadPoolExecutor(threads) as pool:

@@ -90,6 +90,27 @@ def test_matchers_agree_and_their_deltas_patch_back(seed):
         assert kernel.patch(ops, literals, tuple(sources[number] for number in used)) == target
 
 
+@given(seeds)
+def test_a_delta_of_a_delta_becomes_one_against_the_base(seed):
+    rng = random.Random(seed)
+    source = edited(rng, base := varied(rng, 9000))
+    target = edited(rng, source)
+    ops, literals, *_ = _native.match(target, (source,), 0)
+    source_ops, source_literals, *_ = _native.match(source, (base,), 0)
+    rebased = _native.rebase(target, ops, source_ops)
+    assert rebased == reference_kernel.rebase(target, ops, source_ops)
+    assert _native.patch(*rebased, (base,)) == target
+    if not source_literals:
+        assert len(rebased[1]) <= len(literals) + 8 * (len(ops) + len(source_ops))
+
+
+@settings(max_examples=300)
+@given(*[st.lists(st.integers(0, 40) | st.integers(0, 255), max_size=12).map(bytes)] * 2)
+def test_any_ops_are_rebased_alike(ops, source_ops):
+    arguments = bytes(range(100)), ops, source_ops
+    assert _native.rebase(*arguments) == reference_kernel.rebase(*arguments)
+
+
 @both
 def test_an_insertion_costs_only_its_own_bytes(kernel):
     rng = random.Random(1)

@@ -49,7 +49,7 @@ static inline bool read_name(PyObject *number, uint64_t *name) {
     return *name != UINT64_MAX || !PyErr_Occurred();
 }
 
-/* A converter for "O&": (arena, space, now, refresh_before) to so_blocks. */
+/* A converter for "O&": a `Space` to so_blocks. */
 int read_blocks(PyObject *tuple, void *blocks);
 
 extern PyMethodDef arena_methods[], frame_methods[], deflate_methods[], signature_methods[];

@@ -49,14 +49,16 @@ static FUNCTION(new_arena) {
 int read_blocks(PyObject *tuple, void *address) {
     so_blocks *blocks = address;
     PyObject *capsule;
-    unsigned long long space;
+    unsigned long long space, seed;
     if (!PyTuple_Check(tuple)) {
         PyErr_SetString(PyExc_TypeError, "blocks must be a tuple");
         return 0;
     }
-    if (!PyArg_ParseTuple(tuple, "OKdd", &capsule, &space, &blocks->now, &blocks->refresh_before))
+    if (!PyArg_ParseTuple(tuple, "OKddKp", &capsule, &space, &blocks->now, &blocks->refresh_before,
+                          &seed, &blocks->finds_likenesses))
         return 0;
     blocks->space = space;
+    blocks->seed = seed;
     blocks->arena = PyCapsule_GetPointer(capsule, CAPSULE);
     return blocks->arena != NULL;
 }

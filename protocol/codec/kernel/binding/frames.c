@@ -26,13 +26,15 @@ static bool begin(work *w, PyObject *list, size_t count) {
     w->steps = (so_step *)(w->segments + w->count);
     w->pieces = (so_piece *)(w->steps + w->count);
     w->buffers = (Py_buffer *)(w->pieces + w->count);
-    w->outcomes = (so_outcome *)(w->buffers + 2 * w->count);
+    w->outcomes = memset(w->buffers + 2 * w->count, 0, w->count * sizeof(so_outcome));
     return true;
 }
 
 static PyObject *finish(work *w, PyObject *result) {
     while (w->buffer_count)
         PyBuffer_Release(w->buffers + --w->buffer_count);
+    for (size_t i = 0; w->outcomes && i < w->count; i++)
+        free(w->outcomes[i].likeness.bytes);
     free(w->segments);
     Py_XDECREF(w->items);
     return result;
@@ -82,16 +84,26 @@ static PyObject *slice(PyObject *view, size_t at, size_t size) {
     return PySequence_GetSlice(view, (Py_ssize_t)at, (Py_ssize_t)(at + size));
 }
 
-/* The blocks that were added, each as (name, bytes, anchors), and how many replaced another. */
+static PyObject *likeness_object(const so_likeness *it) {
+    if (!it->bytes)
+        return Py_NewRef(Py_None);
+    return Py_BuildValue("Ky#y#", (unsigned long long)it->source, it->bytes, (Py_ssize_t)it->ops_size,
+                         it->bytes + it->ops_size, (Py_ssize_t)it->literals_size);
+}
+
+/* The blocks that were added, each as `Added`, and how many replaced another. */
 static PyObject *added_blocks(const work *w, size_t count, Py_ssize_t field, size_t *collisions) {
     PyObject *added = PyList_New(0);
     *collisions = 0;
     for (size_t i = 0; added && i < count; i++) {
         *collisions += w->outcomes[i].collided;
+        const so_segment *it = w->segments + i;
+        bool is_digest_whole = it->has_digest && it->data.size == it->block.size;
         if (w->outcomes[i].added)
-            append(&added, Py_BuildValue("KON", (unsigned long long)w->segments[i].name,
-                                         PyTuple_GetItem(item(w, i), field),
-                                         anchors_of(w->segments + i)));
+            append(&added, Py_BuildValue("KONNN", (unsigned long long)it->name,
+                                         PyTuple_GetItem(item(w, i), field), anchors_of(it),
+                                         digest_or_none(is_digest_whole, it->digest),
+                                         likeness_object(&w->outcomes[i].likeness)));
     }
     return added;
 }
@@ -391,6 +403,7 @@ static bool read_block(work *w, size_t place) {
         !hold(w, data, &segment->block) || !read_digest(digest, segment))
         return false;
     segment->name = name;
+    segment->data = segment->block;
     w->size += segment->block.size;
     return true;
 }
@@ -414,8 +427,45 @@ static FUNCTION(keep) {
                                     (Py_ssize_t)collisions));
 }
 
+/* Loading */
+
+static bool read_loaded(work *w, size_t place, double *stored_at) {
+    so_segment *segment = w->segments + place;
+    PyObject *data;
+    const char *anchors;
+    Py_ssize_t anchors_size;
+    unsigned long long name;
+    if (!PyTuple_Check(item(w, place)))
+        return refuse("a block is a tuple");
+    if (!PyArg_ParseTuple(item(w, place), "KOy#d", &name, &data, &anchors, &anchors_size, stored_at) ||
+        !hold(w, data, &segment->block))
+        return false;
+    size_t count = (size_t)anchors_size / 8;
+    segment->name = name;
+    segment->scanned.anchor_count = count < SO_MAX_ANCHORS ? count : SO_MAX_ANCHORS;
+    memcpy(segment->scanned.anchors, anchors, 8 * segment->scanned.anchor_count);
+    w->size += segment->block.size;
+    return true;
+}
+
+static FUNCTION(load) {
+    so_blocks blocks;
+    PyObject *list;
+    double stored_at[SO_MAX_SEGMENTS];
+    work w;
+    if (!PyArg_ParseTuple(args, "O&O!", read_blocks, &blocks, &PyList_Type, &list))
+        return NULL;
+    bool done = begin(&w, list, 0);
+    for (size_t place = 0; done && place < w.count; place++)
+        done = read_loaded(&w, place, stored_at + place);
+    if (done)
+        WITHOUT_GIL(w.size, so_load_blocks(blocks, w.segments, stored_at, w.count));
+    return finish(&w, done ? Py_NewRef(Py_None) : NULL);
+}
+
 PyMethodDef frame_methods[] = {
     {"cut", cut, METH_VARARGS, NULL},         {"encode", encode, METH_VARARGS, NULL},
     {"survey", survey, METH_VARARGS, NULL},   {"rebuild", rebuild, METH_VARARGS, NULL},
-    {"keep", keep, METH_VARARGS, NULL},       {NULL, NULL, 0, NULL},
+    {"keep", keep, METH_VARARGS, NULL},       {"load", load, METH_VARARGS, NULL},
+    {NULL, NULL, 0, NULL},
 };

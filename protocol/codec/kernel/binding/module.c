@@ -85,10 +85,8 @@ static PyObject *patch_spans(so_span ops, so_span literals, PyObject *tuple) {
     PyObject *result = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
     if (!result)
         return NULL;
-    uint8_t *out = (uint8_t *)PyBytes_AsString(result);
-    bool fits;
-    WITHOUT_GIL(size, fits = so_patch(ops, literals, sources, (size_t)count, out, size));
-    if (fits)
+    /* Copying a block takes less time than handing the GIL over. */
+    if (so_patch(ops, literals, sources, (size_t)count, (uint8_t *)PyBytes_AsString(result), size))
         return result;
     Py_DECREF(result);
     return refuse("the delta does not fit its sources");
@@ -102,6 +100,26 @@ static FUNCTION(patch) {
     PyObject *result = patch_spans(span_of(&ops), span_of(&literals), sources);
     PyBuffer_Release(&ops);
     PyBuffer_Release(&literals);
+    return result;
+}
+
+static FUNCTION(rebase) {
+    Py_buffer target, ops, source_ops;
+    if (!PyArg_ParseTuple(args, "y*y*y*", &target, &ops, &source_ops))
+        return NULL;
+    so_delta out = {0};
+    PyObject *result = NULL;
+    if (target.len > SO_MAX_BLOCK || source_ops.len > SO_MAX_BLOCK)
+        refuse("the target or the ops are larger than a block");
+    else if (!so_rebase(span_of(&target), span_of(&ops), span_of(&source_ops), &out))
+        PyErr_NoMemory();
+    else
+        result = Py_BuildValue("y#y#", out.ops, (Py_ssize_t)out.ops_size, out.literals,
+                               (Py_ssize_t)out.literals_size);
+    free(out.memory);
+    PyBuffer_Release(&target);
+    PyBuffer_Release(&ops);
+    PyBuffer_Release(&source_ops);
     return result;
 }
 
@@ -121,6 +139,7 @@ static PyMethodDef methods[] = {
     {"match", match, METH_VARARGS, NULL},
     {"measure", measure, METH_VARARGS, NULL},
     {"patch", patch, METH_VARARGS, NULL},
+    {"rebase", rebase, METH_VARARGS, NULL},
     {"blank", blank, METH_VARARGS, NULL},
     {"scan_method", scan_method, METH_NOARGS, NULL},
     {NULL, NULL, 0, NULL},
