@@ -6,10 +6,12 @@ by name, so it is the same blocks in every round, and at both sites.
 """
 
 import math
+import secrets
 import time
 from dataclasses import dataclass
 
 from ..protocol.codec import kernel
+from .lessons import Lessons
 from .reuse_distances import Distance, ReuseDistances, Seen
 
 STEPS_PER_HALVING = 16
@@ -53,6 +55,8 @@ class Admission:
         """Plain bytes that the tier holds; 0 if unknown, which admits everything."""
         self.traffic = 0
         """About the bytes that have crossed, but for those that come back again and again."""
+        self.secret = secrets.randbits(64)
+        """It picks the sample, so that nobody can make up blocks that are always in it."""
         self._arena = arena
         self._distances = ReuseDistances()
         self._step = 0
@@ -69,6 +73,31 @@ class Admission:
         """Of the blocks that are admitted."""
         is_recent = time.monotonic() - self._last_from_afar < FORGET_SECONDS
         return share_at(self._step) if self.room and is_recent else 1.0
+
+    def lessons(self, capacity: int, written: tuple[float, float]) -> Lessons:
+        """The arguments are from the estimate of the room."""
+        last_from_afar = time.time() - (time.monotonic() - self._last_from_afar)
+        evidence = {step: (it.rate, it.count) for step, it in self._evidence.items()}
+        sample = self._distances.lowest, self._distances.sample()
+        return Lessons(
+            self.secret,
+            self._step,
+            self._trust,
+            last_from_afar,
+            evidence,
+            *sample,
+            capacity,
+            written,
+        )
+
+    def resume(self, lessons: Lessons, *, has_same_room: bool) -> None:
+        """Goes on from where an earlier process stopped. In another room, only its sample holds."""
+        self.secret = lessons.secret
+        self._distances.resume(lessons.lowest, lessons.levels)
+        if has_same_room:
+            self._step, self._trust = lessons.step, lessons.trust
+            self._last_from_afar = time.monotonic() - max(time.time() - lessons.last_from_afar, 0)
+            self._evidence = {step: _Evidence(*it) for step, it in lessons.evidence.items()}
 
     def refused(self, tag: int, names: list[int], *, are_held: bool = False) -> list[int]:
         """Those of a peer's blocks that are not worth their room."""

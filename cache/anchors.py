@@ -3,6 +3,8 @@
 They are the block's smallest, so a similar block is likely to have them too.
 """
 
+from bisect import bisect_left
+
 from ..protocol.codec.kernel import unpacked
 
 KEYED_BELOW = 1 << 60
@@ -18,4 +20,6 @@ def worth_asking(anchors: bytes) -> list[int]:
 
 def worth_keeping(anchors: bytes) -> list[int]:
     """Those of a block's anchors that get an entry."""
-    return sorted(worth_asking(anchors))[: max(FEWEST_KEPT, len(anchors) // 8 // KEPT_ONE_IN)]
+    smallest = sorted(unpacked(anchors))
+    del smallest[max(FEWEST_KEPT, len(smallest) // KEPT_ONE_IN) :]
+    return smallest[: bisect_left(smallest, KEYED_BELOW)]

@@ -2,6 +2,8 @@
 
 import math
 
+from .reuse_distances import USUAL_BLOCK
+
 USABLE = 0.95
 """Of its capacity, beside its own overhead."""
 FIRST_GUESS = 1 << 20
@@ -16,7 +18,8 @@ class CapacityEstimate:
 
     def __init__(self) -> None:
         self.capacity = 0
-        self._plain = self._stored = float(FIRST_GUESS)
+        self.written = float(FIRST_GUESS), float(FIRST_GUESS)
+        """Plain bytes, and what they took in the store. Both fade as the store turns over."""
         self._ours = self._everyones = 1.0
         self._total: int | None = None
 
@@ -24,11 +27,16 @@ class CapacityEstimate:
     def size(self) -> float:
         return self._whole * max(self._ours / self._everyones, LEAST_PART)
 
+    @property
+    def usual_cost(self) -> float:
+        """What a block takes in the store."""
+        return USUAL_BLOCK * self.written[1] / self.written[0]
+
     def wrote(self, plain: int, stored: int) -> None:
+        """Deltas do not count. A new version takes the place of an old one in the cycle."""
         if self.capacity and plain:
             fading = math.exp(-stored / self.capacity)
-            self._plain = self._plain * fading + plain
-            self._stored = self._stored * fading + stored
+            self.written = self.written[0] * fading + plain, self.written[1] * fading + stored
 
     def tallied(self, ours: int, total: int, share: float) -> None:
         """This process has just added `ours` to all replicas' running `total` of traffic."""
@@ -41,4 +49,5 @@ class CapacityEstimate:
 
     @property
     def _whole(self) -> float:
-        return USABLE * self.capacity * self._plain / max(self._stored, 1)
+        plain, stored = self.written
+        return USABLE * self.capacity * plain / max(stored, 1)

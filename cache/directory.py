@@ -33,6 +33,8 @@ class Directory:
         """The namespaces of each lineage, the most recently seen first."""
         self._met: dict[str, _Met] = {}
         self._warmed: dict[str, Peer] = {}
+        self._listed: dict[str, int] = {}
+        """When the store's list last saw each of the peers that this process has met."""
 
     def meet(self, space: str, name: str, process: bytes) -> None:
         now, met = int(time.time()), self._met.get(space)
@@ -40,9 +42,19 @@ class Directory:
             self._met[space] = _Met(process, now, had_blocks=space in self._peers)
         self._note(Peer(space, name, now))
 
-    def load(self, peers: list[Peer], asked_at: float) -> None:
-        """What the store has, which other replicas and `sendonce warm` write too."""
+    def confirm(self, asked_at: float) -> None:
+        """The store's list was at this time as it has been loaded."""
         self._current_until = asked_at + TRUSTED_SECONDS
+
+    def is_listed_since(self, space: str, seen: float) -> bool:
+        return self._listed.get(space, -inf) >= seen
+
+    def load(self, peers: list[Peer]) -> None:
+        """What the store has, which other replicas and `sendonce warm` write too."""
+        now = int(time.time())
+        # A time in the future is from a clock that has since been put back.
+        peers = [it if it.seen <= now else it._replace(seen=now - 1) for it in peers]
+        self._listed = {it.space: it.seen for it in peers if it.name and it.space in self._met}
         # Memory may keep warmed blocks that the store has lost.
         self._warmed = {it: peer for it, peer in self._warmed.items() if it in self._met}
         self._warmed |= {it.space: it for it in peers if it.warmed_at}

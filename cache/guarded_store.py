@@ -9,17 +9,19 @@ from functools import partial
 from typing import TypeVar
 from uuid import UUID
 
-from ..protocol.codec.block import Block, Want
+from ..protocol.codec.block import Want
 from .admission import Admission
 from .breaker import Breaker, idle_clock
 from .capacity_estimate import CapacityEstimate
 from .directory import Directory
 from .errors import StoreError
 from .fill_clock import FillClock
+from .lessons import Lessons
 from .read_ahead import ReadAhead
 from .stats import TierStats
-from .store import Found, Peer, Store
+from .store import Changes, Found, Peer, Store
 from .tasks import Tasks
+from .threads import Threads
 from .write_queue import OnLost, WriteQueue
 
 log = logging.getLogger(__name__)
@@ -35,6 +37,12 @@ MAX_READS = 4
 """Under way at once."""
 MAX_PEERS = 4096
 """Whose names are held here for the store's list of peers."""
+SEEN_SECONDS = 60
+"""How far the list may lag behind a peer's writes. Each change makes every replica read it."""
+SAVED_SHARE = 1 / 64
+"""What admission has learnt is saved once traffic of this share of the room has passed."""
+SAVE_SECONDS = 60.0
+"""That waits for a pause in the traffic, but for no longer than this."""
 
 T = TypeVar("T")
 
@@ -53,6 +61,7 @@ class GuardedStore:
         """They find nothing if the store fails."""
         self.refresh_before = time.monotonic() - min(REFRESH_SECONDS, store.ttl / 4)
         """A block that was last stored earlier is due to be marked as used."""
+        self.threads = Threads()
         self._store = store
         self._on_lost = on_lost
         self._turns = asyncio.Semaphore(MAX_READS)
@@ -63,7 +72,10 @@ class GuardedStore:
         self._unrecorded: set[str] = set()
         self._fill_clock = FillClock()
         self._capacity = CapacityEstimate()
-        self._tallied = 0
+        self._tallied = self._saved = 0
+        self._saved_at = time.monotonic()
+        self._peers_stamp: object = None
+        self._trouble = ""
 
     async def start(self, patience: float = START_SECONDS) -> None:
         await self._store.open()
@@ -82,8 +94,10 @@ class GuardedStore:
             if self.breaker.writable:
                 with suppress(StoreError):
                     await self._record_peers(self._store.read_timeout)
+                    await self._save_lessons(self._store.read_timeout, after=0)
         self.breaker.readable = self.breaker.writable = False
         self.writes.drop_all()
+        self.threads.close()
         await self._store.close()
 
     def meet(self, space: str, name: str) -> None:
@@ -95,28 +109,24 @@ class GuardedStore:
             del self._names[oldest]
             self._unrecorded.discard(oldest)
 
-    def put_block(self, space: str, block: Block, *, stored: bool = False) -> None:
-        if not self.breaker.writable:
-            self.stats.dropped_writes += not stored
-        elif self.writes.put_block(space, block, stored=stored):
-            return
-        self._on_lost(space, block.name)
-
-    def put_successor(self, space: str, name: int, successor: int) -> None:
+    def put(self, space: str, changes: Changes) -> None:
         if self.breaker.writable:
-            self.writes.put_successor(space, name, successor)
-        else:
-            self.stats.dropped_writes += 1
+            self.writes.put(space, changes)
+            return
+        self.stats.dropped_writes += len(changes.blocks) + len(changes.successors)
+        for name in changes.all_blocks():
+            self._on_lost(space, name)
 
     async def wait_for_writes(self) -> None:
         await self.writes.wait_for_writes(self._store.write_timeout * 4)
 
     async def _read(self, space: str, want: Want) -> Found:
         found = await self._ask(partial(self._store.read, space, want)) or Found()
+        self.stats.errors += found.errors
         if self.admission.share < 1:
             # A store that keeps part of a cycle takes few writes. Unless reads age its blocks too,
             # it evicts them out of turn, and one burst of new data spoils two rounds.
-            self._fill(sum(len(block.data) for block, _ in found.blocks))
+            self._fill(int(len(found.ages) * self._capacity.usual_cost))
         return found
 
     def _fill(self, size: int) -> None:
@@ -151,13 +161,16 @@ class GuardedStore:
             batch, written = writes.take(), False
             try:
                 async with self.breaker.guard(self._store.write_timeout):
-                    plain, size, lost = await self._store.write(batch.changes)
+                    plain, size, deltas, lost = await self._store.write(batch.changes)
                 written = True
                 self.stats.dropped_writes += lost
-                self._unrecorded |= batch.changes.keys() & self._names.keys()
+                lately = time.time() - min(SEEN_SECONDS, self._store.ttl / 4)
+                for space in batch.changes.keys() & self._names.keys():
+                    if not self.directory.is_listed_since(space, lately):
+                        self._unrecorded.add(space)
                 self._capacity.wrote(plain, size)
                 self.admission.set_room(self._capacity.size)
-                self._fill(size)
+                self._fill(size + deltas)
             except StoreError:
                 pass  # The breaker has counted and logged it.
             finally:
@@ -175,16 +188,17 @@ class GuardedStore:
             await asyncio.sleep(CHECK_SECONDS)
 
     async def _check(self) -> None:
-        store, stats = self._store, self.stats
+        store, stats, now = self._store, self.stats, time.monotonic()
         async with self.breaker.guard(store.write_timeout):
             checkup = await store.check(self.uuid)
-        now = time.monotonic()
+            if not self._identified:
+                self._resume(Lessons.parse(await store.recall()), checkup.capacity)
         self._fill_clock.checked(checkup.intake, checkup.capacity)
         overdue = now - min(REFRESH_SECONDS, store.ttl / 4)
         self.refresh_before = max(self.refresh_before, self._fill_clock.refresh_before, overdue)
         if checkup.blank and self._identified:
             log.warning("the %s cache has lost its contents, and will fill again", store.kind)
-            self.refresh_before = now
+            self.refresh_before = time.monotonic()
             self._unrecorded |= self._names.keys()
         if checkup.uuid != self.uuid and self._has_started:
             log.info("new links use the UUID in the %s cache, %s", store.kind, checkup.uuid)
@@ -192,14 +206,48 @@ class GuardedStore:
         stats.size, stats.capacity = checkup.size, checkup.capacity
         stats.evictions = checkup.evictions
         self.breaker.passed(checkup.refusal)
+        self._note_trouble(checkup.trouble)
         self._capacity.capacity = checkup.capacity
         self.admission.set_room(self._capacity.size)
-        async with self.breaker.guard(store.write_timeout):
-            peers = await store.peers()
-        self.directory.load(peers, asked_at=now)
+        await self._follow_peers(checkup.peers_stamp, asked_at=now)
         if self.breaker.writable:
             await self._record_peers(store.write_timeout)
+            if self.admission.traffic == self._tallied or now - self._saved_at > SAVE_SECONDS:
+                await self._save_lessons(store.write_timeout, SAVED_SHARE * self.admission.room)
             await self._tally()
+
+    async def _follow_peers(self, stamp: object, asked_at: float) -> None:
+        if stamp is None:
+            return
+        if stamp != self._peers_stamp:
+            async with self.breaker.guard(self._store.write_timeout):
+                self.directory.load(await self._store.peers())
+            self._peers_stamp = stamp
+        self.directory.confirm(asked_at)
+
+    def _note_trouble(self, trouble: str) -> None:
+        if trouble and trouble != self._trouble:
+            log.warning("the %s cache works only in part: %s", self._store.kind, trouble)
+        elif self._trouble and not trouble:
+            log.info("the %s cache is whole again", self._store.kind)
+        self._trouble = trouble
+        if self.breaker.writable:
+            self.stats.healthy, self.stats.problem = not trouble, trouble
+
+    def _resume(self, lessons: Lessons | None, capacity: int) -> None:
+        if lessons is not None:
+            self._capacity.written = lessons.written
+            self.admission.resume(lessons, has_same_room=capacity == lessons.capacity)
+            if lessons.step:  # The store is turning over, and nothing says how far it has got.
+                self.refresh_before = time.monotonic()
+
+    async def _save_lessons(self, timeout: float, after: float) -> None:
+        """If more traffic than this has passed since they were last saved."""
+        if self._identified and self.admission.traffic - self._saved > after:
+            self._saved, self._saved_at = self.admission.traffic, time.monotonic()
+            lessons = self.admission.lessons(self.stats.capacity, self._capacity.written).packed()
+            async with self.breaker.guard(timeout):
+                await self._store.remember(lessons)
 
     async def _tally(self) -> None:
         if traffic := self.admission.traffic - self._tallied:

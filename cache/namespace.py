@@ -1,14 +1,20 @@
 """One peer's blocks: answered from memory, filled from the store, and written through to it."""
 
 import time
+from collections.abc import Sequence
+from functools import partial
 from math import inf
 
+from ..protocol.buffers import Bytes
 from ..protocol.codec import kernel
-from ..protocol.codec.block import Block, Want
+from ..protocol.codec.block import Block, Want, name_of
+from ..protocol.wire.limits import MAX_SEGMENTS
 from .admission import Admission
 from .guarded_store import GuardedStore
 from .memory import MemoryBlocks, MemoryCache
-from .store import Found
+from .record import Decoded, anchors_in, decode
+from .reuse_distances import USUAL_BLOCK
+from .store import Changes, Found
 
 
 class Namespace(MemoryBlocks):
@@ -17,6 +23,8 @@ class Namespace(MemoryBlocks):
     def __init__(self, memory: MemoryCache, space: str, admission: Admission) -> None:
         super().__init__(memory, space)
         self._admission = admission
+        self._salt = name_of(space.encode())
+        self._timeless = self._timeless._replace(seed=self._salt ^ admission.secret)
 
     def record(self, changes: kernel.CacheChanges) -> None:
         self._admission.watch()
@@ -59,90 +67,99 @@ class StoredNamespace(Namespace):
         await self._store.wait_for_writes()
 
     def space(self) -> kernel.Space:
-        if not self._store.breaker.writable:
-            return self._stored_at(-inf)
-        return kernel.Space(self._arena, self._tag, time.monotonic(), self._store.refresh_before)
+        store, is_writable = self._store, self._store.breaker.writable
+        times = (time.monotonic(), store.refresh_before) if is_writable else (-inf, -inf)
+        seed = self._salt ^ self._admission.secret  # A store that starts late brings the old one.
+        return kernel.Space(self._arena, self._tag, *times, seed, finds_likenesses=is_writable)
 
     def record(self, changes: kernel.CacheChanges) -> None:
         added, stale, followed, _ = changes
         admission = self._admission
         admission.watch()
-        names = [name for name, _, _ in added] + [after for _, after in followed]
+        names = changes.added_names + [after for _, after in followed]
         refused = set(admission.refused(self._tag, names))
         cold = set(admission.refused(self._tag, list(stale), are_held=True))
-        blocks = [
-            (Block(name, bytes(data), anchors), False)
-            for name, data, anchors in added
+        blocks = {
+            name: Block(name, bytes(data), anchors, digest, likeness)
+            for name, data, anchors, digest, likeness in added
             if name not in refused
-        ]
+        }
         # The store does not see hits in memory, and would take its hottest blocks for cold.
-        blocks += [(it, True) for name in stale if name not in cold and (it := self.peek(name))]
+        used = {name: it for name in stale if name not in cold and (it := self.peek(name))}
         successors = {name: after for name, after in followed if after not in refused}
-        for block, stored in blocks:
-            self._store.put_block(self._key, block, stored=stored)
-            # A store keeps it with the block, and may have lost it although memory has not.
-            if block.name not in successors and (after := self._successor(block.name)) is not None:
-                successors[block.name] = after
-        for name, after in successors.items():
-            self._store.put_successor(self._key, name, after)
+        # A store keeps it with the block, and may have lost it although memory has not.
+        for name in (blocks.keys() | used.keys()) - successors.keys():
+            if (after := self._successor(name)) is not None:
+                successors[name] = after
+        self._store.put(self._key, Changes(blocks, used, successors))
 
     async def fetch(self, want: Want) -> dict[int, Block]:
-        blocks: dict[int, Block] = {}
-        missing = []
-        for name in dict.fromkeys(want.blocks):
-            if (block := self.peek(name)) is not None:
-                blocks[name] = block
-            elif (block := self._store.writes.find(self._key, name)) is not None:
-                blocks[name] = block
-                self._add_wanted(self.space(), block)
-            else:
-                missing.append(name)
-        if self.layered:
-            successors = [name for name in want.successors if self._successor(name) is None]
-            anchors = self._unknown(want.anchors)
-            if missing or successors or anchors:
-                rest = Want(missing, successors, anchors)
-                found = await self._store.reads.read(self._key, rest, self._absent)
-                loaded = self._load(found)
-                self._store.stats.hits += len(loaded)
-                self._store.stats.misses += len(missing) - len(loaded)
-                blocks |= loaded
-        return blocks
+        blocks, missing, unsure = self._fetch_nearby(want)
+        successors = [name for name in want.successors if self._successor(name) is None]
+        if not (self.layered and (missing or unsure or successors or want.anchors)):
+            return blocks
+        store = self._store
+        found = await store.reads.read(
+            self._key, Want(missing, successors, want.anchors, unsure), self
+        )
+        self._take_hints(found)
+        had = [_block_of(segment) for segment in unsure if segment.name in found.ages]
+        size = USUAL_BLOCK * len(found.records)
+        decoded = await store.threads.run(partial(self._decode, found, had), size)
+        if decoded.lost:
+            store.put(self._key, Changes(lost=set(decoded.lost)))
+        hits = len(decoded.blocks) + len(had)
+        store.stats.hits += hits
+        store.stats.misses += len(missing) + len(unsure) - hits
+        store.stats.errors += decoded.damaged
+        return blocks | decoded.blocks
 
-    def _add_wanted(self, space: kernel.Space, block: Block) -> None:
-        """It must not be pushed out by the rest of its batch."""
-        kernel.add_block(space, block.name, block.data, block.anchors)
-        self.lacks([block.name])
-
-    def _absent(self, names: list[int]) -> list[int]:
+    def absent(self, names: list[int]) -> list[int]:
         return kernel.lacking(self._timeless, names, False)
 
-    def _stored_at(self, when: float) -> kernel.Space:
-        return kernel.Space(self._arena, self._tag, when, -inf)
+    def expect(self, found: Found) -> None:
+        self._take_hints(found)
+        for name, (stored, _) in found.records.items():
+            kernel.put_hints(self._timeless, anchors_in(stored), name)
+
+    def _fetch_nearby(self, want: Want) -> tuple[dict[int, Block], list[int], list[kernel.Segment]]:
+        """From memory, and the write queue. Also returns the names and segments that remain."""
+        names = list(dict.fromkeys(want.blocks))
+        absent = set(self.absent(names))
+        blocks = {name: it for name in names if name not in absent and (it := self.peek(name))}
+        sought = absent.union([it.name for it in want.at_hand])
+        if queued := self._store.writes.find(self._key, sought):
+            self._load(list(queued.values()), dict.fromkeys(queued, 0.0))
+            blocks |= queued
+        unsure = [it for it in want.at_hand if it.name not in queued]
+        return blocks, [name for name in names if name not in blocks], unsure
+
+    def _take_hints(self, found: Found) -> None:
+        """What reached memory while the store was answering is newer, and stays."""
+        for name, successor in found.successors.items():
+            if kernel.successor(self._timeless, name) is None:
+                kernel.follow(self._timeless, name, [successor])
+        for number, name in found.anchors.items():
+            if not kernel.get_hints(self._timeless, anchor := number.to_bytes(8, "little")):
+                kernel.put_hints(self._timeless, anchor, name)
+
+    def _decode(self, found: Found, had: list[Block]) -> Decoded:
+        """On any thread."""
+        decoded = decode(found.records)
+        self._load([*decoded.blocks.values(), *had], found.ages)
+        return decoded
+
+    def _load(self, blocks: Sequence[Block], ages: dict[int, float]) -> None:
+        now = time.monotonic()
+        rows: list[tuple[int, Bytes, bytes, float]]
+        rows = [(it.name, it.data, it.anchors, now - ages[it.name]) for it in blocks]
+        for at in range(0, len(rows), MAX_SEGMENTS):
+            kernel.load(self._timeless, rows[at : at + MAX_SEGMENTS])
 
     def _successor(self, name: int) -> int | None:
         return kernel.successor(self._timeless, name)
 
-    def _unknown(self, anchors: bytes) -> bytes:
-        if not kernel.get_hints(self._timeless, anchors):
-            return anchors
-        each = (anchors[at : at + 8] for at in range(0, len(anchors), 8))
-        return b"".join([anchor for anchor in each if not kernel.get_hints(self._timeless, anchor)])
 
-    def _load(self, found: Found) -> dict[int, Block]:
-        """What reached memory while the store was answering is newer, and stays."""
-        for name, successor in found.successors.items():
-            if self._successor(name) is None:
-                kernel.follow(self._timeless, name, [successor])
-        for anchor, name in found.anchors.items():
-            kernel.put_hints(self._timeless, anchor.to_bytes(8, "little"), name)
-        blocks, now = {}, time.monotonic()
-        for block, age in found.blocks:
-            if (newer := self.peek(block.name)) is not None:
-                blocks[block.name] = newer
-            elif block.is_rotten():
-                self._store.stats.errors += 1
-            else:
-                self._add_wanted(self._stored_at(now - age), block)
-                blocks[block.name] = block
-        return blocks
+def _block_of(segment: kernel.Segment) -> Block:
+    has_all_anchors = segment.anchors and len(segment.data) == len(segment.block)
+    return Block(segment.name, segment.block, segment.anchors if has_all_anchors else None)

@@ -8,9 +8,13 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from .lessons import Sampled
+
 PER_LEVEL = 1024
 LEVELS = 16
 USUAL_BLOCK = 32 << 10
+LONG_AGO = -(1 << 62)
+"""On the clock of a process, for the crossings that an earlier one saw."""
 
 
 @dataclass(slots=True)
@@ -66,6 +70,21 @@ class ReuseDistances:
         if not lowest <= self.lowest <= lowest + 1:
             self.lowest = lowest
             self._levels = {n: it for n, it in self._levels.items() if 0 <= n - lowest < LEVELS}
+
+    def sample(self) -> dict[int, list[Sampled]]:
+        return {
+            number: [
+                (key, size, seen.step, seen.was_admitted, seen.came_back_soon)
+                for (key, seen), size in zip(level.seen.items(), level.sizes, strict=True)
+            ]
+            for number, level in self._levels.items()
+        }
+
+    def resume(self, lowest: int, sample: dict[int, list[Sampled]]) -> None:
+        self.lowest, self._levels = lowest, {number: _Level() for number in sample}
+        for number, level in self._levels.items():
+            for key, size, step, was_admitted, came_back_soon in sample[number]:
+                level.put(key, size, Seen(LONG_AGO, step, was_admitted, came_back_soon))
 
     def last_seen(self, key: int) -> Seen | None:
         number = self._level_with(key)

@@ -6,6 +6,7 @@ from urllib.parse import quote, unquote
 from uuid import UUID
 
 from ..protocol.codec.block import Block, Want
+from .record import Stored
 
 
 def space_of(peer: UUID, identity: str) -> str:
@@ -42,6 +43,8 @@ class Changes:
     used: dict[int, Block] = field(default_factory=dict)
     """Believed stored: to be marked as used, with their anchors, and written only if absent."""
     successors: dict[int, int] = field(default_factory=dict)
+    lost: set[int] = field(default_factory=set)
+    """Blocks that could not be read. If they still cannot, they are deleted before the rest."""
 
     def __len__(self) -> int:
         return len(self.blocks) + len(self.used) + len(self.successors)
@@ -54,24 +57,34 @@ class Changes:
 class Found:
     """The answer to a `Want`."""
 
-    blocks: list[tuple[Block, float]] = field(default_factory=list)
-    """Unchecked, each with the seconds since it was last written or marked as used."""
+    records: dict[int, Stored] = field(default_factory=dict)
+    """Of the wanted blocks that the store lists. They are not yet checked."""
+    ages: dict[int, float] = field(default_factory=dict)
+    """Seconds since each was written or marked as used, for every listed block that was named."""
     successors: dict[int, int] = field(default_factory=dict)
-    """Those of the blocks too, where they come at no cost."""
+    """Likewise for every name."""
     anchors: dict[int, int] = field(default_factory=dict)
+    errors: int = 0
+    """Reads that failed, and cost only their own blocks."""
 
     def before(self, older: "Found") -> "Found":
         """With whatever only `older` has."""
-        names = {block.name for block, _ in self.blocks}
-        blocks = self.blocks + [it for it in older.blocks if it[0].name not in names]
-        return Found(blocks, older.successors | self.successors, older.anchors | self.anchors)
+        return Found(
+            older.records | self.records,
+            older.ages | self.ages,
+            older.successors | self.successors,
+            older.anchors | self.anchors,
+            older.errors + self.errors,
+        )
 
 
 class Written(NamedTuple):
     plain: int
-    """Bytes of the blocks that were new to their peers."""
+    """Bytes of the blocks that were new to their peers, and are kept whole."""
     size: int
     """About how much of the store they took."""
+    deltas: int = 0
+    """About how much the other new blocks took."""
     lost: int = 0
     """Blocks that had nowhere to go."""
 
@@ -87,6 +100,10 @@ class Checkup(NamedTuple):
     """Why it takes no writes, if it doesn't."""
     intake: int = 0
     """A running total of the bytes that all its users have sent it; 0 if unknown."""
+    trouble: str = ""
+    """What is wrong with a part of it, while the rest works."""
+    peers_stamp: object = None
+    """It changes whenever the list of peers does. None while that list is out of reach."""
 
 
 class Holding(NamedTuple):
@@ -122,7 +139,8 @@ class Store(Protocol):
     async def check(self, uuid: UUID) -> Checkup:
         """Sees that the store works, and gives it this UUID unless it has one."""
 
-    async def read(self, space: str, want: Want) -> Found: ...
+    async def read(self, space: str, want: Want) -> Found:
+        """It ignores `at_hand`."""
 
     async def following(self, space: str, run: list[int], count: int) -> list[int]:
         """Up to `count` blocks that came after this run of blocks."""
@@ -132,14 +150,20 @@ class Store(Protocol):
     async def tally(self, traffic: int) -> int | None:
         """Adds to a running total that all replicas on the store share. Returns it, if it can."""
 
+    async def recall(self) -> bytes:
+        """What any site last gave to `remember`. It may be empty or damaged."""
+
+    async def remember(self, lessons: bytes) -> None: ...
+
     async def meet(self, peers: list[Peer]) -> None:
         """What is known of their warming is added to, and never taken back."""
 
     async def peers(self) -> list[Peer]: ...
 
     async def holdings(self) -> dict[str, Holding]:
-        """By namespace. Walks the whole store."""
+        """By namespace. Walks the whole store, and fails if a part is out of reach."""
 
-    async def forget(self, space: str) -> None: ...
+    async def forget(self, space: str) -> None:
+        """It fails unless every byte is gone, and can then be tried again."""
 
     async def close(self) -> None: ...

@@ -76,7 +76,7 @@ class Warmer:
     async def flush(self) -> None:
         changes, self._changes, self._size = self._changes, Changes(), 0
         for space in self._spaces:
-            _, size, lost = await self._store.write({space: changes})
-            self.stored += size
-            if lost:
+            written = await self._store.write({space: changes})
+            self.stored += written.size
+            if written.lost:
                 raise StoreError("part of the cluster is down")

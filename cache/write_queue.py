@@ -24,7 +24,6 @@ class Batch:
     changes: dict[str, Changes] = field(default_factory=lambda: defaultdict(Changes))
     size: int = 0
     entries: int = 0
-    is_taken: bool = False
 
 
 class WriteQueue:
@@ -42,30 +41,43 @@ class WriteQueue:
         self._stats = stats
         self._on_lost = on_lost
         self._batches: deque[Batch] = deque()
+        self._taken: list[Batch] = []
         self._open: Batch | None = None
-        self._blocks: dict[tuple[str, int], tuple[Block, Batch]] = {}
         self._shrunk = asyncio.Event()
 
     @property
     def congested(self) -> bool:
         return self.size > self._limit // 2
 
-    def find(self, space: str, name: int) -> Block | None:
-        return self._blocks.get((space, name), (None,))[0]
+    def find(self, space: str, names: set[int]) -> dict[int, Block]:
+        found: dict[int, Block] = {}
+        for batch in (*self._taken, *self._batches):
+            if (changes := batch.changes.get(space)) is not None:
+                for blocks in (changes.used, changes.blocks):
+                    found.update([(name, blocks[name]) for name in blocks.keys() & names])
+        return found
 
-    def put_block(self, space: str, block: Block, *, stored: bool) -> bool:
-        if (batch := self._reserve(ENTRY_SIZE + len(block.data))) is None:
-            return False
-        changes = batch.changes[space]
-        (changes.used if stored else changes.blocks)[block.name] = block
-        self._blocks[space, block.name] = block, batch
-        return True
-
-    def put_successor(self, space: str, name: int, successor: int) -> None:
-        """It joins its block if that is still waiting, since a store keeps the two as one."""
-        _, its_batch = self._blocks.get((space, name), (None, None))
-        if (batch := self._reserve(ENTRY_SIZE, its_batch)) is not None:
-            batch.changes[space].successors[name] = successor
+    def put(self, space: str, new: Changes) -> None:
+        """A successor joins its block if that is still waiting, as a store keeps the two as one."""
+        successors = dict(new.successors)
+        for name in new.lost:
+            if batch := self._reserve(ENTRY_SIZE):
+                batch.changes[space].lost.add(name)
+        for blocks in (new.used, new.blocks):
+            for name, block in blocks.items():
+                size = ENTRY_SIZE + len(block.data)
+                if block.likeness is not None:
+                    size += len(block.likeness[1]) + len(block.likeness[2])
+                if (batch := self._reserve(size)) is None:
+                    self._on_lost(space, name)
+                    continue
+                changes = batch.changes[space]
+                (changes.used if blocks is new.used else changes.blocks)[name] = block
+                if name in successors:
+                    changes.successors[name] = successors.pop(name)
+        for name, after in successors.items():
+            if batch := self._reserve(ENTRY_SIZE, self._waiting_with(space, name)):
+                batch.changes[space].successors[name] = after
 
     @property
     def has_full_batch(self) -> bool:
@@ -73,8 +85,7 @@ class WriteQueue:
 
     def take(self) -> Batch:
         """The oldest batch. It is still counted and found until `release`."""
-        batch = self._batches.popleft()
-        batch.is_taken = True
+        self._taken.append(batch := self._batches.popleft())
         if batch is self._open:
             self._open = None
         if not self._batches:
@@ -82,14 +93,12 @@ class WriteQueue:
         return batch
 
     def release(self, batch: Batch, *, written: bool) -> None:
-        for space, changes in batch.changes.items():
-            for block in (*changes.blocks.values(), *changes.used.values()):
-                if self.find(space, block.name) is block:
-                    del self._blocks[space, block.name]
-                if not written:
-                    self._on_lost(space, block.name)
-            if not written:
+        self._taken = [it for it in self._taken if it is not batch]
+        if not written:
+            for space, changes in batch.changes.items():
                 self._stats.dropped_writes += len(changes)
+                for name in changes.all_blocks():
+                    self._on_lost(space, name)
         self.size -= batch.size
         self._shrunk.set()
 
@@ -98,6 +107,8 @@ class WriteQueue:
             self.release(self.take(), written=False)
 
     async def shrink_to(self, size: int, seconds: float) -> None:
+        if self.size <= size:
+            return
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while self.size > size:
@@ -107,11 +118,17 @@ class WriteQueue:
     async def wait_for_writes(self, seconds: float) -> None:
         await self.shrink_to(self._limit // 2, seconds)
 
+    def _waiting_with(self, space: str, name: int) -> Batch | None:
+        for batch in reversed(self._batches):
+            if (it := batch.changes.get(space)) and (name in it.blocks or name in it.used):
+                return batch
+        return None
+
     def _reserve(self, size: int, batch: Batch | None = None) -> Batch | None:
         if self.size + size > self._limit:
             self._stats.dropped_writes += 1
             return None
-        if batch is None or batch.is_taken:
+        if batch is None:
             batch = self._open
             if batch is None or batch.size >= self._batch_size or batch.entries >= MAX_ENTRIES:
                 batch = self._open = Batch()

@@ -12,7 +12,7 @@ from uuid import UUID
 
 from ...protocol.codec.block import Want
 from ..store import Changes, Found, Holding, Peer, Written, together
-from .database import is_damage
+from .database import PAGE, is_damage
 from .folder import Folder, delete_database
 from .format_1 import Format1
 from .index import FIRST_KEY, SWEPT, Index, now
@@ -24,6 +24,7 @@ log = logging.getLogger(__name__)
 
 TIDY_SECONDS = 0.25
 """Of each check. Writes wait meanwhile."""
+AUDIT_SECONDS = 3600
 MAX_EVICTED = 32
 """Packs, to make room for one write."""
 MAX_COPIED = 24
@@ -42,7 +43,11 @@ class Contents:
         self._folder = folder
         self._packs = Packs(folder.packs)
         self._blocks = PackedBlocks(self.index, self._packs, limits)
+        self._undeleted: dict[str, OSError] = {}
+        """Why some retired packs, or some discarded ones, are still there."""
         self._old: Format1 | None = None
+        self._identity, self._own_peer_changes = time.monotonic_ns(), 0
+        self._audit_at = 0.0
         self._has_adopted = self._has_written = False
         self._laps_due = dict.fromkeys(SWEPT, 0)
         """Ends of each table that a sweep must pass before no dead row is left."""
@@ -54,6 +59,11 @@ class Contents:
     @property
     def limits(self) -> Limits:
         return self._blocks.limits
+
+    @property
+    def trouble(self) -> str:
+        errors = self._undeleted.values()
+        return "; ".join(f"cannot delete {it.filename}: {it.strerror}" for it in errors)
 
     def take_site_limits(self) -> None:
         """For a guest."""
@@ -83,12 +93,16 @@ class Contents:
         with self.index.writing():
             for peer in peers:
                 self.index.meet(peer)
+        self._own_peer_changes += 1
+
+    def peers_stamp(self) -> tuple[int, int, int]:
+        return self._identity, self.index.others_commits(), self._own_peer_changes
 
     def holdings(self) -> dict[str, Holding]:
         return together(self._ask_old(Format1.holdings) or {}, self.index.holdings())
 
     def size(self) -> int:
-        return self.index.packed() + self.index.size() + self._old_size()
+        return self.index.packed() + self.index.size() + self._other_files()
 
     def read(self, space: str, want: Want) -> Found:
         # In this order, a block that is being migrated is in one or the other.
@@ -101,21 +115,36 @@ class Contents:
         return [] if peer is None else self.index.following(peer, name, count)
 
     def write(self, batch: dict[str, Changes]) -> Written:
+        self._follow_clock()
         self._has_written, most = True, self._most_before(batch)
         for count in range(MAX_EVICTED):
             if not self._make_room(most, keep_marked=count < MAX_COPIED):
                 break
         with self.index.writing():
             parts = [self._blocks.write(space, it, now()) for space, it in batch.items()]
-        return Written(sum(it.plain for it in parts), sum(it.size for it in parts))
+        return Written(*map(sum, zip(*parts, strict=True)))
+
+    def try_writing(self) -> None:
+        """After a write has failed. It goes on in a new pack, in case the last one was at fault."""
+        with self.index.writing():
+            if (last := self.index.newest_pack()) and not last.size:
+                self.index.retire(last)
+            pack = self.index.new_pack(now())
+        self._delete_retired()
+        with self.index.writing():
+            if self.index.pack(pack.id) == pack:  # Unless another process has used it meanwhile.
+                self._packs.append(pack.id, 0, [bytes(PAGE)])
+                self._packs.append(pack.id, 0, [])
 
     def tidy(self) -> None:
         """A bounded share of the work that no write waits for."""
         index, ends = self.index, time.monotonic() + TIDY_SECONDS
-        for space in index.absent_since(int(time.time()) - self.limits.ttl):
-            self.disown(space)
+        if time.monotonic() >= self._audit_at:
+            self._audit()
+        self._follow_clock()
+        self._delete_retired()
         for step in (
-            self._folder.delete_discarded,
+            self._delete_discarded,
             partial(self._make_room, self.limits.room),
             self._expire,
             self.erase_some,
@@ -138,13 +167,15 @@ class Contents:
     def disown(self, space: str) -> None:
         with self.index.writing():
             self.index.disown(space)
+        self._own_peer_changes += 1
 
     def erase_some(self) -> bool:
         """Rewrites one pack without what only disowned peers had. False once none is left."""
         index = self.index
         if not index.has_disowned():
+            self._delete_retired()
             return False
-        if self._folder.delete_discarded():
+        if self._delete_discarded():
             return True
         with index.writing():
             if (pack := index.disowned_pack()) is not None:
@@ -164,10 +195,26 @@ class Contents:
             self.index.shrink(self.limits.log_size)
         return stop
 
+    def _audit(self) -> None:
+        """The work that grows with the number of peers and packs."""
+        index = self.index
+        self._audit_at = time.monotonic() + min(AUDIT_SECONDS, self.limits.ttl / 4)
+        if not index.is_sound():
+            raise sqlite3.DatabaseError("the index holds values that make no sense")
+        with index.writing():
+            index.recount()
+        for space in index.absent_since(int(time.time()) - self.limits.ttl):
+            self.disown(space)
+
+    def _follow_clock(self) -> None:
+        if self.index.is_ahead_of_clock():
+            with self.index.writing():
+                self.index.follow_clock()
+
     def _held(self) -> int:
         # Dead rows go later than their packs, and must not push out all the rest meanwhile.
         index = min(self.index.size(), self.limits.room // 2)
-        return self.index.packed() + index + min(index, MAX_LOGGED) + self._old_size()
+        return self.index.packed() + index + min(index, MAX_LOGGED) + self._other_files()
 
     def _most_before(self, batch: dict[str, Changes]) -> int:
         """On a filling disk the cache stops growing, and makes room for each write."""
@@ -200,10 +247,28 @@ class Contents:
         return True
 
     def _delete_retired(self) -> None:
-        with self.index.writing():
-            for pack in self.index.take_retired():
-                self._packs.delete(pack)
-        self._laps_due = dict.fromkeys(SWEPT, 2)
+        """A file that cannot be deleted stays listed, and is tried again."""
+        self._undeleted.pop("retired", None)
+        if packs := self.index.retired():
+            with self.index.writing():
+                for pack in packs:
+                    try:
+                        self._packs.delete(pack)
+                    except OSError as error:
+                        self._undeleted["retired"] = error.with_traceback(None)
+                    else:
+                        self.index.note_deleted(pack)
+                        self._laps_due = dict.fromkeys(SWEPT, 2)
+
+    def _delete_discarded(self) -> bool:
+        self._undeleted.pop("discarded", None)
+        try:
+            return self._folder.delete_discarded()
+        except FileNotFoundError:  # Another process is deleting them too.
+            return True
+        except OSError as error:
+            self._undeleted["discarded"] = error.with_traceback(None)
+            return False
 
     def _migrate(self) -> bool:
         """One step. A crash between the two commits only makes the next start repeat it."""
@@ -226,18 +291,18 @@ class Contents:
         try:
             self._old = self._old or Format1(self._folder.format_1, self.limits.log_size)
             return ask(self._old)
-        except sqlite3.Error as error:
+        except (sqlite3.Error, TypeError, ValueError) as error:
             if not self._folder.format_1.exists():
                 self._close_old()
                 return None
-            if not (is_damage(error) or "no such table" in str(error)):
+            if not is_damage(error):
                 raise
             log.warning("%s is damaged, and is deleted: %s", self._folder.format_1, error)
             self._delete_old()
             return None
 
-    def _old_size(self) -> int:
-        return self._ask_old(Format1.size) or 0
+    def _other_files(self) -> int:
+        return self._folder.lessons_size() + (self._ask_old(Format1.size) or 0)
 
     def _delete_old(self) -> None:
         self._close_old()

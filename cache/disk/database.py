@@ -23,6 +23,12 @@ LISTED = "(SELECT value FROM json_each(?))"
 """For `IN`, with `listed` as its value."""
 MASK = (1 << 64) - 1
 
+_DAMAGE = (
+    *(sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR),
+    *(sqlite3.SQLITE_CONSTRAINT, sqlite3.SQLITE_MISMATCH, sqlite3.SQLITE_TOOBIG),
+)
+_BAD_SECTOR = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_CORRUPTFS)
+
 
 def signed(name: int) -> int:
     """SQLite's integers are signed. `& MASK` undoes this."""
@@ -34,8 +40,15 @@ def listed(names: Iterable[int]) -> str:
 
 
 def is_damage(error: Exception) -> bool:
-    code = int(getattr(error, "sqlite_errorcode", 0)) & 0xFF
-    return code in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB)
+    """Whether the file is at fault, and not the disk or a lock.
+
+    SQLite has no checksums. A flipped bit can rename a column, break a constraint or change a
+    value's type, so whatever has no other cause counts as damage.
+    """
+    if not isinstance(error, sqlite3.Error):
+        return isinstance(error, TypeError | ValueError | OverflowError)
+    code = int(getattr(error, "sqlite_errorcode", sqlite3.SQLITE_ERROR))
+    return code in _BAD_SECTOR or code & 0xFF in _DAMAGE
 
 
 class Database:
@@ -53,7 +66,7 @@ class Database:
                 "PRAGMA secure_delete = FAST; PRAGMA cache_size = -4096; PRAGMA temp_store = MEMORY"
             )
             self.limit_log(log_size)
-        except sqlite3.Error:
+        except BaseException:
             self.close()
             raise
 

@@ -1,6 +1,10 @@
 """The files in a disk cache's folder, and whether it is ours to use."""
 
+import fcntl
 import os
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from itertools import islice
 from pathlib import Path
 from uuid import uuid4
@@ -13,12 +17,17 @@ FORMAT_1_TEXT = "sendonce disk cache 1"
 INDEX = "index.sqlite"
 FORMAT_1_DATABASE = "blocks.sqlite"
 PACKS = "packs"
+LESSONS = "lessons"
 DISCARDED = "discarded"
 """Packs whose index is gone. There may be too many to delete at once."""
+MAX_LESSONS = 1 << 20
+LOCK_SECONDS = 3
 
 
 def is_cache_file(name: str) -> bool:
-    return name in (MARKER, PACKS, DISCARDED) or name.startswith((INDEX, FORMAT_1_DATABASE))
+    return name in (MARKER, PACKS, DISCARDED, LESSONS) or name.startswith(
+        (INDEX, FORMAT_1_DATABASE)
+    )
 
 
 def delete_database(file: Path) -> None:
@@ -32,6 +41,7 @@ class Folder:
         self.index = path / INDEX
         self.format_1 = path / FORMAT_1_DATABASE
         self.packs = path / PACKS
+        self.lessons = path / LESSONS
 
     def holds_a_cache(self) -> bool:
         return (self.path / MARKER).exists() or self._has_database()
@@ -40,9 +50,19 @@ class Folder:
         """Stricter, for a folder that may be anybody's."""
         return (self.path / MARKER).exists() and self._has_database()
 
-    def claim(self, guest: bool) -> None:
-        """A guest leaves format 1's marker, since the site may still be a version that needs it."""
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Several processes may share the folder. They take turns to set it up or start afresh."""
         self.path.mkdir(0o700, parents=True, exist_ok=True)
+        handle = os.open(self.path, os.O_RDONLY)
+        try:
+            _lock(handle)
+            yield
+        finally:
+            os.close(handle)
+
+    def claim(self, guest: bool) -> None:
+        """While `locked`. A guest leaves format 1's marker, which the site may still need."""
         marker = self.path / MARKER
         found = marker.read_bytes()[:80].decode(errors="replace").strip() if marker.exists() else ""
         if found not in (MARKER_TEXT, FORMAT_1_TEXT) and (found or self._has_database()):
@@ -60,6 +80,33 @@ class Folder:
         for file in (self.index, self.format_1):
             if file.exists() and not os.access(file, os.R_OK | os.W_OK):
                 raise PermissionError(0, "Permission denied")
+
+    def index_inode(self) -> int | None:
+        try:
+            return self.index.stat().st_ino
+        except FileNotFoundError:
+            return None
+
+    def is_index_writable(self) -> bool:
+        files = [self.index.with_name(INDEX + suffix) for suffix in ("", "-wal", "-shm")]
+        return all(os.access(it, os.W_OK) for it in (self.path, *files) if it.exists())
+
+    def recall(self) -> bytes:
+        with suppress(OSError), self.lessons.open("rb") as file:
+            return file.read(MAX_LESSONS)
+        return b""
+
+    def remember(self, lessons: bytes) -> None:
+        """They carry a checksum, so a write that is torn or overlapped loses only them."""
+        with suppress(OSError):
+            self.lessons.unlink(missing_ok=True)
+            self.lessons.touch(0o600)
+            self.lessons.write_bytes(lessons)
+
+    def lessons_size(self) -> int:
+        with suppress(OSError):
+            return self.lessons.stat().st_size
+        return 0
 
     def delete_discarded(self, most: int = 16) -> bool:
         """Whether there was anything to delete."""
@@ -83,6 +130,17 @@ class Folder:
         if self.packs.exists():
             (self.path / DISCARDED).mkdir(0o700, exist_ok=True)
             self.packs.rename(self.path / DISCARDED / uuid4().hex)
+
+
+def _lock(handle: int) -> None:
+    """It gives up on a holder that has been stopped, and on a file system that has no locks."""
+    ends = time.monotonic() + LOCK_SECONDS
+    with suppress(OSError):
+        while time.monotonic() < ends:
+            with suppress(BlockingIOError):
+                fcntl.flock(handle, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                return
+            time.sleep(0.005)
 
 
 def _replace_text(file: Path, text: str) -> None:

@@ -7,6 +7,7 @@ from uuid import UUID
 
 from ...protocol.codec.block import Block, Want
 from ...protocol.wire.limits import MAX_BLOCK
+from .. import record
 from ..anchors import worth_asking
 from ..store import Changes, Found, Holding, Peer
 from .database import LISTED, MASK, Database, listed
@@ -48,16 +49,19 @@ class Format1(Database):
         return {space: Holding(blocks, size) for space, blocks, size in rows}
 
     def read(self, space: str, want: Want) -> Found:
-        rows = self.rows(
-            f"SELECT name, used, {_BYTES} FROM blocks JOIN contents USING (id)"
-            f" WHERE peer = {_PEER} AND name IN {LISTED}",
-            *(space, listed(want.blocks)),
+        found = Found(
+            successors=self._hints(space, SUCCESSOR, want.blocks + want.successors),
+            anchors=self._hints(space, ANCHOR, worth_asking(want.anchors)),
         )
-        return Found(
-            [(_block(name, *rest), max(now() - used, 0) / 1e6) for name, used, *rest in rows],
-            self._hints(space, SUCCESSOR, want.successors),
-            self._hints(space, ANCHOR, worth_asking(want.anchors)),
-        )
+        chosen = f"WHERE peer = {_PEER} AND name IN {LISTED}"
+        names = listed(want.blocks + want.successors)
+        for name, used in self.numbers("name, used", f"blocks {chosen}", space, names):
+            found.ages[name & MASK] = max(now() - used, 0) / 1e6
+        query = f"SELECT name, {_BYTES} FROM blocks JOIN contents USING (id) {chosen}"
+        for name, data, anchors in self.rows(query, space, listed(want.blocks)):
+            if name & MASK in found.ages:
+                found.records[name & MASK] = record.uncompressed(_block(name, data, anchors)), b""
+        return found
 
     def next_step(self, size: int) -> Step | None:
         """About `size` bytes to move. None once only anchors are left, which the index has too.

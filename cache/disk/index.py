@@ -6,14 +6,16 @@ them, and `sweep` deletes them later, many on each page.
 
 import json
 import time
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from contextlib import suppress
 from pathlib import Path
+from sqlite3 import sqlite_version_info
 from typing import NamedTuple
 from uuid import UUID
 
 from ..store import Holding, Peer, together
 from .database import LISTED, MASK, Database, listed, signed
+from .limits import LARGEST_PACK
 from .packs import Place
 
 SCHEMA = """
@@ -49,6 +51,8 @@ CREATE TABLE IF NOT EXISTS warmed (
 SWEPT = {"blocks": "name", "hints": "key"}
 """The tables that are swept, each with the column that orders it."""
 FIRST_KEY, LAST_KEY = -(1 << 63), (1 << 63) - 1
+CLOCK_SLACK = 1_000_000
+"""Microseconds by which the clock may go back unnoticed."""
 
 _IN_A_PACK = "pack IN (SELECT id FROM packs)"
 _OF_A_PEER = "peer IN (SELECT id FROM peers WHERE space NOT NULL)"
@@ -105,6 +109,10 @@ class Index(Database):
 
     def set_limits(self, size: int, ttl: int) -> None:
         self.change("UPDATE site SET size = ?, ttl = ?", size, ttl)
+
+    def others_commits(self) -> int:
+        """A number that changes whenever another connection has written."""
+        return int(self.one("PRAGMA data_version"))
 
     def peer_id(self, space: str) -> int | None:
         peer: int | None = self.one("SELECT id FROM peers WHERE space = ?", space)
@@ -168,8 +176,10 @@ class Index(Database):
 
     # Blocks and hints.
 
-    def find(self, peer: int, names: Iterable[int]) -> list[tuple[Row, int]]:
+    def find(self, peer: int, names: Collection[int]) -> list[tuple[Row, int]]:
         """Each with the time when its pack was last used."""
+        if not names:
+            return []
         rows = self.numbers(
             "name, pack, start, length, blocks.size, next, used",
             f"blocks CROSS JOIN packs ON id = pack WHERE peer = ? AND name IN {LISTED}",
@@ -211,7 +221,12 @@ class Index(Database):
         )
         self.insert("owners", list({(row.place.pack, row.peer) for row in rows}))
 
-    def hints(self, peer: int, keys: Iterable[int]) -> dict[int, int]:
+    def delete_rows(self, peer: int, names: list[int]) -> None:
+        self.change(f"DELETE FROM blocks WHERE peer = ? AND name IN {LISTED}", peer, listed(names))
+
+    def hints(self, peer: int, keys: list[int]) -> dict[int, int]:
+        if not keys:
+            return {}
         source = f"hints WHERE peer = ? AND key IN {LISTED} AND {_IN_A_PACK}"
         rows = self.numbers("key, name", source, peer, listed(keys))
         return {key & MASK: name & MASK for key, name in rows}
@@ -275,8 +290,8 @@ class Index(Database):
     def next_pack_id(self) -> int:
         return int(self.one("SELECT seq FROM sqlite_sequence WHERE name = 'packs'") or 0) + 1
 
-    def new_pack(self) -> Pack:
-        pack = Pack(self.next_pack_id(), 0, 0, now(), 0)
+    def new_pack(self, used: int) -> Pack:
+        pack = Pack(self.next_pack_id(), 0, 0, now(), used)
         self.insert("packs", [pack])
         return pack
 
@@ -310,11 +325,38 @@ class Index(Database):
         self.change("UPDATE site SET packed = packed - ?", pack.size)
         self.insert("retired", [(pack.id,)])
 
-    def take_retired(self) -> list[int]:
-        packs = [pack for (pack,) in self.rows("SELECT pack FROM retired")]
-        if packs:
-            self.change("DELETE FROM retired")
-        return packs
+    def retired(self) -> list[int]:
+        return [pack for (pack,) in self.rows("SELECT pack FROM retired")]
+
+    def note_deleted(self, pack: int) -> None:
+        self.change("DELETE FROM retired WHERE pack = ?", pack)
+
+    # Mending.
+
+    def is_ahead_of_clock(self) -> bool:
+        return bool(self.one("SELECT 1 FROM packs WHERE used > ? LIMIT 1", now() + CLOCK_SLACK))
+
+    def follow_clock(self) -> None:
+        """Once it has been put back, packs from the future would outlast all the new ones."""
+        time = now()
+        self.change("UPDATE packs SET used = min(used, ?), made = min(made, ?)", time, time)
+        self.change("UPDATE peers SET seen = min(seen, ?)", time // 1_000_000)
+
+    def is_sound(self) -> bool:
+        """Looks through the small tables, where one wrong value could stop all the rest."""
+        # An older SQLite would check all the tables.
+        for table in ("site", "peers", "packs") if sqlite_version_info >= (3, 33) else ():
+            if self.one(f"PRAGMA integrity_check({table})") != "ok":
+                return False
+        return self.one("SELECT count(*) FROM site") == 1 and not self.one(
+            "SELECT 1 FROM packs WHERE typeof(size) || typeof(used) != 'integerinteger'"
+            " OR size NOT BETWEEN 0 AND ?",
+            LARGEST_PACK,
+        )
+
+    def recount(self) -> None:
+        total = "(SELECT coalesce(sum(size), 0) FROM packs)"
+        self.change(f"UPDATE site SET packed = {total} WHERE packed IS NOT {total}")
 
     def _pack(self, choice: str, *values: object) -> Pack | None:
         rows = self.rows(f"SELECT * FROM packs {choice} LIMIT 1", *values)

@@ -3,6 +3,10 @@
 from typing import NamedTuple
 
 from ...protocol.wire.limits import MAX_BLOCK, MIB
+from .. import record
+
+FULL_PACK = 4 * MIB
+LARGEST_PACK = FULL_PACK + record.MAX_SIZE
 
 
 class Limits(NamedTuple):
@@ -12,7 +16,7 @@ class Limits(NamedTuple):
     @property
     def pack_size(self) -> int:
         """A pack takes no more records once it has reached this."""
-        return min(4 * MIB, self.size // 64)
+        return min(FULL_PACK, self.size // 64)
 
     @property
     def batch_size(self) -> int:

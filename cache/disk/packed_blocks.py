@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from itertools import accumulate
+from typing import NamedTuple
 
 from ...protocol.buffers import Bytes
 from ...protocol.codec.block import Block, Want
@@ -24,6 +24,15 @@ SWEPT_PER_ROW = 4
 """For each row written, so that about one in this many is dead."""
 
 
+class _Lineage(NamedTuple):
+    """What a stored block is made from."""
+
+    whole: Place
+    """Its own record, or its base's."""
+    delta: Bytes
+    """Its own record, if that is a delta."""
+
+
 class PackedBlocks:
     """Its methods that change anything belong inside the index's `writing`."""
 
@@ -33,51 +42,68 @@ class PackedBlocks:
         self._packs = packs
 
     def read(self, space: str, want: Want) -> Found:
-        found, index = Found(), self._index
+        found, index, errors = Found(), self._index, self._packs.errors
         if (peer := index.peer_id(space)) is None:
             return found
-        if want.blocks and (moved := self._read_blocks(peer, want.blocks, found)):
-            self._read_blocks(peer, moved, found)
-        if unknown := [name for name in want.successors if name not in found.successors]:
-            found.successors |= self._successors(peer, unknown)
-        if want.anchors:
-            found.anchors = index.hints(peer, worth_asking(want.anchors))
+        rows, time = {}, now()
+        for row, used in index.find(peer, {*want.blocks, *want.successors}):
+            rows[row.name], found.ages[row.name] = row, max(time - used, 0) / 1e6
+            if row.successor is not None:
+                found.successors[row.name] = row.successor
+        owns = self._records(peer, [rows[name] for name in want.blocks if name in rows])
+        bases = {name: record.base_of(own) for name, own in owns.items()}
+        wanted = {base for base in bases.values() if base is not None}
+        wholes = self._records(peer, [row for row, _ in index.find(peer, wanted)])
+        for name, base in bases.items():
+            found.records[name] = owns[name], b"" if base is None else wholes.get(base, b"")
+        anchors = worth_asking(want.anchors)
+        unknown = [name ^ MASK for name in want.successors if name not in found.successors]
+        hints = index.hints(peer, anchors + unknown)
+        found.anchors = {it: hints[it] for it in anchors if it in hints}
+        found.successors |= {it ^ MASK: hints[it] for it in unknown if it in hints}
+        found.errors = self._packs.errors - errors
         return found
 
     def write(self, space: str, changes: Changes, when: int) -> Written:
         index, blocks = self._index, changes.all_blocks()
         peer = index.meet(Peer(space, "", when // 1_000_000))
-        own = {row.name: row for row, _ in index.find(peer, {*blocks, *changes.successors})}
-        places = {
-            name: own[name].place for name in own.keys() & blocks.keys() - set(changes.blocks)
+        if changes.lost:
+            self._discard(space, peer, list(changes.lost))
+        sources = {it.likeness[0] for it in changes.blocks.values() if it.likeness}
+        own = {
+            row.name: row for row, _ in index.find(peer, {*blocks, *changes.successors, *sources})
         }
-        places |= self._same_bytes({name: blocks[name] for name in blocks.keys() - places.keys()})
-        self._mark(places.values())
-        fresh = [block for name, block in blocks.items() if name not in places]
-        appended = self._append(record.encode(fresh), when)
-        places |= {block.name: place for block, place in zip(fresh, appended, strict=True)}
+        used = changes.used.keys() - changes.blocks.keys()
+        lineage = self._lineage(peer, [own[name] for name in own.keys() & (sources | used)])
 
-        rows = dict(own)
-        hints = []
-        for name, block in blocks.items():
-            after = own[name].successor if name in own else None
-            rows[name] = row = Row(name, peer, places[name], len(block.data), after)
-            if name not in own or own[name].place != row.place:
-                hints += _hints_for(row, block.anchors)
-        newest = index.newest_pack()
-        for name, after in changes.successors.items():
-            if name in rows:
-                rows[name] = rows[name]._replace(successor=after)
-            elif newest is not None:  # The start of a stream, or a block that is not here.
-                hints.append((name ^ MASK, peer, after, places.get(after, newest)[0]))
-        changed = [row for name, row in rows.items() if row != own.get(name)]
-        index.put_rows(changed)
-        index.put_hints(hints)
-        for table, count in (("blocks", len(changed)), ("hints", len(hints))):
-            if count:
-                index.sweep_on(table, SWEPT_PER_ROW * count)
-        added = [len(block.data) for name, block in blocks.items() if name not in own]
-        return Written(sum(added), sum(it.length for it in appended) + ROW_COST * len(added))
+        places = {name: own[name].place for name in used & lineage.keys()}
+        places |= self._same_bytes({name: blocks[name] for name in blocks.keys() - places.keys()})
+        alike = [
+            (block, lineage[block.likeness[0]])
+            for name, block in blocks.items()
+            if name not in places and block.likeness and block.likeness[0] in lineage
+        ]
+        encoded = record.encode_deltas([(block, source.delta) for block, source in alike])
+        deltas = {block.name: it for (block, _), it in zip(alike, encoded, strict=True) if it}
+        bases = [source.whole for block, source in alike if block.name in deltas]
+        bases += [lineage[name].whole for name in used & lineage.keys()]
+        self._mark([*places.values(), *bases])
+        # Deltas lie apart from the whole records of their batch, so that a run of them is one read.
+        fresh = [it for name, it in blocks.items() if name not in places and name not in deltas]
+        appended = self._append(
+            [*record.encode(fresh), *[(it, b"") for it in deltas.values()]], when
+        )
+        places |= zip([*[block.name for block in fresh], *deltas], appended, strict=True)
+
+        self._put_rows(peer, changes, own, places)
+        added = [
+            len(it.data) for name, it in blocks.items() if name not in own and name not in deltas
+        ]
+        return Written(
+            plain=sum(added),
+            size=sum([it.length for it in appended[: len(fresh)]]) + ROW_COST * len(added),
+            deltas=sum(map(len, deltas.values())) + ROW_COST * len(deltas),
+        )
 
     def write_absent(self, space: str, changes: Changes, when: int) -> None:
         """For older data, which must not replace what is here."""
@@ -85,7 +111,7 @@ class PackedBlocks:
         if (peer := self._index.peer_id(space)) is not None:
             for row, _ in self._index.find(peer, blocks):
                 del blocks[row.name]
-            for name in self._successors(peer, list(successors)):
+            for name in self.read(space, Want([], list(successors), b"")).successors:
                 del successors[name]
         self.write(space, Changes(blocks, {}, successors), when)
 
@@ -100,38 +126,85 @@ class PackedBlocks:
         records = record.split(b"".join(self._packs.read(whole).values()))
         self._retire(pack, {Place(pack.id, start, len(it)): it for start, it in records})
 
-    def _read_blocks(self, peer: int, names: list[int], found: Found) -> list[int]:
-        """Returns those whose pack is gone. It may have been retired just now."""
-        rows, time = self._index.find(peer, names), now()
-        records = self._packs.read(row.place for row, _ in rows)
-        for row, used in rows:
-            if row.place in records:
-                block = record.decode(row.name, records[row.place])
-                found.blocks.append((block, max(time - used, 0) / 1e6))
-            if row.successor is not None:
-                found.successors[row.name] = row.successor
-        return [row.name for row, _ in rows if row.place not in records]
+    def _records(self, peer: int, rows: list[Row]) -> dict[int, Bytes]:
+        """By name. One that cannot be read is empty."""
+        records = self._packs.read(row.place for row in rows)
+        places = {row.name: row.place for row in rows}
+        # Its pack may have been retired just now, and the record copied forward.
+        if missed := [row.name for row in rows if row.place not in records]:
+            moved = [it for it, _ in self._index.find(peer, missed) if it.place != places[it.name]]
+            records |= self._packs.read(row.place for row in moved)
+            places |= {row.name: row.place for row in moved}
+        return {name: records.get(place, b"") for name, place in places.items()}
 
-    def _successors(self, peer: int, names: list[int]) -> dict[int, int]:
-        rows = self._index.find(peer, names)
-        known = {row.name: row.successor for row, _ in rows if row.successor is not None}
-        if rest := [name ^ MASK for name in names if name not in known]:
-            known |= {key ^ MASK: after for key, after in self._index.hints(peer, rest).items()}
-        return known
+    def _lineage(self, peer: int, rows: list[Row]) -> dict[int, _Lineage]:
+        """By name, but for those whose base is gone. A base is one that this peer has a row for."""
+        short = [row.place for row in rows if record.may_be_delta(row.place.length, row.size)]
+        records = dict.fromkeys(short, b"") | self._packs.read(short)
+        bases = {place: record.base_of(it) for place, it in records.items()}
+        wanted = {base for base in bases.values() if base is not None}
+        wholes = {row.name: row.place for row, _ in self._index.find(peer, wanted)}
+        lineage = {}
+        for row in rows:
+            if (base := bases.get(row.place)) is not None:
+                if base in wholes:
+                    lineage[row.name] = _Lineage(wholes[base], records[row.place])
+            elif records.get(row.place, True):
+                lineage[row.name] = _Lineage(row.place, b"")
+        return lineage
+
+    def _discard(self, space: str, peer: int, names: list[int]) -> None:
+        """Or they would go on being listed, and new deltas would be built on them."""
+        records = self.read(space, Want(names, [], b"")).records
+        lost = record.decode(records).lost
+        bases = [record.base_of(records[name][0]) for name, is_whole in lost.items() if is_whole]
+        self._index.delete_rows(peer, [*lost, *[it for it in bases if it is not None]])
+
+    def _put_rows(
+        self, peer: int, changes: Changes, own: dict[int, Row], places: dict[int, Place]
+    ) -> None:
+        """`own` has the peer's present rows, and `places` says where each block lies now."""
+        index, rows, hints = self._index, dict(own), []
+        for name, block in changes.all_blocks().items():
+            after = changes.successors.get(name, own[name].successor if name in own else None)
+            rows[name] = row = Row(name, peer, places[name], len(block.data), after)
+            if name not in own or own[name].place != row.place:
+                hints += _hints_for(row, block.anchors)
+        if loose := changes.successors.keys() - places.keys():
+            newest = index.newest_pack()
+            for name in loose:
+                after = changes.successors[name]
+                if name in rows:
+                    rows[name] = rows[name]._replace(successor=after)
+                elif newest is not None:  # The start of a stream, or a block that is not here.
+                    hints.append((name ^ MASK, peer, after, places.get(after, newest)[0]))
+        changed = [row for name, row in rows.items() if row != own.get(name)]
+        index.put_rows(changed)
+        index.put_hints(hints)
+        for table, count in (("blocks", len(changed)), ("hints", len(hints))):
+            if count:
+                index.sweep_on(table, SWEPT_PER_ROW * count)
 
     def _same_bytes(self, blocks: dict[int, Block]) -> dict[int, Place]:
         """Records that are here already, for any peer. A name proves nothing, so bytes decide."""
         candidates = defaultdict(list)
         for name, place in self._index.places(blocks) if blocks else ():
             candidates[name].append(place)
-        same = {}
-        for name, places in candidates.items():
-            for place, stored in self._packs.read(places[:MAX_COMPARED]).items():
-                if record.decode(name, stored).data == blocks[name].data:
-                    same[name] = place
+        same: dict[int, Place] = {}
+        for turn in range(MAX_COMPARED):
+            tried = {
+                name: it[turn] for name, it in candidates.items() if it[turn:] and name not in same
+            }
+            records = self._packs.read(tried.values())
+            # A delta is its own peer's alone. With no base, it does not decode here.
+            stored = {name: (records.get(place, b""), b"") for name, place in tried.items()}
+            for name, block in record.decode(stored).blocks.items():
+                if bytes(block.data) == bytes(blocks[name].data):
+                    same[name] = tried[name]
         return same
 
     def _mark(self, places: Iterable[Place]) -> None:
+        """They are copied forward when their pack goes, so a base outlasts its deltas."""
         index, places = self._index, set(places)
         index.mark(places)
         for pack in filter(None, map(index.pack, {place.pack for place in places})):
@@ -140,22 +213,23 @@ class PackedBlocks:
             if index.marked_size(pack.id) >= share * pack.size:
                 index.renew(pack.id)
 
-    def _append(self, records: Sequence[Bytes], when: int) -> list[Place]:
+    def _append(self, records: Sequence[tuple[Bytes, Bytes]], when: int) -> list[Place]:
+        """Each record is in two parts."""
         places: list[Place] = []
         while records:
             pack = self._index.newest_pack()
             if pack is None or pack.size >= self.limits.pack_size:
-                pack = self._index.new_pack()
-            starts = accumulate(map(len, records), initial=pack.size)
-            taken = [
-                Place(pack.id, start, len(it))
-                for start, it in zip(starts, records, strict=False)
-                if start < self.limits.pack_size
-            ]
-            self._packs.append(pack.id, pack.size, data := b"".join(records[: len(taken)]))
-            self._index.grow(pack.id, len(data), len(taken), when)
-            places += taken
-            records = records[len(taken) :]
+                pack = self._index.new_pack(when)
+            end, pack_size, pieces = pack.size, self.limits.pack_size, list[Bytes]()
+            for head, body in records:
+                if end >= pack_size:
+                    break
+                places.append(Place(pack.id, end, length := len(head) + len(body)))
+                pieces += (head, body)
+                end += length
+            self._packs.append(pack.id, pack.size, pieces)
+            self._index.grow(pack.id, end - pack.size, len(pieces) // 2, when)
+            records = records[len(pieces) // 2 :]
         return places
 
     def _retire(self, pack: Pack, wanted: dict[Place, memoryview]) -> int:
@@ -164,7 +238,7 @@ class PackedBlocks:
         rows = [row for row in rows if row.place in wanted]
         self._index.retire(pack)
         old = sorted({row.place for row in rows})
-        new = dict(zip(old, self._append([wanted[it] for it in old], now()), strict=True))
+        new = dict(zip(old, self._append([(wanted[it], b"") for it in old], now()), strict=True))
         moved = [row._replace(place=new[row.place]) for row in rows]
         self._index.put_rows(moved)
         hints = []

@@ -1,10 +1,23 @@
 """Pack files: records end to end, in the order in which they crossed. No record ever changes."""
 
+import errno
+import logging
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
+
+from ...protocol.buffers import Bytes
+from .limits import LARGEST_PACK
+
+log = logging.getLogger(__name__)
+
+PIECES_PER_WRITE = 1024
+"""The most that one call may take, on Linux and macOS."""
+_ABSENT = (FileNotFoundError, NotADirectoryError)
+_PASSING = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
+"""Errors that say nothing about the file."""
 
 
 class Place(NamedTuple):
@@ -19,41 +32,59 @@ class Packs:
     """Nothing is synced: after a power cut, a torn record fails its check like any damaged one."""
 
     def __init__(self, folder: Path) -> None:
+        self.errors = 0
+        """Reads that failed."""
         self._folder = folder
+        self._last_bad: int | None = None
 
     def read(self, places: Iterable[Place]) -> dict[Place, memoryview]:
-        """Neighbours take one call together. Those whose pack is gone are left out."""
+        """Neighbours take one call together. Those that cannot be read are left out."""
         runs: list[list[Place]] = []
+        end = None
         for place in sorted(set(places)):
-            last = runs[-1][-1] if runs else None
-            if last and (last.pack, last.start + last.length) == place[:2]:
+            pack, start, length = place
+            if 0 <= start <= start + length <= LARGEST_PACK:
+                if end != (pack, start):
+                    runs.append([])
                 runs[-1].append(place)
-            else:
-                runs.append([place])
+                end = pack, start + length
         records: dict[Place, memoryview] = {}
-        for run in runs:
-            pack, first, _ = run[0]
-            with suppress(FileNotFoundError):
+        while runs:
+            pack, first, _ = (run := runs.pop())[0]
+            try:
                 view = memoryview(self._read(pack, first, run[-1].start + run[-1].length - first))
-                records |= {it: view[it.start - first :][: it.length] for it in run}
+                records |= {it: view[it[1] - first : it[1] - first + it[2]] for it in run}
+            except _ABSENT:
+                pass
+            except OSError as error:
+                if error.errno in _PASSING:
+                    raise
+                if len(run) > 1:  # A bad sector need not cost its neighbours.
+                    runs += [[place] for place in run]
+                else:
+                    self._note_unreadable(pack, error)
         return records
 
-    def append(self, pack: int, start: int, data: bytes) -> None:
+    def append(self, pack: int, start: int, pieces: Sequence[Bytes]) -> None:
         """Whatever lies beyond `start` is from a write that was never committed."""
-        self._folder.mkdir(0o700, exist_ok=True)
+        if not self._folder.exists():
+            self._folder.mkdir(0o700, exist_ok=True)
         file = os.open(self._path(pack), os.O_WRONLY | os.O_CREAT | os.O_APPEND, 0o600)
         try:
             if os.fstat(file).st_size != start:
                 os.ftruncate(file, start)
-            view = memoryview(data)
-            while view:
-                view = view[os.write(file, view) :]
+            for at in range(0, len(pieces), PIECES_PER_WRITE):
+                some = pieces[at : at + PIECES_PER_WRITE]
+                if (done := os.writev(file, some)) < sum(map(len, some)):
+                    rest = memoryview(b"".join(some))[done:]
+                    while rest:
+                        rest = rest[os.write(file, rest) :]
         finally:
             os.close(file)
 
     def drop_uncommitted(self, newest: int, size: int, next_pack: int) -> None:
         """What a crash has left beyond the end that the index knows."""
-        with suppress(FileNotFoundError):
+        with suppress(*_ABSENT):
             if self._path(newest).stat().st_size > size:
                 os.truncate(self._path(newest), size)
         last = next_pack
@@ -63,13 +94,22 @@ class Packs:
             self.delete(pack)
 
     def delete(self, pack: int) -> None:
-        self._path(pack).unlink(missing_ok=True)
+        with suppress(*_ABSENT):
+            self._path(pack).unlink()
+
+    def _note_unreadable(self, pack: int, error: OSError) -> None:
+        self.errors += 1
+        if self._last_bad is None or pack > self._last_bad:
+            self._last_bad = pack
+            log.warning(
+                "%s cannot be read, and its blocks will cross again: %s", self._path(pack), error
+            )
 
     def _path(self, pack: int) -> Path:
         return self._folder / f"{pack:010}"
 
     def _read(self, pack: int, start: int, length: int) -> bytes:
-        file = os.open(self._path(pack), os.O_RDONLY)
+        file = os.open(f"{self._folder}/{pack:010}", os.O_RDONLY)
         try:
             return os.pread(file, length, start)
         finally:

@@ -1,4 +1,9 @@
-"""Blocks in a folder on disk. One thread reads and one writes, so reads do not wait for writes."""
+"""Blocks in a folder on disk. One thread reads and one writes, so reads do not wait for writes.
+
+A fault costs as little as it can. A record that cannot be read is a miss. A write that the disk
+refuses, for any reason, leaves the cache readable, and each check then tries a write until one
+works. Only damage to the index makes the cache start afresh.
+"""
 
 import asyncio
 import errno
@@ -27,6 +32,9 @@ log = logging.getLogger(__name__)
 PAUSE_SECONDS = 0.01
 """Between the steps of `forget`, so that a running site can take the write lock."""
 
+_FAULTS = (sqlite3.Error, OSError, CacheError, TypeError, ValueError, OverflowError)
+"""The last three come from wrong values in the index."""
+
 T = TypeVar("T")
 
 
@@ -36,7 +44,9 @@ class _Worker:
     def __init__(self) -> None:
         self.thread = ThreadPoolExecutor(1, "disk-cache")
         self.contents: Contents | None = None
-        self.inode = 0
+        self.inode: int | None = None
+        self.may_write = False
+        """Whether the index's permissions and its disk allowed that when it was opened."""
 
     def disconnect(self) -> None:
         if self.contents is not None:
@@ -54,7 +64,9 @@ class DiskStore:
         self._guest = guest
         self._folder = Folder(url.path)
         self._full = f"no space is left for {url.path}"
-        self._damaged = self._was_checked = False
+        self._was_checked = self._was_refused = False
+        self._damaged: int | None = None
+        """The inode of an index that is to be replaced."""
         self._traffic = 0
         self._reader, self._writer = _Worker(), _Worker()
 
@@ -63,7 +75,7 @@ class DiskStore:
 
     async def open(self) -> None:
         try:
-            await asyncio.wrap_future(self._writer.thread.submit(self._folder.claim, self._guest))
+            await asyncio.wrap_future(self._writer.thread.submit(self._claim))
         except OSError as error:
             if not _is_full(error):
                 raise CacheError(
@@ -95,6 +107,12 @@ class DiskStore:
         self._traffic += traffic
         return self._traffic
 
+    async def recall(self) -> bytes:
+        return await asyncio.wrap_future(self._writer.thread.submit(self._folder.recall))
+
+    async def remember(self, lessons: bytes) -> None:
+        await asyncio.wrap_future(self._writer.thread.submit(self._folder.remember, lessons))
+
     async def meet(self, peers: list[Peer]) -> None:
         await self._call(self._writer, lambda it: it.meet(peers))
 
@@ -116,6 +134,8 @@ class DiskStore:
             while at is not None:
                 await asyncio.sleep(PAUSE_SECONDS)
                 at = await self._call(self._writer, partial(sweep, start=at))
+        if trouble := await self._call(self._writer, lambda it: it.trouble):
+            raise StoreError(trouble)
 
     def _set_limits(self, limits: Limits) -> None:
         self._limits, self.ttl, self.batch_size = limits, limits.ttl, limits.batch_size
@@ -123,32 +143,51 @@ class DiskStore:
     async def _call(self, worker: _Worker, job: Callable[[Contents], T]) -> T:
         return await asyncio.wrap_future(worker.thread.submit(self._work, worker, job))
 
+    def _claim(self) -> None:
+        with self._folder.locked():
+            self._folder.claim(self._guest)
+
     def _work(self, worker: _Worker, job: Callable[[Contents], T]) -> T:
+        is_open = False
         try:
-            return job(self._connection(worker))
-        except (sqlite3.Error, OSError, CacheError) as error:
-            if _is_full(error):
-                raise StoreFullError(self._full) from None
-            self._damaged |= is_damage(error)
+            contents, is_open = self._connection(worker), True
+            return job(contents)
+        except _FAULTS as error:
+            if self._is_damage(worker, error):
+                self._damaged = worker.inode
+            elif _is_full(error) or (is_open and worker is self._writer):
+                raise StoreFullError(self._refusal(error)) from None
             raise StoreError(f"{self._folder.path}: {error}") from None
+
+    def _is_damage(self, worker: _Worker, error: Exception) -> bool:
+        # A bit in the file's header can make it read-only.
+        is_read_only = getattr(error, "sqlite_errorcode", 0) == sqlite3.SQLITE_READONLY
+        return is_damage(error) or (is_read_only and worker.may_write)
+
+    def _refusal(self, error: Exception) -> str:
+        self._was_refused = True
+        return self._full if _is_full(error) else f"{self._folder.path}: {error}"
 
     def _connection(self, worker: _Worker) -> Contents:
         """Follows the index if it is deleted or replaced, and replaces one that is damaged."""
-        folder = self._folder
-        if worker is self._writer and (self._damaged or not folder.index.exists()):
-            worker.disconnect()
-            if self._damaged:
-                log.warning("the disk cache in %s is damaged, and starts afresh", folder.path)
-                folder.index.unlink(missing_ok=True)
-                self._damaged = False
-            folder.claim(self._guest)
-        inode = folder.index.stat().st_ino
-        if worker.contents is None or worker.inode != inode:
-            worker.disconnect()
-            worker.contents, worker.inode = Contents(folder, self._limits), inode
-            if self._guest:
-                worker.contents.take_site_limits()
-                self._set_limits(worker.contents.limits)
+        folder, is_writer = self._folder, worker is self._writer
+        is_current = worker.inode == folder.index_inode() and not (is_writer and self._damaged)
+        if worker.contents is not None and is_current:
+            return worker.contents
+        worker.disconnect()
+        with folder.locked():
+            if is_writer:
+                # Another process may have replaced it already.
+                if self._damaged and self._damaged == folder.index_inode():
+                    log.warning("the disk cache in %s is damaged, and starts afresh", folder.path)
+                    folder.index.unlink()
+                self._damaged = None
+                folder.claim(self._guest)
+            worker.inode, worker.may_write = folder.index_inode(), folder.is_index_writable()
+            worker.contents = Contents(folder, self._limits)
+        if self._guest:
+            worker.contents.take_site_limits()
+            self._set_limits(worker.contents.limits)
         return worker.contents
 
     def _check(self, uuid: UUID, contents: Contents) -> Checkup:
@@ -159,17 +198,27 @@ class DiskStore:
                 contents.record_limits()
                 if self._was_checked:  # The site's start waits for the first.
                     contents.tidy()
+            if self._was_refused:
+                contents.try_writing()
+                self._was_refused = False
         except (sqlite3.Error, OSError) as error:
-            if not _is_full(error):
+            if self._is_damage(self._writer, error):
                 raise
-            refusal = self._full
+            refusal = self._refusal(error)
         self._was_checked = True
         if not refusal and self._is_nearly_full():
             with suppress(sqlite3.OperationalError):
                 contents.index.checkpoint()
             if self._is_nearly_full():
                 refusal = self._full
-        return Checkup(uuid, blank, contents.size(), self._limits.size, contents.evictions, refusal)
+        checkup = Checkup(
+            *(uuid, blank, contents.size(), self._limits.size, contents.evictions, refusal),
+            trouble=contents.trouble,
+            peers_stamp=contents.peers_stamp(),
+        )
+        if not self._writer.may_write:
+            self._writer.disconnect()  # SQLite has opened it read-only, and would keep it so.
+        return checkup
 
     def _is_nearly_full(self) -> bool:
         return shutil.disk_usage(self._folder.path).free < self.batch_size

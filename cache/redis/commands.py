@@ -3,6 +3,7 @@
 from collections.abc import AsyncIterator
 from typing import Any
 
+from ..errors import StoreError
 from .connection import Command, Entry, ReplyError
 from .refusals import refusal
 from .routes import Single
@@ -35,13 +36,20 @@ class Commands:
             await self.run([(b"UNLINK", key) for key in keys[at : at + SCAN_COUNT]])
 
     async def scan(self, pattern: bytes) -> AsyncIterator[list[bytes]]:
+        """Raises unless it has been through every part of a cluster."""
         await self._routes.locate()
+        self.require_whole()
         for node in self._routes.primaries:
             cursor = None
             while cursor != b"0":
                 scan = ("SCAN", cursor or 0, "MATCH", pattern, "COUNT", SCAN_COUNT)
                 cursor, keys = checked(await node.run([scan]))[0]
                 yield keys
+                self.require_whole()
+
+    def require_whole(self) -> None:
+        if self._routes.trouble:
+            raise StoreError(self._routes.trouble)
 
 
 def checked(replies: list[Any]) -> list[Any]:

@@ -9,24 +9,29 @@ import socket
 import ssl
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import hiredis
 import redis.asyncio.connection as redis_py
+from redis._parsers.hiredis import NOT_ENOUGH_DATA
 from redis.credentials import CredentialProvider
 from redis.exceptions import RedisError, ResponseError
 
+from ...protocol.buffers import Bytes
 from ..errors import StoreError
 from ..resolver import Resolver
 from ..url import Endpoint
 
 Command = tuple[bytes | str | int, ...]
-Entry = tuple[list[bytes], bytes, bytes]
-"""Keys of equal length, and their value in two parts. With a first part, there is just one key."""
+Entry = tuple[list[bytes], bytes, Bytes]
+"""Keys of equal length, and their value in two parts. With a second, there is just one key."""
 
 READ_SIZE = 256 << 10
 HANDSHAKE_SECONDS = 1.5
 """A Redis without TLS meets a handshake with silence. This ends it before a site's own limit."""
+
+_PLAIN_REPLIES = frozenset((bytes, int, list, type(None)))
 
 
 class ReplyError(str):
@@ -63,16 +68,26 @@ class Login(CredentialProvider):
 class Connection(redis_py.AbstractConnection):
     _transport: asyncio.WriteTransport | None = None
 
-    async def exchange(self, request: list[bytes], count: int) -> list[Any]:
+    async def exchange(self, request: list[Bytes], count: int) -> list[Any]:
         """One reply for each of `count` commands. A command's failure is a `ReplyError`."""
-        await self.send_packed_command(request, check_health=False)
-        replies = []
-        for _ in range(count):
+        await self.send_packed_command(request, check_health=False)  # type: ignore[arg-type]
+        replies: list[Any] = []
+        while len(replies) < count:
             try:
                 replies.append(await self.read_response())
             except ResponseError as error:
                 replies.append(ReplyError.of(error))
+            if len(replies) < count:
+                replies += self._arrived(count - len(replies))
         return replies
+
+    def _arrived(self, most: int) -> list[Any]:
+        """Replies that redis-py's parser holds already. An await for each is costly."""
+        parser: Any = self._parser
+        replies = list(islice(iter(parser._reader.gets, NOT_ENOUGH_DATA), most))
+        if _PLAIN_REPLIES.issuperset(map(type, replies)):
+            return replies
+        return [ReplyError.of(it) if isinstance(it, RedisError) else it for it in replies]
 
     async def on_connect_check_health(self, check_health: bool = True) -> None:
         assert self._writer is not None
@@ -155,19 +170,18 @@ def pack(commands: list[Command]) -> bytes:
     return b"".join(map(hiredis.pack_command, commands))  # type: ignore[arg-type]
 
 
-def pack_entries(entries: list[Entry], expiry: bytes) -> list[bytes]:
+def pack_entries(entries: list[Entry], expiry: bytes) -> list[Bytes]:
     """A SETEX for each key. Unlike `pack`, it copies no block and does little for each anchor."""
     middle = b"\r\n$%d\r\n%b\r\n" % (len(expiry), expiry)
-    pieces: list[bytes] = []
+    pieces: list[Bytes] = []
     small: list[bytes] = []
-    for keys, body, rest in entries:
-        head = b"*4\r\n$5\r\nSETEX\r\n$%d\r\n" % len(keys[0])
-        size = b"%b$%d\r\n" % (middle, len(body) + len(rest))
+    for keys, head, body in entries:
+        command = b"*4\r\n$5\r\nSETEX\r\n$%d\r\n" % len(keys[0])
+        start = b"%b$%d\r\n%b" % (middle, len(head) + len(body), head)
         if body:
-            small += (head, keys[0], size)
+            small += (command, keys[0], start)
             pieces += (b"".join(small), body)
-            small = [rest, b"\r\n"]
+            small = [b"\r\n"]
         else:
-            tail = size + rest + b"\r\n"
-            small += (head, (tail + head).join(keys), tail)
+            small += (command, (start + b"\r\n" + command).join(keys), start, b"\r\n")
     return [*pieces, b"".join(small)]

@@ -4,10 +4,11 @@ from collections import Counter
 
 from ..store import Holding
 from .commands import Commands
-from .keys import FORMAT_1_BLOCKS, Keys, Pointer, pointers, record_for, records, space_in
+from .keys import FORMAT_1_BLOCKS, POINTERS, Keys, Pointer, name_in, records, space_in
 
 MAX_LISTED = 1_000_000
 """Keys of records that `forget` holds at once."""
+POINTERS_PER_READ = 256
 
 
 async def holdings(redis: Commands) -> dict[str, Holding]:
@@ -20,8 +21,8 @@ async def holdings(redis: Commands) -> dict[str, Holding]:
                 blocks[space_in(key)] += 1
                 sizes[space_in(key)] += length
 
-    async for keys in redis.scan(pointers()):
-        count(keys, [it and it.size for it in map(Pointer.parse, await redis.get(keys))])
+    async for keys in redis.scan(POINTERS):
+        count(keys, [it and it.size for it in map(Pointer.parse, await _values(redis, keys))])
     async for keys in redis.scan(FORMAT_1_BLOCKS):
         count(keys, await redis.run([(b"STRLEN", key) for key in keys]))
     return {space: Holding(blocks[space], sizes[space]) for space in blocks}
@@ -38,6 +39,7 @@ async def _delete_unowned(redis: Commands, digits: bytes) -> None:
     """Records that no pointer leads to, of the blocks whose names start with these digits.
 
     The peer's own pointers would not do as a list: Redis may have evicted one before its record.
+    A delta's pointer leads to its base, which stays for as long as any peer needs it.
     """
     unowned: set[bytes] = set()
     async for keys in redis.scan(records(digits)):
@@ -48,8 +50,18 @@ async def _delete_unowned(redis: Commands, digits: bytes) -> None:
                 await _delete_unowned(redis, digits + bytes([digit]))
             return
     if unowned:
-        async for keys in redis.scan(pointers(digits)):
-            for key, pointer in zip(keys, map(Pointer.parse, await redis.get(keys)), strict=True):
+        async for keys in redis.scan(POINTERS):
+            for key, pointer in zip(
+                keys, map(Pointer.parse, await _values(redis, keys)), strict=True
+            ):
                 if pointer is not None:
-                    unowned.discard(record_for(key, pointer))
+                    unowned.discard(pointer.record_key(name_in(key)))
         await redis.delete(list(unowned))
+
+
+async def _values(redis: Commands, keys: list[bytes]) -> list[object]:
+    """A few at a time, since pointers may hold deltas."""
+    values = []
+    for at in range(0, len(keys), POINTERS_PER_READ):
+        values += await redis.get(keys[at : at + POINTERS_PER_READ])
+    return values

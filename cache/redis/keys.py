@@ -3,15 +3,25 @@
 import struct
 import time
 from binascii import hexlify
+from math import inf
 from typing import NamedTuple
+
+from .. import record
 
 # What format 2 did not change keeps its key, so that replicas of both formats share it.
 UUID_KEY = b"sendonce:1:uuid"
 PEERS_KEY = b"sendonce:1:peers"
 TRAFFIC_KEY = b"sendonce:2:traffic"
+PEERS_STAMP_KEY = b"sendonce:2:peers-stamp"
+LESSONS_KEY = b"sendonce:2:lessons"
+POINTERS = b"sendonce:2:*:b:{" + b"[0-9a-f]" * 16 + b"}"
 FORMAT_1_BLOCKS = b"sendonce:1:*:b:*"
 
 _POINTER = struct.Struct("<32sIQ")
+_DELTA_POINTER = struct.Struct("<32sIQ8s32s")
+_NO_SUCCESSOR = bytes(8)
+CLOCK_SLACK = 60
+"""Seconds by which replicas' clocks may differ."""
 
 
 class Keys:
@@ -26,6 +36,18 @@ class Keys:
 
     def pointer(self, name: int) -> bytes:
         return b"%bb:{%016x}" % (self._second, name)
+
+    def all_about(self, names: list[int]) -> list[bytes]:
+        """For each in turn: the keys of its pointer, its successor, and its block in format 1."""
+        first, second, keys = self._first, self._second, list[bytes]()
+        for name in names:
+            digits = b"%016x" % name
+            keys += (
+                b"%bb:{%b}" % (second, digits),
+                b"%bn:%b" % (first, digits),
+                b"%bb:%b" % (first, digits),
+            )
+        return keys
 
     def trail(self, name: int) -> bytes:
         return b"%bt:%016x" % (self._second, name)
@@ -45,18 +67,13 @@ def record_key(name: int, digest: bytes) -> bytes:
     return b"sendonce:2:r:{%016x}%b" % (name, hexlify(digest))
 
 
-def record_for(key: bytes, pointer: "Pointer") -> bytes:
-    """The key that the pointer at `key` leads to."""
-    return b"sendonce:2:r:%b%b" % (key[-18:], hexlify(pointer.digest))
+def name_in(pointer_key: bytes) -> int:
+    return int(pointer_key[-17:-1], 16)
 
 
 def records(digits: bytes = b"") -> bytes:
     """A pattern, for the blocks whose names start with these hexadecimal digits."""
     return b"sendonce:2:r:{%b*" % digits
-
-
-def pointers(digits: bytes = b"") -> bytes:
-    return b"sendonce:2:*:b:{%b*" % digits
 
 
 def space_in(key: bytes) -> str:
@@ -72,25 +89,46 @@ def name_from(value: object) -> int | None:
 
 
 class Pointer(NamedTuple):
-    """A peer's right to a block, whose record all peers share."""
+    """A peer's right to a whole record, which all peers share: its block's own, or its base's."""
 
     digest: bytes
     size: int
-    written: int
+    written: int = 0
     """Unix time in milliseconds."""
-    successor: bytes
+    successor: bytes = b""
     """A packed name, or nothing if none was known then."""
+    base_digest: bytes = b""
+    delta: bytes = b""
+    """The block's record, if it is a delta."""
 
     @classmethod
     def parse(cls, value: object) -> "Pointer | None":
         if type(value) is not bytes or len(value) < _POINTER.size:
             return None
-        digest, size, written = _POINTER.unpack_from(value)
-        return cls(digest, size, written, value[_POINTER.size :])
+        if len(value) <= _DELTA_POINTER.size:
+            digest, size, written = _POINTER.unpack_from(value)
+            return cls(digest, size, written, value[_POINTER.size :])
+        digest, size, written, successor, base_digest = _DELTA_POINTER.unpack_from(value)
+        successor = b"" if successor == _NO_SUCCESSOR else successor
+        return cls(digest, size, written, successor, base_digest, value[_DELTA_POINTER.size :])
 
-    def packed(self) -> bytes:
-        return _POINTER.pack(self.digest, self.size, self.written) + self.successor
+    def packed(self, now: int, successor: int | None) -> bytes:
+        """As written now, and with this successor if there is one."""
+        after = self.successor if successor is None else packed_name(successor)
+        if not self.delta:
+            return _POINTER.pack(self.digest, self.size, now) + after
+        return (
+            _DELTA_POINTER.pack(self.digest, self.size, now, after, self.base_digest) + self.delta
+        )
+
+    def record_key(self, name: int) -> bytes:
+        """Of the whole record that it leads to, if it is the pointer of this block."""
+        if self.delta:
+            return record_key(record.base_of(self.delta) or 0, self.base_digest)
+        return record_key(name, self.digest)
 
     @property
     def age(self) -> float:
-        return max(time.time() - self.written / 1000, 0)
+        """A time in the future is from a clock that has since been put back, and says nothing."""
+        age = time.time() - self.written / 1000
+        return max(age, 0) if age > -CLOCK_SLACK else inf

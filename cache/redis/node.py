@@ -8,6 +8,7 @@ from typing import Any
 
 from redis.exceptions import AuthenticationError, RedisError
 
+from ...protocol.buffers import Bytes
 from ..errors import StoreError
 from ..resolver import Resolver
 from ..url import Endpoint
@@ -47,7 +48,7 @@ class Node:
 
     async def send(
         self,
-        request: list[bytes],
+        request: list[Bytes],
         count: int,
         find_again: Callable[[], Awaitable["Node"]] | None = None,
     ) -> list[Any]:
@@ -78,7 +79,7 @@ class Node:
         return refusal(reply, str(self), self._login.options, self._login.password())
 
     async def _exchange(
-        self, connection: Connection | None, request: list[bytes], count: int
+        self, connection: Connection | None, request: list[Bytes], count: int
     ) -> list[Any]:
         began, closings, kept = time.monotonic(), self._closings, False
         try:

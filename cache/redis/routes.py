@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
+from ...protocol.buffers import Bytes
 from ..errors import StoreAbsentError, StoreError
 from ..tasks import Tasks
 from ..url import Endpoint, Password, RedisUrl
@@ -23,6 +24,8 @@ SENTINEL_SECONDS = 1.0
 MAX_REASONS = 3
 """How many servers' failures one message gives."""
 
+_PART_DOWN = "part of the cluster is down: {:,} of its {:,} slots have no server; bring it back"
+
 S = TypeVar("S")
 T = TypeVar("T")
 
@@ -34,6 +37,8 @@ class Single:
         self._nodes: dict[Endpoint, Node] = {}
         self._queries = Tasks(StoreError)
         self.primaries = [self._node(url.endpoints[0])]
+        self.trouble = ""
+        """Which keys have no server, if any."""
 
     async def locate(self) -> None:
         """Brings `primaries` and the routes up to date."""
@@ -57,7 +62,7 @@ class Single:
         await self._queries.close()
         self._keep_only(())
 
-    async def _send(self, request: list[bytes], count: int) -> list[Any]:
+    async def _send(self, request: list[Bytes], count: int) -> list[Any]:
         primary = self.primaries[0] if self.primaries else await self._find_primary()
         return await primary.send(request, count, self._find_primary)
 
@@ -180,6 +185,10 @@ class Cluster(Single):
             owners[first : last + 1] = [node] * (last + 1 - first)
         self._owners, self.primaries = owners, list(primaries.values())
         self._keep_only([*primaries, *self._url.endpoints])
+        unserved = REDIS_CLUSTER_HASH_SLOTS - sum(
+            last + 1 - first for first, last, _ in layout.ranges
+        )
+        self.trouble = _PART_DOWN.format(unserved, REDIS_CLUSTER_HASH_SLOTS) if unserved else ""
 
     async def run(self, commands: list[Command]) -> list[Any]:
         if not self._owners:
@@ -201,7 +210,7 @@ class Cluster(Single):
 
     async def write(self, entries: list[Entry], expiry: bytes) -> list[Any]:
         return await self.run(
-            [(b"SETEX", key, expiry, body + rest) for keys, body, rest in entries for key in keys]
+            [(b"SETEX", key, expiry, head + body) for keys, head, body in entries for key in keys]
         )
 
     async def _run_share(

@@ -1,6 +1,6 @@
 """Blocks, their names, and what the codec needs from a cache."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Final, NamedTuple, Protocol
 
 from blake3 import blake3
@@ -24,12 +24,31 @@ def digest_of(data: Bytes) -> bytes:
 class Block:
     """A block outside the arena: on its way to or from a store."""
 
-    __slots__ = ("_anchors", "data", "name")
+    __slots__ = ("_anchors", "_digest", "data", "likeness", "name")
 
-    def __init__(self, name: int, data: bytes, anchors: bytes | None = None) -> None:
+    def __init__(
+        self,
+        name: int,
+        data: Bytes,
+        anchors: bytes | None = None,
+        digest: bytes | None = None,
+        likeness: kernel.Likeness | None = None,
+    ) -> None:
         self.name: Final = name
         self.data: Final = data
+        self.likeness: Final = likeness
         self._anchors = anchors
+        self._digest = digest
+
+    @property
+    def has_digest(self) -> bool:
+        return self._digest is not None
+
+    @property
+    def digest(self) -> bytes:
+        if self._digest is None:
+            self._digest = digest_of(self.data)
+        return self._digest
 
     @property
     def anchors(self) -> bytes:
@@ -49,6 +68,8 @@ class Want(NamedTuple):
     successors: list[int]
     """Names whose successor is wanted."""
     anchors: bytes
+    at_hand: Sequence[kernel.Segment] = ()
+    """These bring their own blocks, so the store need only say whether the peer has had them."""
 
 
 class Blocks(Protocol):

@@ -1,24 +1,47 @@
-"""Which blocks and hints from a store would help to encode a frame."""
+"""Which blocks and hints from a store would help to encode a frame.
 
+It asks three things in turn, and leaves out whatever memory knows already:
+
+1. Has the peer had these very blocks? Their bytes are at hand, so the store reads none.
+2. For the rest: which blocks share their anchors, and which followed the ones before them?
+3. Those blocks themselves, as sources for deltas.
+"""
+
+import struct
 from collections.abc import Iterator
 
 from . import kernel
 from .block import Want
 from .kernel import Position, Segment, Space
 
-SAMPLED_ANCHORS = 6
-# A store knows only a few anchors of each block, so the successors of what they find fill the gaps.
+# A store knows a block by its smallest anchors. While data is new, a couple of them are enough to
+# notice when it stops being so.
+SAMPLED_ANCHORS = 2
+FEWEST_ASKED, ASKED_ONE_IN = 6, 3
+# The successors of what the anchors find fill the gaps.
 FETCH_DEPTH = 8
 # For one frame. More could push each other out of a small memory.
 MAX_FETCHED = 128
 
 
-def wants(space: Space, position: Position, segments: list[Segment]) -> Iterator[Want]:
-    """The caller fetches each batch before it asks for the next."""
-    names = [it.name for it in segments if it.block]
-    if absent := kernel.lacking(space, names, True):
-        yield Want(absent, [], b"")
-    new = set(kernel.lacking(space, absent, False))
+def wants(
+    space: Space, position: Position, segments: list[Segment], *, are_at_hand: bool = True
+) -> Iterator[Want]:
+    """The caller fetches each batch before it asks for the next.
+
+    Segments that are not at hand have only names and anchors, as those of an offer do.
+    """
+    absent = set(kernel.lacking(space, [it.name for it in segments if it.block], True))
+    sought = [it for it in segments if it.block and it.name in absent]
+    is_new_data = position.recent_literals > kernel.MEMORY // 2
+    samples = b""
+    if is_new_data:
+        unknown = [it.anchors for it in segments if it.name in absent or not it.block]
+        samples = b"".join([_smallest(anchors, SAMPLED_ANCHORS) for anchors in unknown])
+    if sought or samples:
+        names = [] if are_at_hand else [it.name for it in sought]
+        yield Want(names, [], samples, sought if are_at_hand else ())
+    new = set(kernel.lacking(space, list(absent), False))
     leads = [] if position.aligned is None else [position.aligned]
     before: list[int] = []
     anchors = []
@@ -29,24 +52,51 @@ def wants(space: Space, position: Position, segments: list[Segment]) -> Iterator
             before += leads
             leads = []
             anchors.append(segment.anchors)
-    unknown = [name for name in before if kernel.successor(space, name) is None]
-    if position.recent_literals > kernel.MEMORY // 2 and any(anchors):
-        yield Want([], unknown, b"".join([some[: 8 * SAMPLED_ANCHORS] for some in anchors]))
-        unknown, anchors = [], anchors if kernel.get_hints(space, b"".join(anchors)) else []
-    if unknown or any(anchors):
-        yield Want([], unknown, b"".join(anchors))
-    yield from _neighbours(space, before, anchors)
+    if is_new_data and not before and not kernel.get_hints(space, b"".join(anchors)):
+        return
+    # The open end of a repeat needs only the block that came next last time.
+    is_repeat = not new and len(segments) > 1 and kernel.successor(space, segments[-2].name)
+    asks = not is_repeat and (not is_new_data or bool(kernel.get_hints(space, samples)))
+    if anchors:
+        yield from _neighbours(space, before, anchors, asks_anchors=asks)
 
 
-def _neighbours(space: Space, before: list[int], anchors: list[bytes]) -> Iterator[Want]:
-    """The blocks that share these anchors, and those that came after them and after `before`."""
-    similar = kernel.get_hints(space, b"".join(anchors))
+def _neighbours(
+    space: Space, before: list[int], anchors: list[bytes], *, asks_anchors: bool
+) -> Iterator[Want]:
+    """The blocks that share these anchors, and those that came after them and after `before`.
+
+    Each block that is loaded brings all its anchors. This goes on until they cover the segments.
+    """
     seen, room = set[int](), MAX_FETCHED
-    for _ in range(min(len(anchors) + 1, FETCH_DEPTH)):
-        after = [it for name in before if (it := kernel.successor(space, name)) is not None]
-        before = [name for name in dict.fromkeys(after + similar) if name not in seen]
-        seen.update(before)
-        if absent := kernel.lacking(space, before, True)[:room]:
-            room -= len(absent)
-            yield Want(absent, absent, b"")
-        similar = []
+    for depth in range(min(len(anchors) + 2, FETCH_DEPTH)):
+        similar = [it for it in set(kernel.get_hints(space, b"".join(anchors))) if it not in seen]
+        anchors = [it for it in anchors if not _is_hinted(space, it)]
+        leads = before + similar if anchors or not depth else similar
+        after = {name: kernel.successor(space, name) for name in leads}
+        unfollowed = [name for name in before if not depth and after[name] is None]
+        asked = b"".join(map(_worth_asking, anchors)) if asks_anchors and not depth else b""
+        found = dict.fromkeys([*similar, *filter(None, after.values())])
+        names = [name for name in found if name not in seen]
+        seen.update(names)
+        absent = kernel.lacking(space, names, True)[:room]
+        room -= len(absent)
+        if absent or unfollowed or asked:
+            yield Want(absent, unfollowed, asked)
+        before = names + unfollowed
+        if not anchors or not (before or asked):
+            return
+
+
+def _worth_asking(anchors: bytes) -> bytes:
+    return _smallest(anchors, max(FEWEST_ASKED, len(anchors) // 8 // ASKED_ONE_IN))
+
+
+def _is_hinted(space: Space, anchors: bytes) -> bool:
+    """Whether memory knows of blocks that have most of these anchors."""
+    return len(kernel.get_hints(space, anchors)) > len(anchors) // 8 // 2
+
+
+def _smallest(anchors: bytes, count: int) -> bytes:
+    smallest = sorted(kernel.unpacked(anchors))[:count]
+    return struct.pack(f"<{len(smallest)}Q", *smallest)

@@ -56,8 +56,8 @@ def _failing(tier: TierReport) -> Hint:
     problem = f" ({tier.problem})" if tier.problem else ""
     return Hint(
         "cache_down",
-        f"{name} is down or failing{problem}. Streams go on, but only what is in memory "
-        "is deduplicated.",
+        f"{name} is down or failing{problem}. Streams go on, but what it cannot give or "
+        "take is deduplicated only from memory.",
     )
 
 

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 F = TypeVar("F", bound=Callable[..., Any])
 
 CHECK_SECONDS = 10
+MAX_CHOICES = 8
 _UNNAMED = (
     "No --peer was given, so {} peer(s) with a credential of their own will get no signatures from "
     "this cache, and gain only if they are warmed too. `sendonce cache forget` ends that."
@@ -165,6 +166,8 @@ def _run(where: dict[str, str | None], job: Job, *, create: bool = True) -> None
                 raise SettingsError(f"there is no cache at {redact(url)}; check the URL")
             await store.open()
             checkup = await asyncio.wait_for(store.check(uuid4()), CHECK_SECONDS)
+            if checkup.trouble:
+                raise StoreError(checkup.trouble)
             if checkup.blank:
                 note = f"There was no cache at {redact(url)}, so a new one was made."
                 click.echo(printable(note), err=True)
@@ -218,6 +221,19 @@ def _matching(word: str, peers: list[Peer]) -> list[str]:
     return [p.space for p in peers if word and word in (p.uuid, p.space, p.name, p.identity)]
 
 
+def _one_credential(word: str, peers: list[Peer]) -> list[str]:
+    """A peer chooses its own UUID and name, so they must not win it what is meant for another."""
+    proved = [it for it in peers if word in (it.identity, f"{it.uuid}@{it.identity}")]
+    spaces = _matching(word, peers)
+    found = proved or [it for it in peers if it.space in spaces]
+    if len({it.identity for it in found}) > 1:
+        choices = " or ".join(sorted(f"{it.uuid}@{it.identity}" for it in found)[:MAX_CHOICES])
+        raise SettingsError(
+            printable(f"--peer: {word!r} fits peers with different credentials; give {choices}")
+        )
+    return [it.space for it in found]
+
+
 async def _spaces_to_warm(store: Store, words: tuple[str, ...]) -> list[str]:
     from ...cache.store import Peer, space_of
 
@@ -227,7 +243,7 @@ async def _spaces_to_warm(store: Store, words: tuple[str, ...]) -> list[str]:
     spaces = [] if words else [peer.space for peer in met]
     for word in words:
         uuid, _, identity = word.partition("@")
-        if found := _matching(word, met):
+        if word and (found := _one_credential(word, met)):
             spaces += found
         elif _as_uuid(uuid):
             spaces.append(space_of(UUID(uuid), identity))

@@ -1,8 +1,13 @@
 """Caches that are shared by many peers, kept on disk, or lost."""
 
 import os
+import random
 import tempfile
+from contextlib import ExitStack
+from pathlib import Path
 
+from tests.cache.support import size_of
+from tests.e2e.caches import wait_written
 from tests.e2e.conversations import MIB
 from tests.rig import Pair, free_port, noise
 from tests.servers import Redis
@@ -17,6 +22,7 @@ from .traffic import at_once
 PEERS, PEER_MIB = 100, 3
 HUB, BRANCH = Sizes(cache=128, buffer=256), Sizes(cache=4, buffer=16)
 MEMORY_MIB, DISK_MIB = 16, 160
+NIGHTS, EDIT_EVERY = 8, 12_000
 UUID_KEY = "sendonce:1:uuid"
 
 
@@ -87,6 +93,44 @@ def _disk_costs(old, new):
 
             pair.upload(old)
             return cost_after_restart(), cost_after_restart()
+
+
+def week_of_versions(report):
+    report.table(
+        "A week of versions",
+        f"{NIGHTS} versions of the database workload, each with 4 bytes changed in every"
+        f" {EDIT_EVERY:,}, so that nearly every block differs. Both sites restart between them."
+        " The sizes are those of the receiver's store.",
+        "Store | First version, MB | All eight, MB | Ratio | Target | Last version on the link, kB",
+    )
+    for kind in ("Redis", "Disk"):
+        with ExitStack() as stack:
+            (far, taken), (near, _) = (_empty_store(stack, kind) for _ in range(2))
+            pair = stack.enter_context(Pair(None, far, near, both=["--cache-size", "8MiB"]))
+            rng, version = random.Random(1), bytearray(corpus.load("database")[0])
+            costs, sizes = [], []
+            for _ in range(NIGHTS):
+                costs.append(pair.cost(bytes(version)))
+                wait_written(pair.near, pair.far)
+                pair.near.stop()
+                pair.far.stop()
+                sizes.append(taken())
+                pair.restart()
+                for at in rng.sample(range(len(version) - 4), len(version) // EDIT_EVERY):
+                    version[at : at + 4] = rng.randbytes(4)
+        first, last = (f"{size / 1e6:.1f}" for size in (sizes[0], sizes[-1]))
+        ratio = at_most(sizes[-1] / sizes[0], 2, "{:.2f}")
+        report.row(kind, first, last, ratio, kilobytes(costs[-1]))
+
+
+def _empty_store(stack, kind):
+    """A site's flags for it, and a function that gives the bytes that it has gained."""
+    if kind == "Disk":
+        folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        return ["--cache", f"file://{folder}"], lambda: size_of(folder)
+    server = stack.enter_context(Redis())
+    empty = server.client.info("memory")["used_memory"]
+    return ["--cache", server.url], lambda: server.client.info("memory")["used_memory"] - empty
 
 
 def lost_receiver(report):

@@ -38,6 +38,16 @@ TABLES = [
     | _same(_MEMORY, "Baseline, MB/s", "Sender's CPU, s/GB", "Receiver's CPU, s/GB"),
     {"With Redis, MB/s": (_REDIS, "sendonce, MB/s")}
     | _same(_REDIS, "Sender's CPU, s/GB", "Receiver's CPU, s/GB"),
+    {
+        "Redis, MB/s": (_REDIS, "sendonce, MB/s"),
+        "Redis 5 ms away, MB/s": ("Throughput from a distant Redis", "sendonce, MB/s"),
+        "Disk, MB/s": ("Throughput from disk", "sendonce, MB/s"),
+        "Sender's CPU with Redis, s/GB": (_REDIS, "Sender's CPU, s/GB"),
+        "Receiver's, s/GB": (_REDIS, "Receiver's CPU, s/GB"),
+    },
+    _same(
+        "A week of versions", "First version, MB", "All eight, MB", "Last version on the link, kB"
+    ),
     _same("Over a long link", "sendonce, MB/s")
     | {"No proxy, MB/s": ("Over a long link", "Baseline, MB/s")},
     _same(

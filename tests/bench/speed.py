@@ -1,7 +1,9 @@
 """Speed as a ratio to a baseline that runs in turn with sendonce, on the same bytes."""
 
+import tempfile
 import time
 from collections import defaultdict
+from contextlib import ExitStack
 from functools import partial
 from statistics import median
 from typing import NamedTuple
@@ -19,6 +21,8 @@ from .traffic import renamed, round_trip
 # The first touch of fresh memory is slow, so the caches are filled before anything is measured.
 WARM_UP_ROUNDS, MEASURED_ROUNDS = 2, 3
 ROUND_TRIPS = 2000
+STORE_TARGETS = (0.2, 0.5, 0.2, 0.35)
+"""Redis or the disk shares the two cores with both sites, and with the load."""
 BASELINES = (
     "The baseline is a tunnel of two socat processes joined by TLS. For new, compressible data,"
     " which is the source, binary and database workloads in turn, it is `zstd -3` alone."
@@ -55,8 +59,28 @@ def from_redis(report):
     with Redis("--maxmemory", "600mb") as far, Redis("--maxmemory", "600mb") as near:
         serve, connect = (["--cache", it.url, "--cache-size", "16MiB"] for it in (far, near))
         with Pair(None, serve, connect, link=False) as pair:
-            cases = _throughput(pair, targets=(0.4, 0.7, 0.5, 0.7))
+            cases = _throughput(pair, targets=STORE_TARGETS)
     _tabulate(report, "Throughput from Redis", method, cases)
+
+
+def from_disk(report):
+    method = "The same, with a disk cache of 600 MiB in place of each Redis."
+    with tempfile.TemporaryDirectory() as folder:
+        stores = (["--cache", f"file://{folder}/{it}?size=600MiB"] for it in ("far", "near"))
+        with Pair(None, *stores, both=["--cache-size", "16MiB"], link=False) as pair:
+            cases = _throughput(pair, targets=STORE_TARGETS)
+    _tabulate(report, "Throughput from disk", method, cases)
+
+
+def from_distant_redis(report):
+    method = "The same, with each Redis behind a relay that adds 5 ms to a round trip."
+    with ExitStack() as stack:
+        servers = [stack.enter_context(Redis("--maxmemory", "600mb")) for _ in range(2)]
+        relays = [stack.enter_context(Relay(it.port, rtt=0.005)) for it in servers]
+        stores = (["--cache", f"redis://{it.address}"] for it in relays)
+        with Pair(None, *stores, both=["--cache-size", "16MiB"], link=False) as pair:
+            cases = _throughput(pair, targets=[it / 2 for it in STORE_TARGETS])
+    _tabulate(report, "Throughput from a distant Redis", method, cases)
 
 
 def latency(report):

@@ -7,7 +7,6 @@ from tests.servers import Redis
 @pytest.fixture(autouse=True)
 def quick_recovery(monkeypatch):
     monkeypatch.setattr(guarded_store, "CHECK_SECONDS", 0.05)
-    monkeypatch.setattr(guarded_store, "START_SECONDS", 10)
     monkeypatch.setattr(breaker, "REST_SECONDS", 0.3)
 
 
@@ -21,3 +20,14 @@ def any_memory_size(monkeypatch):
 def server():
     with Redis() as server:
         yield server
+
+
+@pytest.fixture(params=["disk", "redis"])
+def where(request, tmp_path):
+    """A folder, or a server."""
+    return tmp_path / "cache" if request.param == "disk" else request.getfixturevalue("server")
+
+
+@pytest.fixture
+def url(where):
+    return getattr(where, "url", None) or f"file://{where}"

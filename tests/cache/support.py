@@ -25,10 +25,10 @@ def make_blocks(count, seed=0, size=32 << 10):
 
 
 @asynccontextmanager
-async def running(url, size=32 * MIB, queue_size=8 * MIB, password=None):
+async def running(url, size=32 * MIB, queue_size=8 * MIB, password=None, patience=30):
     cache = Cache(url, size, queue_size, password if callable(password) else lambda: password)
     try:
-        await cache.start()
+        await cache.start(patience)
         yield cache
     finally:
         await cache.close()
@@ -105,7 +105,7 @@ def add(namespace, block):
         use(namespace, block.name)
         return
     kernel.add_block(namespace.space(), block.name, block.data, block.anchors)
-    namespace.record(kernel.CacheChanges([(block.name, block.data, block.anchors)], [], []))
+    namespace.record(kernel.CacheChanges([(block.name, block.data, block.anchors, None, None)]))
 
 
 def follow(namespace, previous, name):
@@ -146,7 +146,7 @@ async def count_found(namespace, blocks):
     """How many of them come back. Whatever does come back must be right."""
     found = await namespace.fetch(Want([block.name for block in blocks], [], b""))
     expected = {block.name: block.data for block in blocks}
-    assert all(block.data == expected[name] for name, block in found.items())
+    assert all(bytes(block.data) == expected[name] for name, block in found.items())
     return len(found)
 
 

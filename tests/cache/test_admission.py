@@ -1,20 +1,23 @@
 """Each tier keeps a part of a cycle that is too large, and lets go when the work moves on."""
 
+import itertools
+from pathlib import Path
+
 import pytest
 
-from sendonce.cache import guarded_store, memory
+from sendonce.cache import admission, guarded_store
 from sendonce.cache.capacity_estimate import USABLE, CapacityEstimate
 from sendonce.protocol.codec.chunker import split
 from tests.cache.rounds import carry, edited, stream
-from tests.cache.support import MIB, checked, running, store_stats
+from tests.cache.support import MIB, checked, guest, running, store_stats
 
 SIZE = 16 * MIB
 
 
 @pytest.fixture(autouse=True)
 def one_sample(monkeypatch):
-    """Which blocks are sampled depends on the memory's secret."""
-    monkeypatch.setattr(memory.MemoryCache, "tag", lambda _, key: int.from_bytes(key[-8:].encode()))
+    """Which blocks are sampled depends on a secret."""
+    monkeypatch.setattr(admission.secrets, "randbits", lambda _: 0)
 
 
 @pytest.fixture(params=["memory", "disk"])
@@ -37,6 +40,35 @@ async def test_most_of_the_room_serves_a_cycle_and_then_the_new_work(cache, time
     assert await rounds(cache, stream(times * SIZE), 4) > 0.65 / times
     assert times < store_stats(cache).needed / SIZE < times * 1.5
     assert await rounds(cache, stream(SIZE / 2, seed=1), 3) > 0.9
+
+
+async def test_a_restart_each_round_loses_nothing_that_was_learnt(tmp_path, monkeypatch):
+    monkeypatch.setattr(guarded_store, "GATHER_SECONDS", 0)
+    cycle, secrets = stream(2 * SIZE), itertools.count()
+    monkeypatch.setattr(admission.secrets, "randbits", lambda _: next(secrets))
+    for _ in range(4):
+        async with running(f"file://{tmp_path}?size={SIZE}", MIB) as cache:
+            saved = await carry(cache, cycle)
+    assert saved > 0.65 / 2
+    async with running(f"file://{tmp_path}?size={4 * SIZE}", MIB) as cache:
+        assert store_stats(cache).needed == 0
+        assert await rounds(cache, cycle, 2) == 1
+
+
+async def test_what_was_learnt_is_saved_while_running_and_is_ignored_if_damaged(url, where):
+    url += f"?size={SIZE}" * isinstance(where, Path)
+    async with running(url) as cache, guest(url) as store:
+        cache._admission.secret = 7
+        await carry(cache, stream(SIZE / 2))
+        while not await store.recall():
+            await checked(cache)
+        async with running(url) as later:
+            assert later._admission.secret == 7
+        lessons = await store.recall()
+    async with guest(url) as store:
+        await store.remember(lessons[:-1] + bytes([lessons[-1] ^ 1]))
+    async with running(url) as later:
+        assert later._admission.secret != 7 and store_stats(later).healthy
 
 
 async def test_a_cycle_that_fits_is_kept_whole(cache):

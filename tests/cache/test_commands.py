@@ -13,6 +13,7 @@ from tests.cache.support import (
     PEER,
     count_found,
     count_stored,
+    guest,
     make_blocks,
     put,
     running,
@@ -115,3 +116,15 @@ def test_failures_are_one_line(server):
     assert (down.returncode, unnamed.returncode) == (1, 2)
     assert down.stderr.count("\n") == unnamed.stderr.count("\n") == 1
     assert "secret" not in down.stderr
+
+
+async def test_warm_refuses_a_uuid_or_name_that_two_credentials_claim(url, files):
+    async with running(url) as cache:
+        for identity in ("lyon", "oslo"):
+            cache.namespace(PEER, identity, "lyon" if identity == "oslo" else "branch")
+    warm = ("warm", str(files[0]), "--cache", url, "--peer")
+    refused = run(*warm, str(PEER))
+    assert (refused.returncode, f"{PEER}@lyon or {PEER}@oslo" in refused.stderr) == (2, True)
+    assert run(*warm, "lyon").returncode == 0  # The identity counts, and not oslo's claim.
+    async with guest(url) as store:
+        assert list(await store.holdings()) == [f"{PEER}@lyon"]

@@ -1,5 +1,6 @@
 """Caches outlive versions. If one of these fails, the change needs a new format number."""
 
+import hashlib
 import json
 import sqlite3
 from contextlib import closing
@@ -9,10 +10,12 @@ from uuid import UUID
 import pytest
 
 from sendonce.cache import record
+from sendonce.cache.lessons import Lessons
 from sendonce.cache.store import Changes
-from sendonce.protocol.codec.block import Block, Want
+from sendonce.protocol.codec import kernel
+from sendonce.protocol.codec.block import Block, Want, name_of
 from tests.cache import format_1
-from tests.cache.support import PEER, guest, put, running, similar, successor, until
+from tests.cache.support import PEER, count_stored, guest, put, running, similar, successor, until
 
 HERE = Path(__file__).parent
 SITE = UUID("aaaaaaaa-bbbb-cccc-dddd-eeeeeeeeeeee")
@@ -22,6 +25,12 @@ BLOCK = Block(NAME, b"a block", bytes.fromhex("0102030405060708 f1f2f3f4f5f6f718
 TEXT = Block(0x3A914A4A0C9B2232, b"a row\n" * 100, b"")
 TEXT_AS_ZSTD = bytes.fromhex("28b52ffd6058016d0000306120726f770a01004f529522")
 IDENTITY = "hq:1"
+
+# A base, and two versions of it. The second's delta is long enough to be compressed.
+BASE = hashlib.shake_128(b"base").digest(1000)
+VERSIONS = [BASE, BASE[:500] + b"edit" + BASE[500:], BASE[:500] + b"edit" + BASE[500:] + b"a" * 200]
+DELTA = bytes.fromhex("00f4030004f40307c8010000") + b"edit" + b"a" * 200
+DELTA_AS_ZSTD = bytes.fromhex("28b52ffd20d8c500008800f4030004f40307c80100006564697461010089145802")
 
 SPACE = f"sendonce:1:{PEER}@hq%3A1"
 PACKED_NAME = bytes.fromhex("3b771f407e1e28cb")
@@ -36,8 +45,8 @@ REDIS_KEYS = {
 @pytest.fixture
 def one_zstd(monkeypatch):
     """Any valid frame would do, and another version of zstd may make another."""
-    frames = {TEXT.data: TEXT_AS_ZSTD}
-    monkeypatch.setattr(record, "compress", lambda pieces, *_: frames.get(pieces[0]))
+    frames = {TEXT.data: TEXT_AS_ZSTD, DELTA: DELTA_AS_ZSTD}
+    monkeypatch.setattr(record, "compress_each", lambda some: [frames.get(it, it) for it in some])
 
 
 async def check_format_1(url):
@@ -65,8 +74,25 @@ async def check_format_2(url):
         assert list(await second.fetch(Want([NAME, TEXT.name], [], b""))) == [NAME]
 
 
-def redis_format_2():
-    keys = json.loads((HERE / "redis-format-2.json").read_text())
+async def write_format_3(url):
+    async with guest(url) as store:
+        for old, new in zip([None, *VERSIONS], VERSIONS, strict=False):
+            likeness = old and (name_of(old), *kernel.match(new, (old,), 0)[:2])
+            block = Block(name := name_of(new), new, BLOCK.anchors, likeness=likeness)
+            successors = {name: NAME} if new is VERSIONS[1] else {}
+            await store.write({str(PEER): Changes({name: block}, {}, successors)})
+
+
+async def check_format_3(url):
+    assert await count_stored(url, [Block(name_of(it), it) for it in VERSIONS]) == 3
+    async with guest(url) as store:
+        found = await store.read(str(PEER), Want([], [*map(name_of, VERSIONS)], BLOCK.anchors))
+    assert found.successors == {name_of(VERSIONS[1]): NAME}
+    assert list(found.anchors.values()) == [name_of(VERSIONS[2])]
+
+
+def redis_keys(format):
+    keys = json.loads((HERE / f"redis-format-{format}.json").read_text())
     return {key: bytes.fromhex(value) for key, value in keys.items()}
 
 
@@ -80,7 +106,7 @@ async def test_redis_format_1_is_read(server):
 
 
 async def test_redis_format_2_is_read(server):
-    server.client.mset(redis_format_2())
+    server.client.mset(redis_keys(2))
     await check_format_2(server.url)
 
 
@@ -89,10 +115,22 @@ async def test_redis_format_2_is_written(server, one_zstd):
     await write_format_2(server.url)
     seen, name = server.client.hget("sendonce:1:peers", f"{PEER}@hq%3A1").split()
     assert (seen.isdigit(), name) == (True, b"branch")
-    server.client.delete("sendonce:1:peers")
+    server.client.delete("sendonce:1:peers", "sendonce:2:peers-stamp")
     keys = {key.decode(): server.client.get(key) for key in server.client.keys("*")}
-    assert timeless(keys) == timeless(redis_format_2())
+    assert timeless(keys) == timeless(redis_keys(2))
     assert [key for key in keys if server.client.ttl(key) < 0] == ["sendonce:1:uuid"]
+
+
+async def test_redis_format_3_is_read(server):
+    server.client.mset(redis_keys(3))
+    await check_format_3(server.url)
+
+
+async def test_redis_format_3_is_written(server, one_zstd):
+    server.client.set("sendonce:1:uuid", str(SITE))
+    await write_format_3(server.url)
+    keys = {key.decode(): server.client.get(key) for key in server.client.keys("*")}
+    assert timeless(keys) == timeless(redis_keys(3))
 
 
 async def test_redis_trails_are_written_and_read(server):
@@ -105,13 +143,13 @@ async def test_redis_trails_are_written_and_read(server):
         assert await store.following(str(PEER), [15, 16, 17], 3) == [18, 19, 20]
 
 
-def make_disk_format_2(folder):
+def make_disk(folder, format):
     (folder / "FORMAT").write_text("sendonce disk cache 2\n")
     (folder / "packs").mkdir()
-    pack = bytes.fromhex((HERE / "disk-format-2.pack.hex").read_text())
+    pack = bytes.fromhex((HERE / f"disk-format-{format}.pack.hex").read_text())
     (folder / "packs/0000000001").write_bytes(pack)
     with closing(sqlite3.connect(folder / "index.sqlite")) as db:
-        db.executescript((HERE / "disk-format-2.sql").read_text())
+        db.executescript((HERE / f"disk-format-{format}.sql").read_text())
 
 
 def layout(folder):
@@ -138,11 +176,30 @@ async def test_disk_format_1_is_read_before_and_after_it_is_migrated(tmp_path):
 
 
 async def test_disk_format_2_is_read(tmp_path):
-    make_disk_format_2(tmp_path)
+    make_disk(tmp_path, 2)
     await check_format_2(f"file://{tmp_path}?ttl=99999d")
 
 
 async def test_disk_format_2_is_written(tmp_path, one_zstd):
-    make_disk_format_2(tmp_path)
+    make_disk(tmp_path, 2)
     await write_format_2(f"file://{tmp_path}/new")
     assert layout(tmp_path / "new") == layout(tmp_path)
+
+
+async def test_disk_format_3_is_read(tmp_path):
+    make_disk(tmp_path, 3)
+    await check_format_3(f"file://{tmp_path}?ttl=99999d")
+
+
+async def test_disk_format_3_is_written(tmp_path, one_zstd):
+    make_disk(tmp_path, 3)
+    await write_format_3(f"file://{tmp_path}/new")
+    assert layout(tmp_path / "new") == layout(tmp_path)
+
+
+def test_lessons_are_read_and_written():
+    lessons = Lessons(
+        7, 16, 0.5, 1e9, {16: (0.25, 4.0)}, 1, {1: [(9, 300, 16, True, False)]}, 4096, (3.0, 1.0)
+    )
+    pinned = bytes.fromhex((HERE / "lessons-format-3.hex").read_text())
+    assert (Lessons.parse(pinned), lessons.packed()) == (lessons, pinned)

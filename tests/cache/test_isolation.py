@@ -24,16 +24,6 @@ from tests.cache.support import (
 LYON, OSLO = (space_of(PEER, name) for name in ("lyon", "oslo"))
 
 
-@pytest.fixture(params=["disk", "redis"])
-def where(request, tmp_path):
-    return tmp_path / "cache" if request.param == "disk" else request.getfixturevalue("server")
-
-
-@pytest.fixture
-def url(where):
-    return getattr(where, "url", None) or f"file://{where}"
-
-
 def colliding():
     """Two blocks with one name. XXH3 sums its input, but for a product with its public secret.
 

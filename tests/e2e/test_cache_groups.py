@@ -66,6 +66,7 @@ def test_resharding_costs_nothing_and_a_lost_node_only_its_share(role):
 
         upload_with_fault(pair, NEW + OLD, lost.kill)
         site.wait_for_log("cache works again")
-        wait_healthy(site)
+        site.wait_for_log("part of the cluster is down")
+        wait_healthy(site, healthy=False)
         assert errors(site)
         assert SIZE / 10 < pair.cost(OLD) < SIZE * 0.6

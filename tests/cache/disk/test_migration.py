@@ -7,6 +7,7 @@ from uuid import uuid4
 
 import pytest
 
+from sendonce.cache import record
 from sendonce.cache.disk import contents
 from sendonce.protocol.codec.block import Want
 from tests.cache import format_1
@@ -98,7 +99,8 @@ async def test_it_goes_on_after_each_kill_9(tmp_path, old):
             await site.wait()
         async with guest(url) as store:
             found = await store.read(str(PEER), Want([it.name for it in BLOCKS], [], b""))
-            assert sorted(it.data for it, _ in found.blocks) == sorted(it.data for it in BLOCKS)
+            blocks = record.decode(found.records).blocks
+            assert [bytes(blocks[it.name].data) for it in BLOCKS] == [it.data for it in BLOCKS]
     async with running(url):
         await until(lambda: not old.exists())
     await check_whole(url)

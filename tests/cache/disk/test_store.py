@@ -10,6 +10,7 @@ from pathlib import Path
 
 import pytest
 
+from sendonce.cache import record
 from sendonce.cache.disk import contents
 from sendonce.cache.errors import CacheError
 from sendonce.protocol.codec.block import Want
@@ -296,7 +297,7 @@ async def test_kill_9_while_evicting_leaves_no_wrong_row_and_no_stray_pack(folde
         rows = query(folder, "SELECT name FROM blocks WHERE pack IN (SELECT id FROM packs)")
         async with guest(url) as store:
             found = await store.read(str(PEER), Want([it % 2**64 for (it,) in rows], [], b""))
-        assert sum(not block.is_rotten() for block, _ in found.blocks) == len(rows) > 50
+        assert len(record.decode(found.records).blocks) == len(rows) > 50
     async with running(url) as cache:
         await put(cache, make_blocks(50, seed=99))
     assert [(size_of(folder / "packs"),)] == query(folder, "SELECT packed FROM site")

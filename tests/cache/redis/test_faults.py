@@ -13,6 +13,7 @@ from redis.crc import key_slot
 
 from sendonce.cache import guarded_store
 from sendonce.cache.breaker import idle_clock
+from sendonce.cache.errors import StoreError
 from sendonce.cache.redis import routes
 from sendonce.cache.redis.store import RedisStore
 from tests.cache.support import (
@@ -23,6 +24,7 @@ from tests.cache.support import (
     checked,
     count_found,
     count_stored,
+    forget,
     make_blocks,
     put,
     record_key,
@@ -31,7 +33,9 @@ from tests.cache.support import (
     until,
     use,
 )
-from tests.servers import Cluster, Sentinel
+from tests.rig import free_port, run
+from tests.servers import HOST, Cluster, Sentinel
+from tests.tools import require
 
 UUID_KEY = "sendonce:1:uuid"
 
@@ -42,11 +46,10 @@ def short_limits(monkeypatch):
     monkeypatch.setattr(RedisStore, "write_timeout", 0.6)
 
 
-async def test_hung_at_start_up_and_its_uuid_adopted_later(server, monkeypatch):
-    monkeypatch.setattr(guarded_store, "START_SECONDS", 0.1)
+async def test_hung_at_start_up_and_its_uuid_adopted_later(server):
     server.client.set(UUID_KEY, str(PEER))
     server.pause()
-    async with running(server.url) as cache:
+    async with running(server.url, patience=0.1) as cache:
         assert cache.uuid != PEER
         server.resume()
         await until(lambda: cache.uuid == PEER)
@@ -226,13 +229,19 @@ async def test_a_cluster_spreads_reshards_and_loses_a_node():
             assert (stats.errors, stats.dropped_writes) == (0, 0)
 
             lost.kill()
-            await until(lambda: not stats.healthy)
-            await until(lambda: stats.healthy)
+            await until(lambda: "part of the cluster is down" in stats.problem)
             assert await count_found(namespace, blocks) == 90 - len(held[2])
             dropped = stats.dropped_writes
             await put(cache, blocks)
-            assert stats.healthy
+            assert namespace.layered and not stats.healthy
             assert stats.dropped_writes >= dropped + len(held[2])
+
+        for words in (["show"], ["forget", str(PEER)]):
+            done = run("cache", *words, "--cache", cluster.url)
+            assert (done.returncode, done.stdout) == (1, "")
+            assert "part of the cluster is down" in done.stderr
+        with pytest.raises(StoreError, match="part of the cluster is down"):
+            await forget(cluster.url, str(PEER))
 
 
 async def test_a_bug_in_one_sentinel_query_is_logged_though_another_answers(monkeypatch, caplog):
@@ -249,3 +258,49 @@ async def test_a_bug_in_one_sentinel_query_is_logged_though_another_answers(monk
         async with running(twice) as cache:
             assert store_stats(cache).errors == 0
     assert "RuntimeError: planted" in caplog.text
+
+
+async def test_a_cluster_of_one_shard_under_a_plain_url_is_never_called_healthy():
+    with Cluster(1) as cluster:
+        async with running(cluster.nodes[0].url) as cache:
+            for _ in range(3):
+                assert "needs redis+cluster://" in store_stats(cache).problem
+                await checked(cache)
+
+
+async def test_a_proxy_that_hangs_up_on_info(server, tmp_path):
+    port, blocks = free_port(), make_blocks(20)
+    pool = f"pool:\n  listen: {HOST}:{port}\n  redis: true\n  servers:\n   - {server.address}:1\n"
+    (tmp_path / "pool.yml").write_text(pool)
+    options = ["-c", tmp_path / "pool.yml", "-o", tmp_path / "log", "-a", HOST, "-s", free_port()]
+    proxy = await asyncio.create_subprocess_exec(require("nutcracker"), *map(str, options))
+    try:
+        async with running(f"redis://{HOST}:{port}", size=1024) as cache:
+            await until(lambda: store_stats(cache).healthy)
+            errors = store_stats(cache).errors
+            assert await count_found(await put(cache, blocks), blocks) == 20
+            await checked(cache)
+            assert store_stats(cache).errors == errors
+    finally:
+        proxy.kill()
+        await proxy.wait()
+
+
+async def test_a_block_written_while_the_clock_was_ahead_is_still_marked_as_used(server):
+    (block,) = make_blocks(1)
+    async with running(server.url) as cache:
+        await put(cache, [block])
+    next_week = int(time.time() + 7 * 86400) * 1000
+    server.client.setrange(block_key(block), 36, next_week.to_bytes(8, "little"))
+    server.client.expire(record_key(block), 100)
+    async with running(server.url) as cache:
+        assert await count_found(namespace := cache.namespace(PEER, "", "branch"), [block]) == 1
+        assert use(namespace, block.name)
+    assert server.client.ttl(record_key(block)) > 100
+
+
+async def test_a_list_of_peers_of_the_wrong_type_is_replaced(server):
+    server.client.set("sendonce:1:peers", "nonsense")
+    async with running(server.url) as cache:
+        await put(cache, make_blocks(1))
+    assert server.client.hkeys("sendonce:1:peers") == [str(PEER).encode()]

@@ -153,7 +153,7 @@ async def test_format_1_is_used_where_it_lies_with_no_second_copy(server):
     format_1.write_redis(server.client, old)
     before = {key: server.client.get(key) for key in server.client.keys("*")}
     await use_after_a_restart(server.url, old)
-    assert server.client.keys("sendonce:2:*") == []
+    assert server.client.keys("sendonce:2:*:*") == []
     assert {key: server.client.get(key) for key in before} == before
     assert min(map(server.client.ttl, server.client.keys("sendonce:1:*:b:*"))) > 1000
     async with running(server.url) as cache:
@@ -161,7 +161,7 @@ async def test_format_1_is_used_where_it_lies_with_no_second_copy(server):
     async with guest(server.url) as store:
         assert (await store.holdings())[str(PEER)].blocks == 35
     await forget(server.url, str(PEER))
-    assert server.client.keys("*") == [b"sendonce:1:uuid"]
+    assert set(server.client.keys("*")) <= {b"sendonce:1:uuid", b"sendonce:2:lessons"}
 
 
 async def test_what_an_old_replica_writes_meanwhile_is_found(server):
@@ -188,12 +188,15 @@ async def test_forget_finds_records_whose_pointers_were_evicted(server, monkeypa
 async def test_a_repeat_writes_nothing(server):
     blocks = make_blocks(5)
     async with running(server.url) as cache:
-        await put(cache, blocks)
-        server.client.config_resetstat()
         namespace = await put(cache, blocks)
+        await checked(cache)
+        server.client.config_resetstat()
+        for block in blocks:
+            add(namespace, block)
         assert all(use(namespace, block.name) for block in blocks)
         assert cache.queued == 0
-    assert "cmdstat_setex" not in server.client.info("commandstats")
+        await checked(cache)
+        assert "cmdstat_setex" not in server.client.info("commandstats")
 
 
 async def test_blocks_used_from_memory_stay_in_a_redis_that_turns_over(server):

@@ -1,0 +1,202 @@
+"""Writing blocks to Redis: a pointer for each peer, and one whole record for them all.
+
+A batch takes three round trips, unless something has gone missing:
+
+1. Read the pointers of blocks that are being marked as used, and of those that new ones resemble.
+2. Renew each record that a pointer of this batch could lead to, which shows whether it exists.
+3. Write the pointers, the hints, and the records that are still needed. A delta is one peer's
+   alone, and lies in its pointer.
+"""
+
+import time
+from dataclasses import dataclass
+from functools import partial
+from itertools import compress
+
+from ...protocol.codec.block import Block, Want
+from .. import record
+from ..anchors import worth_keeping
+from ..reuse_distances import USUAL_BLOCK
+from ..store import Changes, Written
+from ..threads import Threads
+from .commands import Commands
+from .connection import Entry
+from .keys import Keys, Pointer, packed_name, record_key
+from .reading import read
+from .successor_runs import SuccessorRuns
+
+KEYS_COST = 1100
+"""About what Redis spends on a block's keys, with their expiries."""
+ALLOCATOR_COST = 1.1
+"""Redis rounds a value up to its allocator's next size."""
+
+
+@dataclass(slots=True)
+class _Item:
+    """One peer's block in a write."""
+
+    space: str
+    block: Block
+    is_new: bool
+    """Or else it is being marked as used."""
+    pointer: Pointer | None = None
+    """That it will be given."""
+    source: Pointer | None = None
+    """Of the block that it resembles."""
+
+    def own_record(self) -> bytes:
+        name = self.block.name
+        return (
+            self.pointer.record_key(name) if self.pointer else record_key(name, self.block.digest)
+        )
+
+    def base_record(self) -> bytes:
+        likeness = self.block.likeness
+        return self.source.record_key(likeness[0]) if self.source and likeness else b""
+
+    def point_to_whole(self) -> bytes:
+        """Returns the record's key."""
+        self.pointer = Pointer(self.block.digest, len(self.block.data))
+        return self.own_record()
+
+
+class Writer:
+    def __init__(self, commands: Commands) -> None:
+        self._redis = commands
+        self._threads = Threads()
+        self._runs = SuccessorRuns()
+        self._spaces: set[str] = set()
+        """Enough of those that were written to tell whether there are several."""
+
+    def close(self) -> None:
+        self._threads.close()
+
+    async def write(self, batch: dict[str, Changes]) -> Written:
+        keys = {space: Keys(space) for space in batch}
+        for space, changes in batch.items():
+            if changes.lost:
+                await self._discard(space, list(changes.lost))
+        items = [
+            _Item(space, block, name in changes.blocks)
+            for space, changes in batch.items()
+            for name, block in changes.all_blocks().items()
+        ]
+        await self._read_pointers(keys, batch, items)
+        unwritten = await self._renew_records(keys, items)
+        shared = await self._shared(keys, [it for it in items if it.is_new and it.pointer])
+
+        def encode() -> tuple[list[Entry], dict[bytes, record.Parts], list[Block]]:
+            fresh = {it.point_to_whole(): it.block for it in _keep_as_deltas(unwritten)}
+            records = dict(zip(fresh, record.encode(list(fresh.values())), strict=True))
+            return self._pointers_and_hints(keys, batch, items), records, list(fresh.values())
+
+        size = sum([len(it.block.data) for it in unwritten])
+        entries, records, fresh = await self._threads.run(encode, size)
+        # Pointers go first, or a `forget` might take these records for nobody's.
+        entries += [([key], head, body) for key, (head, body) in records.items()]
+        replies = await self._redis.put(entries)
+        size = sum([len(head) + len(body) for head, body in records.values()])
+        deltas = [len(it.pointer.delta) for it in unwritten if it.pointer and it.pointer.delta]
+        return Written(
+            plain=sum([len(block.data) for block in fresh + shared]),
+            size=int(size * ALLOCATOR_COST) + KEYS_COST * len(fresh + shared),
+            deltas=int(sum(deltas) * ALLOCATOR_COST) + KEYS_COST * len(deltas),
+            lost=replies[len(replies) - len(records) :].count(None),
+        )
+
+    async def _discard(self, space: str, names: list[int]) -> None:
+        """Or a later write would find that the damaged record exists, and leave it."""
+        keys, found = Keys(space), await read(self._redis, space, Want(names, [], b""))
+        decode = partial(record.decode, found.records)
+        lost = (await self._threads.run(decode, USUAL_BLOCK * len(names))).lost
+        doomed = [keys.pointer(name) for name in lost]
+        pointers = zip(lost, map(Pointer.parse, await self._redis.get(doomed)), strict=True)
+        doomed += [it.record_key(name) for name, it in pointers if it and lost[name]]
+        await self._redis.delete([*doomed, *map(keys.format_1_block, lost)])
+
+    async def _read_pointers(
+        self, keys: dict[str, Keys], batch: dict[str, Changes], items: list[_Item]
+    ) -> None:
+        """A base is found only through the peer's own pointer, so it is one that it may read."""
+        used, alike, asked, overriding = [], [], [], []
+        for item in items:
+            if not item.is_new:
+                used.append(item)
+                if item.block.name in batch[item.space].successors:
+                    overriding.append(keys[item.space].successor(item.block.name))
+            elif item.block.likeness is not None:
+                alike.append(item)
+                asked.append(keys[item.space].pointer(item.block.likeness[0]))
+        asked += [keys[it.space].pointer(it.block.name) for it in used]
+        values = iter(await self._redis.get(asked + overriding))
+        for item in alike:
+            item.source = Pointer.parse(next(values))
+        for item in used:
+            item.pointer = Pointer.parse(next(values))
+        # A successor's own key would override the one in a renewed pointer.
+        await self._redis.delete(list(compress(overriding, values)))
+
+    async def _renew_records(self, keys: dict[str, Keys], items: list[_Item]) -> list[_Item]:
+        """Gives pointers to the blocks that Redis has already. Returns those that it lacks."""
+        unhashed = [it.block for it in items if not (it.pointer or it.block.has_digest)]
+        await self._threads.run(partial(_hash, unhashed), sum([len(it.data) for it in unhashed]))
+        owns, bases = [it.own_record() for it in items], [it.base_record() for it in items]
+        alive = await self._existing([*owns, *filter(None, bases)])
+        absent = []
+        for item, own, base in zip(items, owns, bases, strict=True):
+            if own not in alive:
+                item.pointer, item.source = None, item.source if base in alive else None
+                absent.append(item)
+            elif item.pointer is None:
+                item.point_to_whole()
+        # What format 1 holds stays there, where replicas of either format can read it.
+        old = [b"" if it.is_new else keys[it.space].format_1_block(it.block.name) for it in absent]
+        in_format_1 = await self._existing(list(filter(None, old)))
+        return [item for item, key in zip(absent, old, strict=True) if key not in in_format_1]
+
+    async def _existing(self, keys: list[bytes]) -> set[bytes]:
+        return set(compress(keys, await self._redis.renew(keys)))
+
+    async def _shared(self, keys: dict[str, Keys], known: list[_Item]) -> list[Block]:
+        """Those that are new to their peers, although Redis has their records for others."""
+        if len(self._spaces) < 2:
+            self._spaces.update(keys)
+        if len(self._spaces) < 2:
+            return []  # With one peer, a record with no pointer has merely outlasted it.
+        had = await self._redis.renew([keys[it.space].pointer(it.block.name) for it in known])
+        return [item.block for item, was_there in zip(known, had, strict=True) if not was_there]
+
+    def _pointers_and_hints(
+        self, keys: dict[str, Keys], batch: dict[str, Changes], items: list[_Item]
+    ) -> list[Entry]:
+        entries: list[Entry] = []
+        now = time.time_ns() // 1_000_000
+        successors = {space: dict(changes.successors) for space, changes in batch.items()}
+        for item in items:
+            own, name = keys[item.space], item.block.name
+            if item.pointer is not None:
+                after = successors[item.space].pop(name, None)
+                entries.append(([own.pointer(name)], item.pointer.packed(now, after), b""))
+            if anchors := worth_keeping(item.block.anchors):
+                entries.append(([*map(own.anchor, anchors)], packed_name(name), b""))
+        for space, own in keys.items():
+            for name, after in successors[space].items():
+                entries.append(([own.successor(name)], packed_name(after), b""))
+            for name, trail in self._runs.completed_by(space, batch[space].successors):
+                entries.append(([own.trail(name)], trail, b""))
+        return entries
+
+
+def _hash(blocks: list[Block]) -> list[bytes]:
+    return [block.digest for block in blocks]
+
+
+def _keep_as_deltas(items: list[_Item]) -> list[_Item]:
+    """Gives pointers to those that can be. Returns the rest."""
+    alike = [(item, item.source) for item in items if item.source]
+    deltas = record.encode_deltas([(item.block, source.delta) for item, source in alike])
+    for (item, source), delta in zip(alike, deltas, strict=True):
+        if delta is not None:
+            block, base = item.block, source.base_digest or source.digest
+            item.pointer = Pointer(block.digest, len(block.data), base_digest=base, delta=delta)
+    return [item for item in items if item.pointer is None]
