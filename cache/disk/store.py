@@ -91,6 +91,12 @@ class DiskStore:
             worker.thread.shutdown(wait=False, cancel_futures=True)
 
     async def check(self, uuid: UUID) -> Checkup:
+        try:
+            return await self._call(self._writer, partial(self._check, uuid))
+        except StoreError:
+            if self._was_checked or not self._damaged:
+                raise
+        # A short run may end before the next check.
         return await self._call(self._writer, partial(self._check, uuid))
 
     async def read(self, space: str, want: Want) -> Found:

@@ -19,11 +19,14 @@ class StoredBlocks(MemoryBlocks):
 
     def record(self, changes):
         if self.keeps:
-            for name, data, anchors in changes.added:
+            for name, data, anchors, *_ in changes.added:
                 self.stored[name] = Block(name, bytes(data), anchors)
 
     def load(self, want):
         found = {name: self.stored[name] for name in want.blocks if name in self.stored}
+        for it in want.at_hand:
+            if it.name in self.stored:
+                found[it.name] = Block(it.name, it.block)
         for name in self.lacks(list(found)):
             kernel.add_block(self.space(), name, found[name].data, found[name].anchors)
         return found

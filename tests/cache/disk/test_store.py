@@ -196,7 +196,7 @@ async def test_a_site_finishes_a_forget_that_was_interrupted(folder, monkeypatch
 
 
 @pytest.mark.parametrize("offset", [0, 4096])
-async def test_a_damaged_index_is_replaced(folder, offset):
+async def test_a_damaged_index_is_replaced_at_start_up(folder, offset, caplog):
     url, blocks = f"file://{folder}", make_blocks(5)
     async with running(url) as cache:
         await put(cache, blocks)
@@ -204,7 +204,7 @@ async def test_a_damaged_index_is_replaced(folder, offset):
         file.seek(offset)
         file.write(b"\xff" * 65536)
     async with running(url) as cache:
-        await until(lambda: store_stats(cache).errors and store_stats(cache).healthy)
+        assert store_stats(cache).healthy and "starts afresh" in caplog.text
         await put(cache, blocks)
         await until(lambda: size_of(folder / "discarded") == 0)
     assert await count_stored(url, blocks) == 5
