@@ -6,6 +6,7 @@ from typing import NamedTuple
 from xxhash import xxh3_64_intdigest
 
 from .buffers import Bytes
+from .codec.sniff import Sniffer
 from .errors import ProtocolError
 from .receive.pipeline import Receiver
 from .receive.receiving import Receiving
@@ -15,7 +16,7 @@ from .send.sender import Sender
 from .send.sending import Sending
 from .states import TRAITS, TRANSITIONS, Event, State
 from .wire.frame import CUT, FIN, RST
-from .wire.hello import START_TLS
+from .wire.hello import START_TLS, UNPACK
 from .wire.messages import Partial, StartTls, TlsStarted
 from .wire.request import Cause, Request
 
@@ -57,7 +58,7 @@ class Stream:
         # Stand-ins for the block before the first, so that a stream's start is predicted too.
         target = f"{request.host}:{request.port}".encode()
         asking, replying = xxh3_64_intdigest(target, 0), xxh3_64_intdigest(target, 1)
-        self.sender = Sender(id, sending)
+        self.sender = Sender(id, sending, Sniffer(request, UNPACK in sending.context.features))
         start = asking if opened_here else replying
         self.send_pipeline = SendPipeline(request, sending, self.sender, start)
         self.receiver = Receiver(id, request, receiving, replying if opened_here else asking)

@@ -2,12 +2,12 @@
 
 from ..protocol.wire.request import Cause
 
-ADVICE_ON_ENCRYPTION = (
+ADVICE_ON_TLS = (
     "For HTTPS through a proxy, list its hosts with --intercept; on a forward, give a cert, a "
-    "cert-key and a tls:// target. For SSH, run `sendonce ssh` in place of ssh; it needs no "
-    "site. TLS that starts after a greeting, as PostgreSQL's does, cannot be opened: there, send "
-    "the data plain, since the link encrypts it."
+    "cert-key and a tls:// target. TLS that starts after a greeting, as PostgreSQL's does, cannot "
+    "be opened: there, send the data plain, since the link encrypts it."
 )
+ADVICE_ON_SSH = "For SSH, run `sendonce ssh` in place of ssh; it needs no site."
 
 
 class SettingsError(Exception):

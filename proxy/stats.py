@@ -34,6 +34,9 @@ class Setback:
 class ForwardStats:
     sent: ByteCounts = field(default_factory=ByteCounts)
     received: ByteCounts = field(default_factory=ByteCounts)
+    unsaved_sent: Counter[str] = field(default_factory=Counter)
+    unsaved_received: Counter[str] = field(default_factory=Counter)
+    """Plain bytes that crossed the link, by the causes in protocol/codec/sniff.py."""
     active: int = 0
     outcomes: Counter[str] = field(default_factory=Counter)
     last_failures: dict[str, Setback] = field(default_factory=dict)

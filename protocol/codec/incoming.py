@@ -20,14 +20,15 @@ class IncomingFrame:
     """Nothing may leave it until it is `verified`."""
 
     __slots__ = (
-        "asked", "body", "digests", "flags", "held", "index", "jobs", "learnt", "mismatched",
-        "names", "pieces", "repaired", "saved", "size", "slack", "verified",
+        "asked", "body", "digests", "flags", "has_layout", "held", "index", "jobs", "learnt",
+        "mismatched", "names", "pieces", "repaired", "saved", "size", "slack", "verified",
     )  # fmt: skip
 
     def __init__(self, index: int, flags: int, body: Body | None) -> None:
         self.index = index
         self.flags = flags
         self.body = body
+        self.has_layout = body is not None and body.layout is not None
         self.pieces: dict[int, Bytes] = {}
         """The segments that are rebuilt so far, by their place."""
         self.digests: dict[int, bytes] = {}

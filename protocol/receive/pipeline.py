@@ -59,7 +59,7 @@ class Receiver:
 
     def __init__(self, stream: int, request: Request, receiving: Receiving, start: int) -> None:
         """`start` stands in for the block before the stream's first."""
-        self.queue = ReceiveQueue(stream, request.dedup, receiving)
+        self.queue = ReceiveQueue(stream, request, receiving)
         self._stream = stream
         self._receiving, self._context = receiving, receiving.context
         self._jobs, self._turn = JobGroup(self._context, stream), Slots()

@@ -8,11 +8,14 @@ ones are paid for by the link's credit.
 
 from ..buffers import Bytes
 from ..codec.incoming import IncomingFrame
+from ..codec.sniff import Sniffer
 from ..counts import ByteCounts
 from ..errors import ProtocolError
 from ..wire.frame import CUT, FIN, UNCACHED
+from ..wire.hello import UNPACK
 from ..wire.limits import KIB, MAX_FRAME, MAX_FRAMES_IN_FLIGHT, MAX_WINDOW
 from ..wire.messages import Ack, Message, Rewind
+from ..wire.request import Request
 from .pace import Pace
 from .receiving import Receiving
 
@@ -36,10 +39,11 @@ class ReceiveQueue:
         "_granted", "_has_peer", "_news", "_offered", "_offset",
         "_pace", "_pool", "_position", "_reported", "_reported_taken", "_rewind", "_stream",
         "acknowledged", "counts", "delivered", "dropped", "drops", "ending", "expected", "frames",
-        "held", "kept", "lost", "parked", "stalled", "taken",
+        "held", "kept", "lost", "parked", "sniffer", "stalled", "taken",
     )  # fmt: skip
 
-    def __init__(self, stream: int, dedup: bool, receiving: Receiving) -> None:
+    def __init__(self, stream: int, request: Request, receiving: Receiving) -> None:
+        self.sniffer = Sniffer(request, UNPACK in receiving.context.features)
         self.counts = ByteCounts()
         self.frames: dict[int, IncomingFrame] = {}
         self.delivered = self.acknowledged = self.expected = 0
@@ -59,7 +63,7 @@ class ReceiveQueue:
         self.drops = 0
         """Since a frame was last acknowledged."""
         self._stream = stream
-        self._dedup = dedup
+        self._dedup = request.dedup
         self._context = receiving.context
         self._granted, self._pool = receiving.granted, self._context.budget.receiving
         self._pace = Pace()
@@ -139,6 +143,7 @@ class ReceiveQueue:
             if frame.flags & UNCACHED and self._dedup:
                 self.counts.passed_through += frame.size
             self.counts.add_savings(frame.saved)
+            self.sniffer.note(frame.in_order(), frame.saved, frame.has_layout, frame.repaired)
             self._release(frame)
         self._note_news(size, urgent=self.stalled or self._is_last(frame))
 

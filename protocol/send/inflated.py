@@ -31,7 +31,6 @@ from ..codec.deflate.unpacker import LEVEL, Inflated, Unpacker, packed_unpacking
 from ..codec.encoder import Cut, Encoder, Matched
 from ..codec.incoming import inner_starts
 from ..codec.kernel import Space
-from ..codec.sniff import looks_packed
 from ..counts import ByteCounts
 from ..job_group import INFLATING, MODELLING, Stopwatch, heavy
 from ..jobs import Steps
@@ -83,8 +82,8 @@ class _Inner:
 
 class InflatedForm:
     __slots__ = (
-        "_context", "_held", "_inner", "_is_alert", "_jobs", "_looks_packed", "_matcher", "_policy",
-        "_sender", "_start", "_unpacker",
+        "_context", "_held", "_inner", "_is_alert", "_jobs", "_matcher", "_policy", "_sender",
+        "_start", "_unpacker",
     )  # fmt: skip
 
     def __init__(self, sending: Sending, sender: Sender, matcher: Matcher, start: int) -> None:
@@ -94,7 +93,7 @@ class InflatedForm:
         self._unpacker = Unpacker()
         self._inner: _Inner | None = None
         self._held = PoolShare(self._context.budget.sent_open_blocks)
-        self._is_alert = self._looks_packed = False
+        self._is_alert = False
 
     @property
     def is_off(self) -> bool:
@@ -104,9 +103,6 @@ class InflatedForm:
     def needs_every_frame(self) -> bool:
         """Inside a member, even a short one: it would lose its place."""
         return self._unpacker.memory > 0
-
-    def sniff(self, data: Bytes) -> None:
-        self._looks_packed |= looks_packed(data)
 
     def note_short_frame(self, data: Bytes) -> None:
         self._unpacker.finder.skip([data])
@@ -200,10 +196,8 @@ class InflatedForm:
 
     def _skip(self, matched: Matched) -> None:
         """A frame with no layout makes the peer forget any member."""
-        unpacker, refusal = self._unpacker, self._policy.refusal
+        unpacker = self._unpacker
         unpacker.peer.follows = False
-        if refusal is not None and self._looks_packed:
-            self._policy.counts[refusal] += matched.size
         if matched.draft.flags & UNCACHED or (matched.pieces and unpacker.backlog):
             unpacker.give_up()
         elif matched.pieces:

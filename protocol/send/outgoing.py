@@ -63,8 +63,8 @@ class HeldFrame(OutgoingBody):
     """A frame, which its sender keeps until the peer has acknowledged it."""
 
     __slots__ = (
-        "added", "after", "borrowed", "credit", "end", "flags", "is_finished", "pieces", "previous",
-        "saved", "sent", "sent_at", "waiters",
+        "added", "after", "borrowed", "credit", "end", "flags", "has_layout", "is_finished",
+        "pieces", "previous", "repaired", "saved", "sent", "sent_at", "waiters",
     )  # fmt: skip
 
     def __init__(
@@ -78,6 +78,7 @@ class HeldFrame(OutgoingBody):
         """The credit that the stream has ever spent, up to and with this frame."""
         self.sent, self.sent_at = False, 0.0
         self.saved: ByteCounts | None = None
+        self.has_layout = self.repaired = False
         self.added: list[int] = []
         """The blocks that it carries, for as long as other streams should wait for it."""
         self.borrowed: Sequence[int] | None = None

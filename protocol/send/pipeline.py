@@ -87,11 +87,8 @@ class SendPipeline:
     def write(self, data: memoryview, close_block: bool = False, replied: int = 0) -> None:
         """It keeps `data`, which must not change. `replied` is what the application has read."""
         size, counts = len(data), self._sender.counts
-        if self.written < SNIFFED_BYTES and self._dedup:
-            if starts_encryption(data):
-                self.encrypted, self._dedup, self._may_compress = True, False, False
-            else:
-                self._inflated.sniff(data)
+        if self.written < SNIFFED_BYTES and self._dedup and starts_encryption(data):
+            self.encrypted, self._dedup, self._may_compress = True, False, False
         if self._dedup:
             self._look_ahead.note_write(size, replied)
         self.written += size
@@ -198,6 +195,7 @@ class SendPipeline:
     def on_repair(self, index: int, segments: list[int]) -> None:
         self._sender.answers.on_repair(index, segments)
         if frame := self._sender.queue.frames.get(index):
+            frame.repaired = True
             self._inflated.on_repair(frame)
 
     def answer_repairs(self) -> None:

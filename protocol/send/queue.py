@@ -1,5 +1,6 @@
 """A stream's bodies, from their encoding to their acknowledgement. The scheduler takes slices."""
 
+from ..codec.sniff import Sniffer
 from ..counts import ByteCounts
 from ..errors import ProtocolError
 from ..jobs import Steps
@@ -13,10 +14,13 @@ from .sending import Sending
 class SendQueue:
     __slots__ = (
         "_account", "_acked_to", "_context", "_current", "_cursor", "_end", "_paced", "_sending",
-        "_stream", "acks_heard", "answers", "frames", "lane", "next_index", "served",
+        "_stream", "acks_heard", "answers", "frames", "lane", "next_index", "served", "sniffer",
     )  # fmt: skip
 
-    def __init__(self, stream: int, sending: Sending, account: SendAccount) -> None:
+    def __init__(
+        self, stream: int, sending: Sending, account: SendAccount, sniffer: Sniffer
+    ) -> None:
+        self.sniffer = sniffer
         self.lane: Lane | None = None
         self.served = [0, 0, 0]
         self.frames: dict[int, HeldFrame] = {}
@@ -101,10 +105,13 @@ class SendQueue:
         for index in range(self._first_held, count):
             frame = self.frames[index]
             self._acked_to = frame.end
-            self._sending.unpack.link.note_body(frame.size, frame.sent_at)
+            policy, saved = self._sending.unpack, frame.saved or ByteCounts()
+            policy.link.note_body(frame.size, frame.sent_at)
+            counts.add_savings(saved)
+            deflate = self.sniffer.note(frame.pieces, saved, frame.has_layout, frame.repaired)
+            if deflate and policy.refusal:
+                policy.counts[policy.refusal] += deflate
             self._release(frame)
-            if frame.saved:
-                counts.add_savings(frame.saved)
         for answer in [it for it in self.answers if it.index < count]:
             self._release_answer(answer)
         self._context.scheduler.enqueue(self)

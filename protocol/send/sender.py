@@ -7,6 +7,7 @@ stream may take. `pipeline.py` turns the bytes into bodies, and `queue.py` holds
 from ..buffers import Bytes
 from ..codec.encoder import Matched
 from ..codec.short import short_body
+from ..codec.sniff import Sniffer
 from ..counts import ByteCounts
 from ..job_group import JobGroup
 from ..wire.frame import PACKED_LITERALS, UNCACHED
@@ -39,11 +40,11 @@ class Sender:
         "_sending", "_shrinkage", "account", "answers", "counts", "jobs", "pending", "queue",
     )  # fmt: skip
 
-    def __init__(self, stream: int, sending: Sending) -> None:
+    def __init__(self, stream: int, sending: Sending, sniffer: Sniffer) -> None:
         self.jobs = JobGroup(sending.context, stream)
         self.account = SendAccount(sending.credit, sending.context.budget.sending)
         self.pending: list[PendingBytes] = []
-        self.queue = SendQueue(stream, sending, self.account)
+        self.queue = SendQueue(stream, sending, self.account, sniffer)
         self.answers = RepairAnswers(sending, self.jobs, self.queue, self.account)
         self.counts = ByteCounts()
         self._sending = sending
@@ -104,6 +105,7 @@ class Sender:
         """The frame is compressed, and can leave."""
         assert frame.saved is not None
         literal_size, plain = frame.draft.literal_size, sum(map(len, frame.pieces))
+        frame.has_layout = bool(frame.draft.unpacking)
         frame.finish(body)
         frame.is_finished.set()
         packed = frame.size - len(body[0])

@@ -23,6 +23,9 @@ class ForwardReport(Struct):
     traffic: Traffic
     streams_active: int
     outcomes: dict[str, int]
+    unsaved_sent: dict[str, int] = {}
+    unsaved_received: dict[str, int] = {}
+    """Plain bytes that crossed the link, by cause. Releases up to 1.1.0 do not say."""
 
 
 class PeerReport(Struct):

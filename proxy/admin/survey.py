@@ -1,7 +1,7 @@
 """Add a site's counts up into a report."""
 
 import time
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable
 from importlib.metadata import version
 
@@ -115,6 +115,8 @@ def _forward(name: str, forward: Forward | None, counts: list[ForwardStats]) -> 
         traffic=_traffic(counts),
         streams_active=sum(each.active for each in counts),
         outcomes={key: sum(each.outcomes[key] for each in counts) for key in OUTCOMES},
+        unsaved_sent=dict(sum((each.unsaved_sent for each in counts), Counter[str]())),
+        unsaved_received=dict(sum((each.unsaved_received for each in counts), Counter[str]())),
     )
 
 

@@ -3,7 +3,7 @@
 import logging
 
 from ...protocol.stream import Stream
-from ..errors import ADVICE_ON_ENCRYPTION
+from ..errors import ADVICE_ON_SSH, ADVICE_ON_TLS
 from ..logs import Throttle
 from ..settings.model import Address
 from ..stats import INBOUND, PeerStats, Setback
@@ -22,6 +22,8 @@ class StreamReport:
         stats = self._stats.forward(forward)
         stats.active += 1
         stream.sender.counts, stream.receiver.queue.counts = stats.sent, stats.received
+        stream.sender.queue.sniffer.unsaved = stats.unsaved_sent
+        stream.receiver.queue.sniffer.unsaved = stats.unsaved_received
 
     def ended(self, stream: Stream, forward: str) -> None:
         self.explain_passthrough(stream, forward)
@@ -45,7 +47,8 @@ class StreamReport:
         ):
             stats.explained_passthrough = True
             log.warning(
-                "a stream %s is encrypted (TLS or SSH), so nothing can be saved on it. %s",
+                "a stream %s is encrypted (TLS or SSH), so nothing can be saved on it. %s %s",
                 f"from {self._peer}" if forward == INBOUND else f"on {forward}",
-                ADVICE_ON_ENCRYPTION,
+                ADVICE_ON_TLS,
+                ADVICE_ON_SSH,
             )

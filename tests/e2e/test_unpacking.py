@@ -70,11 +70,10 @@ def test_by_default_a_slow_link_gains_and_the_metrics_say_so():
             assert 0.95 * len(PACKED) < count < 1.05 * len(PACKED)
 
 
-def test_never_at_either_site_turns_it_off_and_status_says_why():
+def test_never_at_either_site_turns_it_off():
     with Pair(None, ["--unpack", "never"], ALWAYS) as pair:
         pair.upload(PACKED)
         assert pair.cost(PACKED_NEW) > len(PACKED_NEW) / 2
-        assert "unpack_off" in [hint["reason"] for hint in pair.near.status()["hints"]]
 
 
 def test_the_demo_shows_it(tmp_path):

@@ -21,6 +21,7 @@ from sendonce.protocol.receive.receiving import Receiving
 from sendonce.protocol.wire.frame import FIN, RST, UNCACHED
 from sendonce.protocol.wire.limits import FRAME_COST, KIB, MAX_FRAMES_IN_FLIGHT, MAX_WINDOW, MIB
 from sendonce.protocol.wire.messages import Ack, Rewind
+from sendonce.protocol.wire.request import Request
 
 STREAM = 3
 both_ways = pytest.mark.parametrize("credit", [True, False], ids=["credit", "no credit"])
@@ -33,7 +34,7 @@ class Rig:
         self.receiving = Receiving(self.context, None, SignatureCounts())
         self.receiving.granted.restate(0, 0)
         self.pool = self.context.budget.receiving
-        self.queue = ReceiveQueue(STREAM, dedup, self.receiving)
+        self.queue = ReceiveQueue(STREAM, Request("a", 1, dedup=dedup), self.receiving)
         self.now = 0
 
     def arrive(self, size, flags=0, verified=True):

@@ -1,5 +1,6 @@
 """Poor savings get the right reason, and good ones get none."""
 
+from collections import Counter
 from dataclasses import replace
 
 import pytest
@@ -22,7 +23,6 @@ CASES = {
     "good savings": (GOOD, [EVICTING], []),
     "too early to tell": (ByteCounts(1000), [ROOMY], []),
     "new data": (POOR, [ROOMY], ["new_data"]),
-    "encrypted": (ByteCounts(100 * M, passed_through=99 * M), [ROOMY], ["encrypted"]),
     "small memory": (POOR, [EVICTING], ["cache_small"]),
     "only compression saves": (
         ByteCounts(100 * M, compression=70 * M),
@@ -45,9 +45,24 @@ def test_reasons(counts, tiers, reasons):
     assert [hint.reason for hint in survey(site).hints] == reasons
 
 
-def test_a_forward_with_dedup_off_is_named():
+def hints(counts, **causes):
     site = CountedSite()
-    site.settings = replace(site.settings, forwards=(replace(FILES, dedup=False),))
-    site.carry(POOR)
-    [hint] = survey(site).hints
-    assert hint.reason == "dedup_off" and "files" in hint.text
+    site.carry(counts)
+    site.stats.peer("hq").forward(FILES.name).unsaved_sent = Counter(causes)
+    return survey(site).hints
+
+
+def test_causes_come_largest_first_with_their_forward_and_small_ones_are_left_out():
+    first, second = hints(POOR, xz=30 * M, tls=60 * M, zstd=10 * M)
+    assert first.text.startswith("60% of the traffic, mostly on files, is encrypted by TLS")
+    assert second.text.startswith("30% of the traffic, mostly on files, is compressed by xz")
+
+
+def test_a_cause_counts_if_it_fills_the_link_unless_nearly_all_is_saved():
+    assert [it.reason for it in hints(GOOD, zstd=9 * M)] == ["compressed"]
+    assert not hints(ByteCounts(100 * M, reference=98 * M), zstd=2 * M)
+
+
+def test_no_dedup_is_mentioned_only_while_savings_are_poor():
+    assert [it.reason for it in hints(POOR, dedup_off=100 * M)] == ["dedup_off"]
+    assert not hints(ByteCounts(100 * M, compression=70 * M), dedup_off=30 * M)
