@@ -1,6 +1,6 @@
 """`sendonce demo`."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -9,11 +9,14 @@ import click
 from ..demo.files import Item, UnreadableError, find_items
 from ..demo.report import Report
 from ..demo.sample import sample_items
-from ..demo.sites import Sites, running_sites
-from ..demo.transfer import transfer
+from ..demo.sites import running_sites
+from ..demo.transfer import Result, transfer
 from ..errors import SettingsError
 from ..settings.model import MIB, Settings
 from ..settings.units import format_size, parse_size
+
+MBIT = 100
+"""The speed of the link on which default settings are tried."""
 
 
 @click.command()
@@ -35,6 +38,9 @@ def demo(paths: tuple[Path, ...], size_text: str) -> None:
     the older version first. A folder goes file by file or, if it holds many, as one tar. With no
     FILE, Python's standard library is the sample. Nothing leaves this host.
 
+    If unpacking gzip or zip saves much, the files go a second time, to show what default settings
+    would save at 100 Mbit/s.
+
     \b
     Examples:
       sendonce demo
@@ -45,9 +51,18 @@ def demo(paths: tuple[Path, ...], size_text: str) -> None:
     report = Report()
     with report.waiting("Looking for files"):
         description, items = ("", find_items(paths, report.skip)) if paths else sample_items()
+    sent = []
     try:
         if items:
-            _run(items, description, cache_size, report)
+            size = format_size(cache_size)
+            report.say(f"Two sites are linked on loopback, each with a {size} cache.", "bold")
+            if description:
+                report.say(description)
+            report.say()
+            # On loopback, `auto` would find unpacking not worth its time.
+            for item, result in _send_all(items, report, cache_size, "--unpack", "always"):
+                sent.append((item, result))
+                report.results.append(result)
     finally:
         report.summarize()
     if not report.results:
@@ -58,6 +73,8 @@ def demo(paths: tuple[Path, ...], size_text: str) -> None:
             "blocks. A larger --cache-size may save more.",
             "yellow",
         )
+    if any(result.figures.unpacking > result.figures.link / 4 for result in report.results):
+        _compare_with_default(sent, report, cache_size)
     if not paths:
         report.say("Now try two versions of your own data: sendonce demo OLD NEW", "dim")
 
@@ -72,26 +89,34 @@ def _cache_size(text: str) -> int:
     return size
 
 
-def _run(items: Sequence[Item], description: str, cache_size: int, report: Report) -> None:
+def _send_all(
+    items: Sequence[Item], report: Report, cache_size: int, *options: str
+) -> Iterator[tuple[Item, Result]]:
+    """Through two new sites."""
     with ExitStack() as stack:
         with report.waiting("Starting two sites"):
-            sites = stack.enter_context(running_sites(cache_size))
-        _introduce(description, cache_size, report)
-        _send_all(sites, items, report)
+            sites = stack.enter_context(running_sites("--cache-size", str(cache_size), *options))
+        for item in items:
+            try:
+                with report.sending(item) as advance:
+                    result = transfer(sites, item, advance)
+            except UnreadableError as error:
+                report.skip(item.label, str(error))
+            else:
+                yield item, result
 
 
-def _introduce(description: str, cache_size: int, report: Report) -> None:
-    size = format_size(cache_size)
-    report.say(f"Two sites are linked on loopback, each with a {size} cache.", "bold")
-    if description:
-        report.say(description)
+def _compare_with_default(
+    sent: Sequence[tuple[Item, Result]], report: Report, cache_size: int
+) -> None:
+    """`auto` goes by the link's speed and the CPU's, so what it saves must be measured."""
     report.say()
-
-
-def _send_all(sites: Sites, items: Sequence[Item], report: Report) -> None:
-    for item in items:
-        try:
-            with report.sending(item) as advance:
-                report.results.append(transfer(sites, item, advance))
-        except UnreadableError as error:
-            report.skip(item.label, str(error))
+    report.say("That was with --unpack always. The default unpacks only as fast as the link goes.")
+    if any(item.size is None for item, _ in sent):
+        report.say("To see what it would save, name files: a pipe cannot be read twice.")
+        return
+    report.say(f"Sending everything again with default settings, at {MBIT} Mbit/s.")
+    items, again = [item for item, _ in sent], Report()
+    by_default = dict(_send_all(items, again, cache_size, "--bwlimit", f"{MBIT}Mbit"))
+    rows = [(result, by_default[item]) for item, result in sent if item in by_default]
+    report.compare(rows, f"{MBIT} Mbit/s")

@@ -19,13 +19,13 @@ Skip = Callable[[str, str], None]
 """Told the name of something that is left out, and why."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Item:
     """What one stream carries, and one row reports."""
 
     label: str
     size: int | None
-    """An estimate, for the progress bar."""
+    """An estimate, for the progress bar. None for a pipe."""
     read: Callable[[], Iterable[bytes]]
     """Reading may raise UnreadableError."""
 

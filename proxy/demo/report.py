@@ -74,6 +74,22 @@ class Report:
         if (more := len(self._skipped) - _SKIPS_SHOWN) > 0:
             self.say(f"Skipped {more:,} more.", "yellow")
 
+    def compare(self, rows: Sequence[tuple[Result, Result]], speed: str) -> None:
+        """Each item as it went with --unpack always, and by default at that speed."""
+        table = self._empty_table()
+        for way in ("with always", f"by default, {speed}"):
+            table.add_column(
+                f"On the link\n{way}", style=_LINK_COLOUR, justify="right", no_wrap=True
+            )
+            table.add_column("Ratio", style="bold", justify="right", no_wrap=True)
+        for always, default in rows:
+            words = [printable(always.label), decimal(always.figures.plain)]
+            for figures in (always.figures, default.figures):
+                words += decimal(figures.link), _ratio(figures)
+            table.add_row(*map(Text, words))
+        self.say()
+        self._console.print(table)
+
     def _print_results(self) -> None:
         total = sum((result.figures for result in self.results), Figures())
         table = self._table(self.results)
@@ -88,13 +104,17 @@ class Report:
             outcome += f", {_share(total.plain - total.link, total.plain)} less,"
         self.say(f"{outcome} in {seconds:.1f} s. Every byte arrived intact.", "bold")
 
-    def _table(self, results: Sequence[Result]) -> Table:
+    def _empty_table(self) -> Table:
         lines = _ASCII_LINES if self._console.options.ascii_only else box.HORIZONTALS
         table = Table(box=lines, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
         table.border_style = "dim"
         table.add_column("Sent", overflow="fold")
+        table.add_column("Size", justify="right", no_wrap=True)
+        return table
+
+    def _table(self, results: Sequence[Result]) -> Table:
+        table = self._empty_table()
         number = partial(table.add_column, justify="right", no_wrap=True)
-        number("Size")
         number("On the\nlink", style=_LINK_COLOUR)
         number("Ratio", style="bold")
         for means in self._means:

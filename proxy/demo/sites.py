@@ -99,16 +99,17 @@ class Sites:
 
 
 @contextmanager
-def running_sites(cache_size: int) -> Iterator[Sites]:
+def running_sites(*options: str) -> Iterator[Sites]:
+    """Both sites get the options."""
     with ExitStack() as stack:
         try:
-            sites = _start(stack, cache_size)
+            sites = _start(stack, options)
         except OSError as error:
             raise StartError(f"cannot start the demo's sites: {error}") from None
         yield sites
 
 
-def _start(stack: ExitStack, cache_size: int) -> Sites:
+def _start(stack: ExitStack, options: Sequence[str]) -> Sites:
     folder = Path(tempfile.mkdtemp(prefix="sendonce-demo-", dir=temporary_folder()))
     guard = [sys.executable, "-I", "-S", "-c", _GUARD, str(folder)]
     group = stack.enter_context(subprocess.Popen(guard, stdin=subprocess.PIPE, process_group=0)).pid
@@ -120,9 +121,8 @@ def _start(stack: ExitStack, cache_size: int) -> Sites:
     link, entrance, far_admin, near_admin = _free_ports(4)
 
     def start(admin: int, *arguments: str) -> Site:
-        common = ["--key", str(key), "--cache-size", str(cache_size), "--log-level", "warning"]
-        # The link is loopback, on which `auto` would find unpacking not worth its time.
-        site = Site([*arguments, *common, "--unpack", "always"], admin, folder, group)
+        common = ["--key", str(key), "--log-level", "warning", *options]
+        site = Site([*arguments, *common], admin, folder, group)
         stack.callback(site.stop)
         site.wait_ready()
         return site

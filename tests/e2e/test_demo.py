@@ -10,6 +10,7 @@ from contextlib import suppress
 
 import pytest
 
+from tests.packed import deflated, prose, revised
 from tests.rig import Process, command, environment, noise, run, wait_until
 from tests.tools import require
 
@@ -65,7 +66,7 @@ def test_with_no_arguments_it_shows_each_kind_of_saving_and_ignores_a_real_sites
     assert edited["link"] < edited["size"] / 100
     assert again["reference"] > 50
     assert again["link"] < again["size"] / 200
-    assert "outgrew" not in output
+    assert "outgrew" not in output and "--unpack" not in output
     assert not list(tmp_path.iterdir())
 
 
@@ -109,6 +110,30 @@ def test_odd_files_are_sent_or_skipped_and_never_stop_it(tmp_path, monkeypatch):
     for name in ("odd/loop", "odd/pipe", "hollow", "socket", os.devnull):
         assert f"Skipped {name}: " in output
     assert "\x1b" not in output
+
+
+@pytest.fixture
+def gzipped(tmp_path):
+    (tmp_path / "old.gz").write_bytes(deflated(text := prose(5 * MIB)))
+    (tmp_path / "new.gz").write_bytes(deflated(revised(text)))
+    return tmp_path
+
+
+def test_gzip_is_shown_with_always_and_then_measured_by_default(gzipped):
+    first, second = demo("old.gz", "new.gz", cwd=gzipped).split("That was with --unpack always")
+    assert "unpacking" in first and "by default, 100 Mbit/s" in second
+    (line,) = (it for it in second.splitlines() if it.startswith("new.gz"))
+    size, always, default = (float(n) * UNITS[unit] for n, unit in re.findall(SIZE, line))
+    assert re.search(rf"^new\.gz .* {re.findall(SIZE, line)[1][0]} ", first, re.MULTILINE)
+    # What the default saves depends on how busy the machine is.
+    assert always < size / 25 and always / 2 < default < 1.05 * size
+
+
+def test_a_pipe_is_not_read_a_second_time(gzipped):
+    script = '"$@" demo old.gz <(cat new.gz)'
+    bash = [require("bash"), "-c", script, "bash", *command()]
+    output = subprocess.check_output(bash, cwd=gzipped, env=environment({}), text=True)
+    assert "a pipe cannot be read twice" in output and "Mbit/s" not in output
 
 
 def test_it_says_when_the_data_outgrew_the_cache(tmp_path):

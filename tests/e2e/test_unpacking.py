@@ -74,11 +74,3 @@ def test_never_at_either_site_turns_it_off():
     with Pair(None, ["--unpack", "never"], ALWAYS) as pair:
         pair.upload(PACKED)
         assert pair.cost(PACKED_NEW) > len(PACKED_NEW) / 2
-
-
-def test_the_demo_shows_it(tmp_path):
-    (old := tmp_path / "old.gz").write_bytes(PACKED)
-    (new := tmp_path / "new.gz").write_bytes(PACKED_NEW)
-    output = run("demo", old, new).stdout
-    (row,) = (line for line in output.splitlines() if "new.gz" in line and "%" in line)
-    assert "unpacking" in output and float(row.split()[-1].rstrip("%")) > 95

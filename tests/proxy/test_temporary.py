@@ -32,7 +32,7 @@ def test_a_key_loads_through_shared_memory_and_leaves_nothing_there(tmp_path, sh
 
 def test_the_demo_starts_in_shared_memory(shared_memory):
     shared_memory.mkdir()
-    with running_sites(cache_size=1 << 20):
+    with running_sites():
         assert list(shared_memory.glob("sendonce-demo-*/site.pem"))
 
 
@@ -44,5 +44,5 @@ def test_with_nowhere_to_write_each_error_says_so(tmp_path, shared_memory):
         load_identity(server_context(), key, key)
     with pytest.raises(SettingsError, match=advice):
         Issuer(authority, authority, ["files.internal:443"])
-    with pytest.raises(StartError, match=advice), running_sites(cache_size=1 << 20):
+    with pytest.raises(StartError, match=advice), running_sites():
         pass
