@@ -1,5 +1,6 @@
 """The manual's links lead somewhere, and the benchmarks can fill its tables."""
 
+import ast
 import re
 from pathlib import Path
 
@@ -29,6 +30,16 @@ def is_broken(link, page):
     return not target.exists() or bool(anchor and anchor not in anchors(target))
 
 
+def names_in(file):
+    """Its classes, their methods, and what it assigns at the top."""
+    for node in ast.parse(file.read_text()).body:
+        if isinstance(node, ast.ClassDef):
+            yield node.name
+            yield from (f"{node.name}.{it.name}" for it in node.body if hasattr(it, "name"))
+        elif isinstance(node, ast.Assign):
+            yield from map(ast.unparse, node.targets)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda it: it.name)
 def test_every_link_leads_to_a_file_and_a_heading(page):
     links = re.findall(r"\]\((?!https?://)([^)\s]+)\)", prose(page))
@@ -40,6 +51,18 @@ def test_the_pages_that_the_code_names_exist():
     named = set(re.findall(r"\bdocs/[\w/-]+\.md(?:#[\w-]+)?", text))
     assert named
     assert [it for it in named if is_broken(it, ROOT / "README.md")] == []
+
+
+@pytest.mark.parametrize("name", ["architecture", "contributing", "limits", "offers"])
+def test_the_files_and_names_in_the_guides_to_the_code_exist(name):
+    spans = re.findall(r"`([^`\s]+)`", prose(ROOT / "docs" / "internals" / f"{name}.md"))
+    paths = [it for it in spans if re.fullmatch(r"[a-z]+/[\w/.-]*", it)]
+    assert paths
+    assert [it for it in paths if not (ROOT / it).exists()] == []
+    files = [file for pattern in SOURCES[:3] for file in ROOT.glob(pattern)]
+    defined = {name for file in (*files, ROOT / "tests/rig/pair.py") for name in names_in(file)}
+    names = [it for it in spans if re.fullmatch(r"[A-Z][a-z]\w+(\.\w+)?", it)]
+    assert [it for it in names if it not in defined] == []
 
 
 def test_the_benchmarks_find_each_table_that_they_fill():
