@@ -1,6 +1,7 @@
 """TLS that keeps a connection's promises: it half-closes, and a cut is never taken for an end."""
 
 import asyncio
+import re
 import ssl
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
@@ -19,6 +20,9 @@ READS_PER_CALL = 128
 MAX_HANDSHAKE = 256 << 10
 LINGER = 600.0
 """How long a closed connection waits for a stalled reader to take its last chunk."""
+
+END_TO_END = "leave its clients' TLS end to end, with no --intercept or tls:// for it"
+WANTS_CERTIFICATE = f"it wants a client certificate; {END_TO_END}"
 
 _RECORD_HEADER = 5
 _ALERT, _HANDSHAKE, _ENCRYPTED = 21, 22, 23
@@ -245,6 +249,9 @@ class TlsConnection:
             problem = "it tried to renegotiate, which a TLS hop or interception cannot pass on"
         elif self._is_client and isinstance(error, ssl.SSLError):
             problem = describe(error)
+            # In TLS 1.3 a server judges the client after the client's handshake is over.
+            if self.was_asked_for_certificate and re.search("certificate|handshake", problem):
+                problem = WANTS_CERTIFICATE
         else:
             self._read_error = error
             return

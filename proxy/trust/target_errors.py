@@ -2,12 +2,11 @@
 
 import ssl
 
-from ..transport.tls import describe
+from ..transport.tls import END_TO_END, WANTS_CERTIFICATE, describe
 
 WRONG_NAME = "use the name in its certificate"
 
-_END_TO_END = "leave its clients' TLS end to end, with no --intercept or tls:// for it"
-_UPDATE = f"update its TLS, or {_END_TO_END}"
+_UPDATE = f"update its TLS, or {END_TO_END}"
 # By OpenSSL's X509_V_ERR_* codes.
 _CERTIFICATE_FIXES = {
     **dict.fromkeys((9, 10), "renew it, or correct the clock at the site that dials it"),
@@ -31,7 +30,7 @@ def explain_handshake(error: OSError, asked_for_certificate: bool) -> str:
         usual = "give its authority as --target-ca at the site that dials it"
         return f"{cause}; {_CERTIFICATE_FIXES.get(error.verify_code, usual)}"
     if asked_for_certificate:
-        return f"it wants a client certificate; {_END_TO_END}"
+        return WANTS_CERTIFICATE
     for signs, fix in _HANDSHAKE_FIXES.items():
         if any(sign in cause for sign in signs):
             return f"{cause}; {fix}"

@@ -12,6 +12,7 @@ from sendonce.protocol.wire.request import Cause, Origin, Request
 from sendonce.proxy import egress
 from sendonce.proxy.errors import OpenError
 from sendonce.proxy.transport import async_io
+from sendonce.proxy.transport.connection import BrokenTlsError
 from sendonce.proxy.transport.tls import CHUNK, _RecordTracker
 from tests.e2e.programs import run_tool
 from tests.proxy.direct import curl, echo, forward_to
@@ -259,6 +260,21 @@ def test_a_target_that_refuses_the_hello_gets_advice_to_suit(
     server = serve(lambda sock: (sock.recv(1 << 16), sock.sendall(answer)))
     with pytest.raises(OpenError, match=advice):
         dial_tls(direct, authority, server)
+
+
+@pytest.mark.parametrize("version", [ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3])
+def test_a_target_that_needs_a_client_certificate_says_so(direct, authority, serve, version):
+    """TLS 1.2 refuses during the handshake, and TLS 1.3 at the first read."""
+    authority.context.verify_mode, authority.context.maximum_version = ssl.CERT_REQUIRED, version
+    with pytest.raises((OpenError, BrokenTlsError), match="wants a client certificate; leave"):
+        direct.run(read_once(dial_tls(direct, authority, serve(authority.wrap))))
+
+
+async def read_once(connection):
+    try:
+        return await async_io.receive(connection)
+    finally:
+        connection.abort()
 
 
 def test_ssl_cert_file_is_honoured(direct, authority, serve, monkeypatch):
