@@ -101,15 +101,16 @@ class Sites(SimpleNamespace):
 
 
 @contextmanager
-def two_sites(folder, far_preamble=IMPATIENT, near_preamble=IMPATIENT, **settings):
+def two_sites(folder, far_preamble=IMPATIENT, near_preamble=IMPATIENT, alike=None, **settings):
+    """`settings` are the near site's, and those in `alike` are both sites'."""
     with Estate(folder) as estate:
         run("authority", ca := folder / "ca.pem", "localhost", HOST).check_returncode()
-        both, key = ["localhost:*", f"{HOST}:*"], estate.key()
-        far = estate.serve({"preamble": far_preamble}, key=key, allow=both, target_ca=estate.ca())
+        both, alike = ["localhost:*", f"{HOST}:*"], {"key": estate.key(), **(alike or {})}
+        far = estate.serve({"preamble": far_preamble}, allow=both, target_ca=estate.ca(), **alike)
         link = estate.enter_context(Relay(estate.listen))
         ways = {"http_proxy": free_port(), "socks": free_port(), "dial": f"{HOST}:{link.port}"}
         settings = {"intercept": both, "intercept_ca": ca, **ways, **settings}
-        near = estate.connect({"preamble": near_preamble}, key=key, **settings)
+        near = estate.connect({"preamble": near_preamble}, **alike, **settings)
         near.wait_ready()
         ports = {"http": ways["http_proxy"], "socks": ways["socks"]}
         yield Sites(estate=estate, far=far, near=near, link=link, ca=ca, **ports)
@@ -315,7 +316,8 @@ def test_a_server_s_reset_stays_a_reset(sites):
 
 
 def test_a_link_that_is_lost_is_a_reset_and_never_a_close(tmp_path):
-    with two_sites(tmp_path, resume_timeout=0) as sites, both_ends(sites) as (client, server):
+    at_once = {"resume_timeout": 0}
+    with two_sites(tmp_path, alike=at_once) as sites, both_ends(sites) as (client, server):
         pass_on(server, client, b"half of a reply")
         with sites.link.outage():
             assert read_with_ending(client) == (b"", RESET)
