@@ -27,6 +27,11 @@ TOO_OLD = 2
 NO_SUBSYSTEM = 3
 NOT_INSTALLED = 127
 
+_REFUSALS = (
+    rb"This service allows sftp connections only\.\n|This account is currently not available\.\n"
+)
+"""From sshd and from nologin, where an account may use a subsystem but run no command."""
+
 MAX_LINE = 120 << 10
 """Linux takes 128 KiB in one argument."""
 
@@ -87,12 +92,13 @@ def answer(token: str) -> bytes:
 class GreetingFinder:
     """Takes the one greeting out of what ssh prints."""
 
-    def __init__(self, token: str) -> None:
+    def __init__(self, token: str, for_subsystem: bool = False) -> None:
         self.is_ready = False
         self.check_status: int | None = None
         """Set if the far host has said that it has no far half to offer."""
         self._token = token.encode()
-        self._whole = re.compile(self._token + rb" (?:ready|plain (\d{1,3}))\n")
+        greeting = self._token + rb" (?:(ready)|plain (\d{1,3}))\n"
+        self._whole = re.compile(greeting + b"|" + _REFUSALS if for_subsystem else greeting)
         self._begun = re.compile(self._token + rb"[ a-z0-9]{0,10}\Z")
         self._held = b""
 
@@ -110,7 +116,8 @@ class GreetingFinder:
         if self.found:
             return data
         if match := self._whole.search(data):
-            self.is_ready, self.check_status = not match[1], int(match[1]) if match[1] else None
+            self.is_ready = bool(match[1])
+            self.check_status = None if match[1] else int(match[2] or NO_SUBSYSTEM)
             return data[: match.start()] + data[match.end() :]
         for at in range(max(len(data) - len(self._token) - 10, 0), len(data)):
             if self._token.startswith(data[at:]) or self._begun.match(data, at):

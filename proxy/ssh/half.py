@@ -147,6 +147,8 @@ def _log_to_stderr(verbose: bool) -> None:
     logging.basicConfig(level=logging.ERROR, handlers=[_Say()])
     for name in (__name__, "sendonce.cache"):
         logging.getLogger(name).setLevel(logging.WARNING if verbose else logging.CRITICAL)
+    if verbose:  # A site waits a minute before it warns of an absent Redis. Most runs are shorter.
+        logging.getLogger("sendonce.cache.breaker").setLevel(logging.INFO)
     # It warns of two sites on one cache, which is as it should be for a run to this same host.
     logging.getLogger("sendonce.cache.tier").setLevel(logging.ERROR)
 

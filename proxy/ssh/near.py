@@ -35,7 +35,7 @@ def run(arguments: list[str]) -> int:
     config = SshConfig(invocation.connecting())
     verbose = settings.get("stats", os.isatty(STDERR) and not config.is_quiet)
     request = _far_request(invocation, config, settings, verbose)
-    line = bootstrap.shell_line(settings.get("far-path", "sendonce"), request)
+    line = bootstrap.shell_line(far_path := settings.get("far-path", "sendonce"), request)
     if not config.runs_command_on_pipes or len(os.fsencode(line)) > bootstrap.MAX_LINE:
         become_plain_ssh()
     if invocation.has("-n") or config.has_no_stdin:
@@ -45,11 +45,11 @@ def run(arguments: list[str]) -> int:
     at_exit(ssh.end)
     from .near_link import carry  # Slow, so it is done while ssh connects.
 
-    relay = Relay(ssh, greeting := GreetingFinder(request.token))
+    relay = Relay(ssh, greeting := GreetingFinder(request.token, bool(request.subsystem)))
 
     def explain_plain_run() -> None:
         if not config.is_quiet:
-            say(_why_nothing_is_saved(invocation.host, greeting))
+            say(_why_nothing_is_saved(invocation.host, far_path, greeting))
 
     def takes_over() -> bool:
         if (greeting.is_ready or request.subsystem) and relay.claim_stdin():
@@ -87,7 +87,7 @@ def _far_request(
     )
 
 
-def _why_nothing_is_saved(host: str, greeting: GreetingFinder) -> str:
+def _why_nothing_is_saved(host: str, far_path: str, greeting: GreetingFinder) -> str:
     if greeting.is_ready:
         return f"logging in to {host} took over {PATIENCE:g} s, so this run saves nothing"
     match greeting.check_status:
@@ -97,12 +97,12 @@ def _why_nothing_is_saved(host: str, greeting: GreetingFinder) -> str:
                 "or a restricted shell, use plain ssh"
             )
         case bootstrap.NO_SUBSYSTEM:
-            return f"sendonce cannot find that subsystem's server on {host}, so this is plain ssh"
+            return f"on {host}, only sshd can start that subsystem, so this is plain ssh"
         case bootstrap.NOT_INSTALLED:
-            return f"{host} has no sendonce on its PATH, so this is plain ssh; {_INSTALL}"
+            return f"the shell on {host} cannot find {far_path}, so this is plain ssh; {_INSTALL}"
         case bootstrap.TOO_OLD:
             return f"the sendonce on {host} is too old, so this is plain ssh; upgrade it"
     return (
         f"sendonce fails on {host}, with status {greeting.check_status}, so this is plain ssh; "
-        "run `sendonce --version` there to see why"
+        f"run `{far_path} --version` there to see why"
     )

@@ -43,6 +43,7 @@ def test_the_far_path_is_read_by_the_far_shell(make_hosts):
     hosts = make_hosts(installed=False)
     (hosts.far / "own").symlink_to(SCRIPTS)
     assert hosts.cost("sendonce ssh --far-path '~/own/sendonce' far wc", bytes(MIB)) < MIB / 10
+    assert "cannot find ~/other," in hosts.run("sendonce ssh --far-path '~/other' far true")[2]
 
 
 @pytest.mark.parametrize("installed", [True, False])
@@ -97,8 +98,13 @@ def test_a_subsystem_is_the_one_that_sshd_would_run(make_hosts):
     assert status == 255 and "subsystem request failed" in said
 
 
-def test_scp_to_a_host_without_sendonce_is_plain(make_hosts):
-    hosts = make_hosts(installed=False)
+@pytest.mark.parametrize(
+    "host",
+    [{"installed": False}, {"sshd": "ForceCommand internal-sftp"}, {"shell": "/usr/sbin/nologin"}],
+    ids=["no sendonce", "only sftp", "no shell"],
+)
+def test_scp_is_plain_where_the_far_half_cannot_run(make_hosts, host):
+    hosts = make_hosts(**host)
     (hosts.near / "data").write_bytes(DATA)
     status, _, said = hosts.run("scp -S sendonce-ssh data far:")
     assert (status, said.count("\n"), (hosts.far / "data").read_bytes()) == (0, 1, DATA)

@@ -8,7 +8,7 @@ import time
 
 import pytest
 
-from tests.rig import noise
+from tests.rig import HOST, free_port, noise
 from tests.tools import require
 
 MIB = 1 << 20
@@ -125,6 +125,12 @@ def test_a_cache_that_cannot_be_used_costs_only_bytes(hosts):
     status, _, said = hosts.run("sendonce ssh --stats far cat", OLD)
     assert (status, said.count("without a cache")) == (0, 2)
     assert "6.0 MiB crossed as" in said.splitlines()[-1]
+
+
+def test_a_redis_that_is_away_is_named_only_when_asked(hosts):
+    hosts.env["SENDONCE_CACHE"] = f"redis://{HOST}:{free_port()}"
+    assert hosts.run("sendonce ssh far cat", OLD) == (0, OLD, "")
+    assert "the redis cache" in hosts.run("sendonce ssh --stats far true")[2]
 
 
 def test_the_bandwidth_limit_binds_the_far_half(hosts):
