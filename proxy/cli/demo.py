@@ -111,7 +111,7 @@ def _compare_with_default(
 ) -> None:
     """`auto` goes by the link's speed and the CPU's, so what it saves must be measured."""
     report.say()
-    report.say("That was with --unpack always. The default unpacks only as fast as the link goes.")
+    report.say("That was with --unpack always. By default, a site unpacks only what saves time.")
     if any(item.size is None for item, _ in sent):
         report.say("To see what it would save, name files: a pipe cannot be read twice.")
         return
@@ -120,3 +120,5 @@ def _compare_with_default(
     by_default = dict(_send_all(items, again, cache_size, "--bwlimit", f"{MBIT}Mbit"))
     rows = [(result, by_default[item]) for item, result in sent if item in by_default]
     report.compare(rows, f"{MBIT} Mbit/s")
+    report.say()
+    report.say("The default depends on spare CPU, which both sites had to share here.", "dim")

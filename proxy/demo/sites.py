@@ -118,7 +118,7 @@ def _start(stack: ExitStack, options: Sequence[str]) -> Sites:
     write_key(key)
     listener = stack.enter_context(socket.create_server((HOST, 0)))
     target = f"{HOST}:{listener.getsockname()[1]}"
-    link, entrance, far_admin, near_admin = _free_ports(4)
+    link, entrance, far_admin, near_admin = (reserve_port(stack) for _ in range(4))
 
     def start(admin: int, *arguments: str) -> Site:
         common = ["--key", str(key), "--log-level", "warning", *options]
@@ -132,10 +132,15 @@ def _start(stack: ExitStack, options: Sequence[str]) -> Sites:
     return Sites(near, far, (HOST, entrance), listener)
 
 
-def _free_ports(count: int) -> list[int]:
-    with ExitStack() as held:
-        sockets = [held.enter_context(socket.create_server((HOST, 0))) for _ in range(count)]
-        return [sock.getsockname()[1] for sock in sockets]
+def reserve_port(stack: ExitStack) -> int:
+    """Until a site has it, a port that was only found free could go to any new connection."""
+    sock = stack.enter_context(socket.socket())
+    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    sock.bind((HOST, 0))
+    port: int = sock.getsockname()[1]
+    if sys.platform != "linux":  # Only Linux lets a listener share it.
+        sock.close()
+    return port
 
 
 def _environment() -> dict[str, str]:

@@ -6,10 +6,11 @@ import re
 import signal
 import socket
 import subprocess
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 
 import pytest
 
+from sendonce.proxy.demo.sites import HOST, reserve_port
 from tests.packed import deflated, prose, revised
 from tests.rig import Process, command, environment, noise, run, wait_until
 from tests.tools import require
@@ -155,6 +156,14 @@ def test_a_mistake_gives_one_line(tmp_path, arguments, words):
     [line] = result.stderr.splitlines()
     assert words in line
     assert result.returncode == 2
+
+
+def test_its_ports_are_held_until_the_sites_listen_on_them():
+    with ExitStack() as stack, socket.socket() as other:
+        address = (HOST, reserve_port(stack))
+        with pytest.raises(OSError, match="in use"):
+            other.bind(address)
+        socket.create_server(address).close()
 
 
 def test_a_terminal_shows_a_progress_bar(tmp_path):
