@@ -89,11 +89,11 @@ def _shares(report: Report, settings: Settings) -> dict[str, str]:
     totals = sum(by_forward.values(), Counter[str]())
     # The sender's own counts also cover deflate data that starts where no sniffer looks.
     totals |= Counter({it: report.deflate.get(it, 0) for it in ("fast_link", "too_large")})
-    plain, shares = report.traffic.plain, {}
+    plain, shares, has_several = report.traffic.plain, {}, len(by_forward) > 1
     for cause, size in totals.most_common():
         if size > max(LINK_SHARE * report.link_bytes, PLAIN_SHARE * plain):
             names = [name for name, causes in by_forward.items() if 2 * causes[cause] > size]
-            where = "".join(f", mostly on {it}," for it in names if it != INBOUND)
+            where = "".join(f", mostly on {it}," for it in names if it != INBOUND and has_several)
             shares[cause] = f"{min(size / plain, 1):.0%} of the traffic{where}"
     return shares
 

@@ -52,10 +52,10 @@ def hints(counts, **causes):
     return survey(site).hints
 
 
-def test_causes_come_largest_first_with_their_forward_and_small_ones_are_left_out():
+def test_causes_come_largest_first_and_small_ones_are_left_out():
     first, second = hints(POOR, xz=30 * M, tls=60 * M, zstd=10 * M)
-    assert first.text.startswith("60% of the traffic, mostly on files, is encrypted by TLS")
-    assert second.text.startswith("30% of the traffic, mostly on files, is compressed by xz")
+    assert first.text.startswith("60% of the traffic is encrypted by TLS")
+    assert second.text.startswith("30% of the traffic is compressed by xz")
 
 
 def test_a_cause_counts_if_it_fills_the_link_unless_nearly_all_is_saved():
