@@ -5,6 +5,7 @@ import sys
 import time
 from contextlib import ExitStack
 
+from sendonce.protocol.budget import SMALL_FRAME_ROOM, STREAM_COST
 from tests.e2e.conversations import MIB, Ends, pass_on
 from tests.rig import HOST, Pair, Process, dial, free_port, noise, read_exactly
 
@@ -135,8 +136,14 @@ def quiet_streams(report):
             return f"{count:,}", f"{time.perf_counter() - start:.1f}"
 
         cells = hold(QUIET_STREAMS)
-        report.row(*cells, *(at_most(it.peak_mib(), QUIET_MIB) for it in (pair.near, pair.far)))
+        before = {site: site.peak_mib() for site in pair.sites}
+        report.row(*cells, *(at_most(before[it], QUIET_MIB) for it in (pair.near, pair.far)))
         report.row(*hold(MOST_STREAMS), *DEFAULT.peaks(pair))
+        report.table("A quiet stream", "From those two rows.", "Site | KiB each | In the budget")
+        for site, peak in before.items():
+            each = (site.peak_mib() - peak) * MIB / (MOST_STREAMS - QUIET_STREAMS)
+            allowed = STREAM_COST - 2 * SMALL_FRAME_ROOM
+            report.row(site.role, at_most(each / 1024, allowed / 1024, "{:.1f}"))
         # On a busy machine, closing so many outlasts the patience of the pair's check for leaks.
         stack.close()
         pair.near.wait_for_metric("sendonce_streams_active", 0)

@@ -152,10 +152,10 @@ def test_a_malformed_hello_is_refused_cheaply(packet):
 
 
 def test_streams_are_limited_at_both_ends():
-    pair = Pair()
+    pair = Pair(budgets=(1024 * MIB, 1024 * MIB))
     opened = list(iter(lambda: pair.near.session.open(REQUEST), None))
     assert len(opened) == MAX_STREAMS - OPEN_MARGIN
-    victim = Victim()
+    victim = Victim(1024 * MIB)
     victim.say(*[Open(STREAM + 2 * n, REQUEST) for n in range(1, MAX_STREAMS)])
     with pytest.raises(ProtocolError, match=f"more than {MAX_STREAMS} streams"):
         victim.say(Open(STREAM + 2 * MAX_STREAMS, REQUEST))
