@@ -113,9 +113,20 @@ def _run(role: Role, params: dict[str, Any]) -> None:
         click.echo(show(settings))
         return
 
+    _import_aiohttp()
     from .. import lifecycle  # Slow to import, and not needed for help or completion.
 
     lifecycle.run(settings, read)
+
+
+def _import_aiohttp() -> None:
+    """It would spend 0.1 s and 2 MiB on the system's authorities, for a context that is unused."""
+    given, os.environ["SSL_CERT_FILE"] = os.environ.get("SSL_CERT_FILE"), os.devnull
+    import aiohttp  # noqa: F401
+
+    del os.environ["SSL_CERT_FILE"]
+    if given is not None:
+        os.environ["SSL_CERT_FILE"] = given
 
 
 def _check_files(settings: Settings) -> None:

@@ -117,7 +117,7 @@ class Inlet(_OneWay):
             raise
         except OSError as error:
             # Like ssh, this takes a lost terminal, or the stdin that nohup gives, for an end.
-            if self._is_polled or error.errno in (errno.EBADF, errno.EISDIR):
+            if self._is_polled or error.errno == errno.EBADF:
                 return 0
             self._fail(error)
             raise

@@ -193,3 +193,13 @@ def test_no_compress_only_deduplicates(hops):
     first, second = costs(hops, "no-compress", noise(MIB, seed="no-compress").hex().encode())
     assert first > 1
     assert second < 0.05
+
+
+def test_a_site_trusts_the_authorities_that_ssl_cert_file_names(estate):
+    context, port, key = estate.server_context(), free_port(), estate.key()
+    origin = estate.origin(lambda sock: context.wrap_socket(sock.dup(), True).sendall(b"hello"))
+    target = f"localhost:{origin.port}"
+    estate.serve({"env": {"SSL_CERT_FILE": estate.ca()}}, key=key, allow=[target])
+    estate.connect(key=key, forward=[f"{port}=tls://{target}"]).wait_ready()
+    with dial(port) as client:
+        assert read_exactly(client, 5) == b"hello"
