@@ -57,6 +57,12 @@ class JobGroup:
             yield from worker.take(cost)
             return (yield from _on_worker(OnWorker(work, cost), stopwatch))
 
+    def inflate(self, cost: int, work: Callable[[], _T]) -> Steps[_T]:
+        """Like `compute`, for work that has the plain bytes of deflate data while it lasts."""
+        with self.claim(self._context.slots.inflating) as slot:
+            yield from slot.take(heavy(cost))
+            return (yield from self.compute(heavy(cost), work))
+
     def change_cache(
         self,
         cost: int,

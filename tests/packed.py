@@ -72,18 +72,34 @@ def chunked(body, size=8000, first=3):
     return head + b"".join(b"%x\r\n%b\r\n" % (len(it), it) for it in pieces)
 
 
-def in_http2_frames(body, size=16384):
-    """With a ping in the middle."""
+def http2_frame(kind, flags, stream, payload):
+    return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
 
-    def frame(kind, flags, stream, payload):
-        return len(payload).to_bytes(3) + bytes([kind, flags]) + stream.to_bytes(4) + payload
 
-    frames = [
-        frame(0, at + size >= len(body), 1, body[at : at + size])
-        for at in range(0, len(body), size)
-    ]
-    frames.insert(len(frames) // 2, frame(6, 0, 0, bytes(8)))
-    return b"".join([frame(4, 0, 0, b""), frame(1, 4, 1, b"\x88"), *frames])
+def in_http2_frames(*bodies, size=16384, padding=0, seed=0):
+    """The bodies interrupt each other at random. A ping and an extension's frame come between."""
+    chance, out = random.Random(seed), [http2_frame(4, 0, 0, b"")]
+    before, flags = (bytes([padding]), 8) if padding else (b"", 0)
+    waiting = {1 + 2 * number: parts(body, size) for number, body in enumerate(bodies)}
+    out += [http2_frame(1, 4, stream, b"\x88") for stream in waiting]
+    while waiting:
+        stream = chance.choice(list(waiting))
+        payload = before + waiting[stream].pop(0) + bytes(padding)
+        out.append(http2_frame(0, flags | (not waiting[stream]), stream, payload))
+        waiting = {stream: rest for stream, rest in waiting.items() if rest}
+    out.insert(len(out) // 2, http2_frame(6, 0, 0, bytes(8)) + http2_frame(16, 0, 0, b"u=1"))
+    return b"".join(out)
+
+
+def interleaved(data, count=3):
+    bodies = map(deflated, parts(data, len(data) // count + 1))
+    return in_http2_frames(*bodies, seed=len(data))
+
+
+def as_grpc(data):
+    """After an upgrade from HTTP/1."""
+    message = b"\1" + len(packed := deflated(data)).to_bytes(4) + packed
+    return b"HTTP/1.1 101 Switching Protocols\r\n\r\n" + in_http2_frames(message, padding=16)
 
 
 def signed_for_s3(body, size=65536):
@@ -112,6 +128,11 @@ def as_pg_dump(data):
 
 FORMS = {
     "HTTP/2": lambda data: in_http2_frames(deflated(data)),
+    "HTTP/2, three at once": interleaved,
+    "HTTP/2, padded gRPC": as_grpc,
+    "HTTP/2, PNG and tar": lambda data: in_http2_frames(
+        as_png(data[:200_000]), tar_of({"a.gz": deflated(data[200_000:])}), seed=len(data)
+    ),
     "gzip": named_gzip,
     "members": many_members,
     "zlib": lambda data: deflated(data, wbits=15),

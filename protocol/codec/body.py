@@ -1,7 +1,7 @@
 """A frame's body in both directions: drafted and compressed, or parsed and checked."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
 
 import msgspec
@@ -18,9 +18,11 @@ from ..wire.frame import (
     UNCACHED,
     UNPACKING_LENGTH,
     Step,
+    inner_place,
     pack_recipe,
     unpack_recipe,
 )
+from ..wire.hello import INNER_REPAIR, UNPACK
 from ..wire.limits import MAX_BLOCK, MAX_FRAME, MAX_LAYOUT, MAX_RECIPE, MAX_REFERENCES
 from ..wire.unpacking import Layout, unpack_layout, unpack_unpacking
 from . import kernel
@@ -67,17 +69,17 @@ class Body:
     """A body as it arrived, checked against every limit. Its literals are unpacked on demand."""
 
     __slots__ = (
-        "_literals", "deltas", "digest", "flags", "head_size", "inner_description", "inner_plain",
-        "known_size", "layout", "literal_size", "memory", "names", "starts", "steps",
+        "_literals", "deltas", "digest", "flags", "head_size", "inner", "known_size", "layout",
+        "literal_size", "memory", "names", "plain_count", "starts", "steps",
     )  # fmt: skip
 
-    def __init__(self, data: Bytes, may_unpack: bool = False) -> None:
+    def __init__(self, data: Bytes, features: Set[str] = frozenset()) -> None:
         if len(data) < HEADER.size:
             raise ProtocolError("a frame is shorter than its header")
         self.flags: int
         self.digest: bytes
         self.flags, self.digest, recipe_size = HEADER.unpack_from(data)
-        unpacks = may_unpack and recipe_size >= HAS_UNPACKING
+        unpacks = recipe_size >= HAS_UNPACKING and UNPACK in features
         view, end = memoryview(data), HEADER.size + recipe_size - unpacks * HAS_UNPACKING
         if end > len(data):
             raise ProtocolError("a frame's recipe runs past its end")
@@ -103,40 +105,60 @@ class Body:
         self.memory = len(data) + len(recipe) + parsed
         """The memory that it holds."""
         self.layout: Layout | None = None
-        self.inner_plain: Sequence[Body] = ()
-        """With these, the frame's literals are made from them and their description."""
-        self.inner_description: Sequence[Body] = ()
+        self.inner: Sequence[Body] = ()
+        """With these, the frame's literals are made from plain bytes and their description."""
+        self.plain_count = 0
+        """How many of them are of plain bytes. Those come first."""
         if unpacks:
             try:
-                self._read_unpacking()
+                self._read_unpacking(features)
             except (msgspec.DecodeError, ValueError, RecursionError, struct.error) as error:
                 raise ProtocolError(f"a frame's unpacking is malformed: {error}") from None
 
-    def _read_unpacking(self) -> None:
+    def _read_unpacking(self, features: Set[str]) -> None:
         end = UNPACKING_LENGTH.size + UNPACKING_LENGTH.unpack_from(self._literals)[0]
-        if end > len(self._literals) or self.flags & (UNCACHED | ANSWER):
+        barred = UNCACHED if INNER_REPAIR in features else UNCACHED | ANSWER
+        if end > len(self._literals) or self.flags & barred:
             raise ValueError("it runs past the end, or its body can have none")
         unpacking = unpack_unpacking(self._literals[UNPACKING_LENGTH.size : end])
         self.head_size, self._literals = self.head_size + end, self._literals[end:]
-        packed = unpacking.layout
-        self.layout = layout = unpack_layout(
-            packed := decompress(packed, MAX_LAYOUT) if unpacking.is_packed else packed
-        )
-        self.memory += len(packed) + SIZE_COST * (len(layout.holes) + len(layout.spans))
-        if len(layout.holes) % 2:
-            raise ValueError("a hole has no size")
-        if not unpacking.plain:
-            return
-        size = sum(layout.spans) + sum(layout.holes[1::2])
-        if self.names or self._literals or layout.model is None or size != self.literal_size:
-            raise ValueError("its inner bodies do not fit the frame")
-        self.inner_plain = list(map(Body, unpacking.plain))
-        self.inner_description = list(map(Body, unpacking.description))
-        for body in (*self.inner_plain, *self.inner_description):
-            if body.flags & ANSWER:
-                raise ValueError("an inner body is an answer")
+        if unpacking.plain:
+            self.inner = list(map(Body, (*unpacking.plain, *unpacking.description)))
+            self.plain_count = len(unpacking.plain)
+        if not self.flags & ANSWER:
+            packed = unpacking.layout
+            self._read_layout(
+                decompress(packed, MAX_LAYOUT) if unpacking.is_packed else packed, features
+            )
+        for body in self.inner:
+            if (body.flags ^ self.flags) & ANSWER:
+                raise ValueError("an inner body is an answer, or should be")
             self.names |= body.names
             self.memory += body.memory
+
+    def _read_layout(self, data: Bytes, features: Set[str]) -> None:
+        self.layout = layout = unpack_layout(data, features)
+        if not layout.is_within_limits:
+            raise ValueError("its layout passes a limit, or has a hole with no size")
+        self.memory += len(data) + SIZE_COST * layout.size_count + STEP_COST * len(layout.tracks)
+        fits = layout.kept_size + len(layout.hole_bytes) == self.literal_size
+        if self.inner and (self.names or self._literals or layout.model is None or not fits):
+            raise ValueError("its inner bodies do not fit the frame")
+
+    def fits(self, frame: "Body") -> bool:
+        """Whether this answer has a step for each segment of the frame, or of its inner bodies."""
+        if not self.inner:
+            return len(self.steps) == len(frame.steps)
+        return [len(it.steps) for it in self.inner] == [len(it.steps) for it in frame.inner]
+
+    def inner_places(self) -> set[int]:
+        """Those for which this answer has bytes."""
+        return {
+            inner_place(number, place)
+            for number, body in enumerate(self.inner)
+            for place, step in enumerate(body.steps)
+            if step is not None
+        }
 
     @property
     def packed_size(self) -> int:

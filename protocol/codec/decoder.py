@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 
 from ..buffers import Bytes
-from ..wire.frame import CLOSES, CONTINUES, UNCACHED, Step, frame_digest
+from ..wire.frame import CLOSES, CONTINUES, UNCACHED, Step, frame_digest, names_in
 from ..wire.limits import MAX_BLOCK, MAX_FRAME
 from . import kernel
 from .block import Block, digest_of, name_of
@@ -122,7 +122,7 @@ class Rebuilder:
     def _build(self, body: Body, given: bytes | None) -> None:
         """Stops early if the frame outgrows MAX_FRAME."""
         frame, self._absent = self._frame, {}
-        if body.inner_plain and given is None:
+        if body.inner and given is None:
             self._absent = {at: [] for at in range(len(body.steps)) if at not in frame.pieces}
             return
         literals = body.literals() if given is None else memoryview(given)
@@ -137,7 +137,7 @@ class Rebuilder:
                     place += done
                     continue
                 # With none absent, our block of that name is shorter than the peer's.
-                absent = kernel.lacking(self._space, _names_in(steps[0]), True)
+                absent = kernel.lacking(self._space, names_in(steps[0]), True)
                 if absent and restored != place and self._found.keys() >= set(absent):
                     restored = place
                     for block in map(self._found.__getitem__, absent):
@@ -217,9 +217,3 @@ def _closed_by(frame: IncomingFrame, open_block: bytearray | None) -> list[_NewB
         return []
     frame.names[0] = name = name_of(whole := b"".join((open_block, piece)))
     return [(name, whole, None)]
-
-
-def _names_in(step: Step) -> list[int]:
-    if isinstance(step, tuple):
-        return step[1]
-    return [step] if step is not None and step >= 0 else []

@@ -7,8 +7,6 @@ from .body import Body
 
 # What a rebuilt segment costs beyond its bytes.
 PIECE_COST = 256
-# A job that waits for its turn.
-JOB_COST = 1536
 
 
 def inner_starts(start: int) -> tuple[int, int]:
@@ -20,8 +18,8 @@ class IncomingFrame:
     """Nothing may leave it until it is `verified`."""
 
     __slots__ = (
-        "asked", "body", "digests", "flags", "has_layout", "held", "index", "jobs", "learnt",
-        "mismatched", "names", "pieces", "repaired", "saved", "size", "slack", "verified",
+        "asked", "body", "digests", "flags", "has_layout", "held", "index", "inner_answers", "jobs",
+        "learnt", "mismatched", "names", "pieces", "repaired", "saved", "size", "slack", "verified",
     )  # fmt: skip
 
     def __init__(self, index: int, flags: int, body: Body | None) -> None:
@@ -40,6 +38,8 @@ class IncomingFrame:
         self.saved = ByteCounts()
         self.asked: set[int] = set()
         """Segments that were asked for again."""
+        self.inner_answers: list[Body] = []
+        """With plain bytes that its inner bodies lacked."""
         self.repaired = self.mismatched = self.verified = False
         self.learnt = False
         """Whether all the frames before it are verified too, and the decoder is done with it."""
@@ -54,7 +54,9 @@ class IncomingFrame:
 
     def memory(self) -> int:
         memory = FRAME_COST + self.size + self.slack + PIECE_COST * max(len(self.pieces) - 1, 0)
-        return memory + JOB_COST * self.jobs + (self.body.memory if self.body else 0)
+        if self.body is not None:
+            memory += self.body.memory + sum(it.memory for it in self.inner_answers)
+        return memory
 
     def forget(self) -> None:
         self.pieces, self.digests, self.names = {}, {}, {}

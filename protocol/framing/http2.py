@@ -1,76 +1,96 @@
-"""Takes HTTP/2's frame headers out of a gzip or zip body, until another body interrupts it."""
+"""Tells apart the bodies that share an HTTP/2 connection.
 
-import struct
+Each direction of a connection opens with a SETTINGS frame. From there on, every frame's header says
+where the next one lies, so the splitter must be shown every byte. It need not be right: whatever
+it takes out is put back exactly, and a mistake costs only savings.
+"""
 
+import re
+from typing import NamedTuple
+
+from ..buffers import Bytes
 from ..wire.limits import KIB, MAX_HOLES
 
-_HEADER = struct.Struct(">3sBBI")
-_DATA, _LAST_TYPE, _END_STREAM = 0, 9, 1
-_SIGNATURES = b"\x1f\x8b\x08", b"PK\3\4"
-MOST_TRIES = 64
-MOST_SKIPPED = 1 * KIB
-"""A frame of another kind, such as a ping, is taken out whole."""
+HEADER_SIZE = 9
+DATA = 0
+END_STREAM, PADDED = 0x1, 0x8
+
+WHOLE = 0
+"""Stands for a connection that is not HTTP/2, where no stream of that number has a body."""
+SEARCHED = 4 * KIB
+"""For the first frame. A client's preface, or the HTTP/1 head of an upgrade, may come before it."""
+
+_END_OF_HEAD = b"\r\n\r\n"
+_FIRST_FRAME = re.compile(_END_OF_HEAD + rb"\0\0.\x04\0\0\0\0\0", re.DOTALL)
 
 
-class FrameRemover:
-    """It need not be right: whatever it takes out is put back exactly."""
+class FrameHeader(NamedTuple):
+    size: int
+    kind: int
+    flags: int
+    stream: int
 
-    __slots__ = ("_header", "_is_kept", "_is_last", "_left", "_stream")
+
+def read_header(data: bytes) -> FrameHeader:
+    return FrameHeader(int.from_bytes(data[:3]), data[3], data[4], int.from_bytes(data[5:9]))
+
+
+class StreamSplitter:
+    __slots__ = ("_body_left", "_rest_left", "_seen", "_stream", "_to_search", "is_following")
 
     def __init__(self) -> None:
-        self._stream = 0
-        """The one that is being followed, if any."""
-        self._header = b""
-        self._left = 0
-        """Of a frame's payload."""
-        self._is_kept = self._is_last = False
+        self.is_following = False
+        self._to_search = SEARCHED
+        self._seen = _END_OF_HEAD
+        """The last bytes, if they may be the start of a header."""
+        self._stream = self._body_left = self._rest_left = 0
+        """Of the current frame. Its rest is padding, or all of a frame that is not DATA."""
 
-    def find_holes(self, data: bytes) -> list[int]:
-        """Sizes in turn: of bytes to keep, and of bytes to take out."""
-        holes: list[int] = []
-        at = kept_from = 0
-        while at < len(data) and len(holes) < 2 * MAX_HOLES:
-            if not self._stream:
-                at = self._find_body(data, at)
-                continue
-            is_hole = not (self._left and self._is_kept)
-            size = min(self._left or _HEADER.size - len(self._header), len(data) - at)
-            if self._left:
-                self._left -= size
-            else:
-                self._take_header(self._header + data[at : at + size])
-            if is_hole:
-                holes += at - kept_from, size
-                kept_from = at + size
-            at += size
-            if self._is_last and not self._left:
-                self._stream = 0
-        if at < len(data):
-            self._stream = 0
-        return holes
+    def split(self, data: Bytes) -> dict[int, list[int]]:
+        """For each stream with a body in the connection's next bytes, the holes that leave that."""
+        at = self._find_first_frame(data) if self._to_search > 0 else 0
+        if not self.is_following:
+            return {WHOLE: []}
+        holes, ends = dict[int, list[int]](), dict[int, int]()
+        for _ in range(MAX_HOLES - 1):
+            if size := min(self._body_left, len(data) - at):
+                holes.setdefault(self._stream, [0]).extend((at - ends.get(self._stream, 0), size))
+                ends[self._stream] = at = at + size
+                self._body_left -= size
+            size = min(self._rest_left, len(data) - at)
+            at, self._rest_left = at + size, self._rest_left - size
+            if at == len(data):
+                return {it: [*holes[it], len(data) - ends[it]] for it in holes}
+            at = self._pass_header(data, at)
+        self.give_up()  # Frames so small interrupt nothing, and would take long to follow.
+        return {WHOLE: []}
 
-    def _find_body(self, data: bytes, at: int) -> int:
-        """Where the header of a body's first frame starts, or else the end."""
-        found = len(data)
-        for signature in _SIGNATURES:
-            start = at + _HEADER.size - 1
-            for _ in range(MOST_TRIES):
-                if (start := data.find(signature, start + 1, found)) < 0:
-                    break
-                size, kind, flags, stream = _HEADER.unpack_from(data, start - _HEADER.size)
-                if (kind, flags) == (_DATA, 0) and any(size) and stream % 2 and stream < 1 << 24:
-                    found, self._stream = start - _HEADER.size, stream
-                    break
-        self._header, self._left, self._is_last = b"", 0, False
-        return found
+    def give_up(self) -> None:
+        """For good, since nothing marks where a frame starts."""
+        self.is_following, self._to_search, self._seen = False, 0, b""
 
-    def _take_header(self, header: bytes) -> None:
-        self._header = header if len(header) < _HEADER.size else b""
-        if self._header:
-            return
-        size, kind, flags, stream = _HEADER.unpack(header)
-        self._left, self._is_kept = int.from_bytes(size), kind == _DATA
-        self._is_last = stream == self._stream and bool(flags & _END_STREAM)
-        is_small = kind <= _LAST_TYPE and self._left <= MOST_SKIPPED
-        if not (stream == self._stream if self._is_kept else is_small):
-            self._stream = 0
+    def _find_first_frame(self, data: Bytes) -> int:
+        """Where to go on in `data`. Any part of the header that came earlier is left in `_seen`."""
+        before, searched = len(self._seen), self._seen + data[: self._to_search]
+        self._to_search -= len(data)
+        if (found := _FIRST_FRAME.search(searched)) is None:
+            self._seen = searched[-len(_END_OF_HEAD) - HEADER_SIZE :]
+            return 0
+        start = found.end() - HEADER_SIZE
+        self.is_following, self._to_search, self._seen = True, 0, searched[start:before]
+        return max(start - before, 0)
+
+    def _pass_header(self, data: Bytes, at: int) -> int:
+        """With the size of any padding, which comes right after it. Returns where that ends."""
+        before, seen = len(self._seen), self._seen + data[at : at + HEADER_SIZE + 1]
+        size, kind, flags, stream = read_header(seen.ljust(HEADER_SIZE, b"\0"))
+        is_padded = kind == DATA and size > 0 and flags & PADDED != 0
+        if len(seen) < HEADER_SIZE + is_padded:
+            self._seen = seen
+            return len(data)
+        size -= is_padded
+        padding = min(seen[HEADER_SIZE], size) if is_padded else 0
+        self._seen, self._stream = b"", stream
+        self._body_left = size - padding if kind == DATA else 0
+        self._rest_left = size - self._body_left
+        return at + HEADER_SIZE + is_padded - before

@@ -8,6 +8,7 @@ from collections.abc import Generator
 from typing import NamedTuple
 
 from ..wire.limits import KIB
+from .http2 import DATA, END_STREAM, HEADER_SIZE, read_header
 
 PRIVATE_START = 8 * KIB
 """Of each body. A form or a call with a password in it is seldom longer."""
@@ -23,8 +24,6 @@ _CHUNK_SIZE = re.compile(rb"[0-9a-fA-F]{1,15}")
 _ARCHIVES = (b"\x1f\x8b\x08", b"PK\x03")
 
 _PREFACE_LINE, _PREFACE_REST = b"PRI * HTTP/2.0", b"\r\nSM\r\n\r\n"
-_FRAME_HEADER = 9
-_DATA, _END_STREAM = 0, 1
 # PRIORITY, RST_STREAM, SETTINGS, PING and WINDOW_UPDATE, which come in the middle of uploads.
 _HOUSEKEEPING = (2, 3, 4, 6, 8)
 
@@ -92,14 +91,13 @@ def _chunks() -> Grammar:
 
 
 def _http2() -> Grammar:
-    bodies: dict[bytes, int] = {}
+    bodies: dict[int, int] = {}
     has_ended = False
     while True:
         # What is private ends the block before it, as the end of a body should.
-        header = yield Take(has_ended, _FRAME_HEADER)
-        size, kind, flags, stream = int.from_bytes(header[:3]), header[3], header[4], header[5:]
-        has_ended = kind == _DATA and bool(flags & _END_STREAM)
-        if kind != _DATA:
+        size, kind, flags, stream = read_header((yield Take(has_ended, HEADER_SIZE)))
+        has_ended = kind == DATA and bool(flags & END_STREAM)
+        if kind != DATA:
             yield Skip(kind not in _HOUSEKEEPING, size)
             continue
         yield from _piece_of_body(size, seen := bodies.pop(stream, 0))

@@ -15,14 +15,14 @@ from ..codec.deflate.finder import MEMBER_COST, DeflateFinder
 from ..codec.encoder import Cut
 from ..codec.kernel import Position, Segment, Space
 from ..context import Context
-from ..job_group import INFLATING, JobGroup, heavy
+from ..job_group import INFLATING, JobGroup
 from ..jobs import Fetch, Steps
 from ..wire.limits import KIB, MAX_BLOCK, MAX_FRAME, MAX_OFFERED, MAX_OFFERED_ANCHORS
 from .entries import Entry, smallest
 
 INFLATED_AT_ONCE = 256 * KIB
 SCANNER_ROOM = MAX_BLOCK + MEMBER_COST
-"""The most that a scanner holds between offers."""
+"""What a scanner holds between offers, unless it is inside several members."""
 
 
 @dataclass(slots=True)
@@ -71,7 +71,7 @@ class OfferScanner:
 
     @property
     def is_in_deflate(self) -> bool:
-        return self._finder.is_inside
+        return bool(self._finder.inside)
 
     @property
     def memory(self) -> int:
@@ -89,7 +89,8 @@ class OfferScanner:
         """The stream's next bytes. With no room for plain ones, deflate data is not followed."""
         scan = Scan(anchors_each)
         if not cut.segments:
-            self._finder.skip_unseen()  # Such bytes may be secret.
+            self._finder.skip([cut.data])
+            self._finder.forget()  # Such bytes may be secret.
             return scan
         self._last = yield from _look_at(context, jobs, scan, cut.segments, self._last)
         if most_plain and (may_hold_start or self._finder.is_alert(cut.data)):
@@ -104,11 +105,9 @@ class OfferScanner:
     ) -> Steps[None]:
         for at in range(0, len(cut.data), INFLATED_AT_ONCE):
             data = cut.data[at : at + INFLATED_AT_ONCE]
-            with jobs.claim(context.slots.inflating) as inflating:
-                yield from inflating.take(cost := heavy(INFLATING * len(data)))
-                inflate = partial(self._inflate, context.blocks.space(), data, room)
-                scan.memory += 2 * len(self._plain_chunker.open_block)
-                size, parts = yield from jobs.compute(cost, inflate)
+            inflate = partial(self._inflate, context.blocks.space(), data, room)
+            scan.memory += 2 * len(self._plain_chunker.open_block)
+            size, parts = yield from jobs.inflate(INFLATING * len(data), inflate)
             room -= size
             scan.memory += size
             for part in parts:
@@ -117,8 +116,8 @@ class OfferScanner:
     def _inflate(
         self, space: Space, data: memoryview, room: int
     ) -> tuple[int, list[list[Segment]]]:
-        contents = self._finder.feed(bytes(data), keep=room > 0)
-        plain = memoryview(contents.plain()[:room] if contents.runs else b"")
+        contents = self._finder.feed(bytes(data), keep_runs=room > 0)
+        plain = memoryview(contents.plain()[:room] if contents.runs() else b"")
         starts = range(0, len(plain), MAX_FRAME)
         cut = self._plain_chunker.cut
         return len(plain), [cut(space, plain[at : at + MAX_FRAME], False) for at in starts]

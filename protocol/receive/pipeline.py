@@ -16,10 +16,14 @@
     learn        If deflate data came as it is, its plain bytes are cached too (inflated.py).
     queue        The frame is acknowledged, and kept until it is read (queue.py).
 
-Each body is one job (see jobs.py). A stream's jobs take turns, and those of different streams run
-at once. A body waits for another stream only if it lacks a block that may be on its way there
-(arrivals.py). No job waits for the peer: a frame that needs a repair ends its job, and so do later
-frames that need that one. Each of those gets a new job once it is the first that is not verified.
+Each body is one job (see jobs.py), and those of different streams run at once. A stream's own jobs
+take two turns, in the order of their arrival: *remaking*, and *rebuilding* for all that follows.
+Most hold both to the end. One that deflates again lets the first go early, so that the slow part of
+several frames runs at once.
+
+A body waits for another stream only if it lacks a block that may be on its way there (arrivals.py).
+No job waits for the peer: a frame that needs a repair ends its job, and so do later frames that
+need that one. Each of those gets a new job once it is the first that is not verified.
 
 A frame under 128 bytes with nothing ahead of it skips all of this (codec/short.py).
 """
@@ -39,8 +43,7 @@ from ..job_group import JobGroup
 from ..jobs import Steps
 from ..slots import Claim, Slots
 from ..wire.frame import ANSWER, CUT
-from ..wire.hello import UNPACK
-from ..wire.limits import MAX_FRAME, MIN_BLOCK
+from ..wire.limits import MAX_FRAME, MAX_SEGMENTS, MIN_BLOCK
 from ..wire.messages import Partial, Slice
 from ..wire.request import Request
 from .inflated import InflatedFrames
@@ -50,11 +53,15 @@ from .rebuilding import rebuild
 from .receiving import Receiving
 from .repair import RepairRequests
 
+JOB_COST = 1536
+"""The memory of a job that waits for its turn."""
+
 
 class Receiver:
     __slots__ = (
         "_answer", "_context", "_decoder", "_frame", "_in_order", "_inflated", "_jobs",
-        "_open_block", "_receiving", "_repairs", "_stream", "_ticket", "_turn", "queue",
+        "_open_block", "_rebuilding", "_receiving", "_remaking", "_repairs", "_stream", "_ticket",
+        "queue",
     )  # fmt: skip
 
     def __init__(self, stream: int, request: Request, receiving: Receiving, start: int) -> None:
@@ -62,7 +69,8 @@ class Receiver:
         self.queue = ReceiveQueue(stream, request, receiving)
         self._stream = stream
         self._receiving, self._context = receiving, receiving.context
-        self._jobs, self._turn = JobGroup(self._context, stream), Slots()
+        self._jobs = JobGroup(self._context, stream)
+        self._remaking, self._rebuilding = Slots(), Slots()
         # One of each can be under way when a link is cut, and both are to go on.
         self._frame, self._answer = Reassembly(), Reassembly()
         self._decoder = Decoder(start)
@@ -92,69 +100,87 @@ class Receiver:
         data = reassembly.add(piece)
         queue.charge(reassembly.memory - before)
         if data is not None:
-            self._on_body(piece.index, Body(data, UNPACK in self._context.features))
+            self._on_body(piece.index, Body(data, self._context.features))
         self._context.budget.receiving.make_room()
         return data is not None
 
     def _on_body(self, index: int, body: Body) -> None:
         frame = self.queue.frames.get(index)
-        if body.flags & ANSWER and frame is not None and frame.body is not None:
-            if len(body.steps) != len(frame.body.steps):
-                raise ProtocolError("an answer does not fit its frame")
-            self.queue.charge(body.memory)
-            self._start(frame, body)
-        elif frame is None and not body.flags & ANSWER:
+        if frame is None and not body.flags & ANSWER:
             frame = IncomingFrame(index, body.flags, body)
-            if not body.inner_plain:
+            if not body.inner:
                 frame.saved.compression = max(0, body.literal_size - body.packed_size)
             self.queue.add(frame)
             self._start(frame, body)
+        elif body.flags & ANSWER and frame is not None and frame.body is not None:
+            self._on_answer(frame, frame.body, body)
+
+    def _on_answer(self, frame: IncomingFrame, own: Body, answer: Body) -> None:
+        if not answer.fits(own):
+            raise ProtocolError("an answer does not fit its frame")
+        if not answer.inner:
+            if max(frame.asked) >= MAX_SEGMENTS:  # The sender found the whole frame no larger.
+                frame.asked = set(range(len(own.steps)))
+            self._start(frame, answer)
+        elif frame.asked <= answer.inner_places():  # Or else it is about an earlier request.
+            frame.inner_answers, frame.asked = [*frame.inner_answers, answer], set()
+            self.queue.recount(frame)
+            self._start(frame, own)
 
     def _start(self, frame: IncomingFrame, body: Body) -> None:
+        memory = JOB_COST + (0 if body is frame.body else body.memory)
         frame.jobs += 1
-        self.queue.recount(frame)
-        self._jobs.start(self._receive(frame, body))
+        self.queue.charge(memory)
+        self._jobs.start(self._receive(frame, body, memory))
 
-    def _receive(self, frame: IncomingFrame, body: Body) -> Steps[None]:
+    def _receive(self, frame: IncomingFrame, body: Body, memory: int) -> Steps[None]:
         """`body` is the frame's own, or an answer about it."""
-        is_answer, probe = body is not frame.body, self._receiving.signer.probe
-        with Arrival(self._context.arrivals) as arrival, Claim(self._turn) as turn:
-            yield from turn.take()
+        remaking, rebuilding = Claim(self._remaking).join(), Claim(self._rebuilding).join()
+        with Arrival(self._context.arrivals) as arrival, remaking, rebuilding:
+            yield from remaking.take()
+            if frame.jobs > 1:  # An earlier one may still be at work on the same frame.
+                yield from rebuilding.take()
             if body.known_size >= MIN_BLOCK:
-                yield from probe.wait()  # Or that would find the very blocks that it asks about.
-            if frame.asked or not is_answer:
-                rebuilt = yield from self._decode_patiently(frame, body, arrival)
+                # Or the probe would find the very blocks that it asks about.
+                yield from self._receiving.signer.probe.wait()
+            if body is frame.body or (frame.body is not None and frame.asked):
+                rebuilt = yield from self._decode_patiently(
+                    frame, body, arrival, remaking, rebuilding
+                )
                 self._verify(frame, body, rebuilt)
+                self.queue.recount(frame)
             frame.jobs -= 1
-            self.queue.charge(-body.memory * is_answer)
-            self.queue.recount(frame)
+            self.queue.charge(-memory)
             self._pass_on_verified()
         self._context.budget.receiving.make_room()
 
     def _decode_patiently(
-        self, frame: IncomingFrame, body: Body, arrival: Arrival
+        self, frame: IncomingFrame, body: Body, arrival: Arrival, remaking: Claim, rebuilding: Claim
     ) -> Steps[Rebuilt]:
         while True:
             was_first = arrival.is_first
-            rebuilt = yield from self._decode(frame, body)
+            rebuilt = yield from self._decode(frame, body, remaking, rebuilding)
             if was_first or not rebuilt.absent_names:
                 return rebuilt
             if absent := kernel.lacking(self._context.blocks.space(), rebuilt.absent_names, False):
                 yield from arrival.wait_for(absent[-1])
 
-    def _decode(self, frame: IncomingFrame, body: Body) -> Steps[Rebuilt]:
-        own, literals, receiving = frame.body, None, self._receiving
+    def _decode(
+        self, frame: IncomingFrame, body: Body, remaking: Claim, rebuilding: Claim
+    ) -> Steps[Rebuilt]:
+        own, receiving = frame.body, self._receiving
         assert own is not None
+        remade: bytes | Rebuilt | None = None
         if own.layout is None:
             self._inflated.pass_by(frame)
-        elif body.inner_plain and not (frame.pieces or frame.repaired):
-            remade = yield from self._inflated.remake(frame, own)
-            if isinstance(remade, Rebuilt):
-                return remade
-            literals = remade
+        elif body.inner and not frame.pieces:
+            remade = yield from self._inflated.remake(frame, own, remaking)
+        yield from rebuilding.take()
+        if isinstance(remade, Rebuilt):
+            return remade
         open_block = self._decoder.open_block if frame.index == self._decoder.next_index else None
-        rebuilt = yield from rebuild(receiving, self._jobs, frame, body, open_block, literals)
-        if literals is not None:
+        rebuilt = yield from rebuild(receiving, self._jobs, frame, body, open_block, remade)
+        if remade is not None:
             frame.saved = ByteCounts(unpacking=frame.size)
         elif rebuilt.is_right and own.layout is not None:
             rebuilt.is_early = not (yield from self._inflated.learn(frame, own.layout))
@@ -165,6 +191,7 @@ class Receiver:
         assert own is not None
         if body is not own:
             frame.saved.compression += max(0, body.literal_size - body.packed_size)
+            frame.saved.deduct(body.head_size)
             frame.asked -= frame.pieces.keys()
         if rebuilt.is_early:
             pass  # `_pass_on_verified` brings it back.
@@ -174,8 +201,8 @@ class Receiver:
         elif len(frame.pieces) < len(own.steps):
             self._repairs.ask_for_absent(frame, rebuilt.absent, frame.index == self._in_order)
         elif rebuilt.is_right:
-            frame.body, frame.verified = None, True
-            frame.saved.deduct(own.head_size)
+            frame.saved.deduct(sum(it.head_size for it in (own, *frame.inner_answers)))
+            frame.body, frame.inner_answers, frame.verified = None, [], True
             if (signer := self._receiving.signer).unpaid:
                 signer.unpaid = frame.saved.deduct(signer.unpaid)
             self._repairs.on_verified(frame, own.names)

@@ -53,6 +53,6 @@ def rebuild(
     def work(found: dict[int, Block], changes: list[CacheChanges]) -> Rebuilt:
         return Rebuilder(blocks.space(), frame, open_block, found, changes).run(body, literals)
 
-    names = () if frame.body.inner_plain else frame.body.names
+    names = () if frame.body.inner else frame.body.names
     cost = max(body.known_size, STEP_COST * len(frame.body.steps))
     return (yield from with_blocks(receiving, jobs, names, cost, work))

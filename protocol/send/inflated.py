@@ -8,10 +8,11 @@ deflate data that the peer lacks goes through two steps:
 2. `use_if_smaller`, for several frames at once. If the peer has most of the plain bytes, a model
    describes the deflate data, and the two replace the frame's own steps and literals.
 
-`codec/deflate/policy.py` says which of this work is worth its time.
+`codec/deflate/policy.py` says which of this work is worth its time, and risk.py whether the stream
+can afford to find that the peer has lost those bytes after all.
 """
 
-from array import array
+from collections.abc import Set
 from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
@@ -24,8 +25,8 @@ from ..codec import kernel
 from ..codec.body import Draft
 from ..codec.compression import DEFAULT_LEVEL
 from ..codec.deflate import inner
+from ..codec.deflate.contents import Run
 from ..codec.deflate.finder import DeflateFinder
-from ..codec.deflate.members import Run
 from ..codec.deflate.models import TOKENS, ModelChooser, describe_runs
 from ..codec.deflate.unpacker import LEVEL, Inflated, Unpacker, packed_unpacking
 from ..codec.encoder import Cut, Encoder, Matched
@@ -37,12 +38,16 @@ from ..jobs import Steps
 from ..offers.result import OfferResult
 from ..slots import Claim, Slots
 from ..wire.frame import UNCACHED, literal_step
+from ..wire.hello import INNER_REPAIR
 from ..wire.limits import MIB, MIN_BLOCK
-from ..wire.unpacking import Model
+from ..wire.unpacking import Layout, Model
 from .frame_size import FIRST_SIZE
+from .inner_form import InnerForm
 from .matching import Matcher
 from .outgoing import HeldFrame
 from .pending import PendingBytes
+from .repair import are_inner
+from .risk import RiskLedger
 from .sender import Sender
 from .sending import Sending
 
@@ -83,12 +88,13 @@ class _Inner:
 class InflatedForm:
     __slots__ = (
         "_context", "_held", "_inner", "_is_alert", "_jobs", "_matcher", "_policy", "_sender",
-        "_start", "_unpacker",
+        "_start", "_unpacker", "ledger",
     )  # fmt: skip
 
     def __init__(self, sending: Sending, sender: Sender, matcher: Matcher, start: int) -> None:
         self._context, self._policy = sending.context, sending.unpack
         self._sender, self._jobs, self._matcher = sender, sender.jobs, matcher
+        self.ledger = RiskLedger(self._policy)
         self._start = start
         self._unpacker = Unpacker()
         self._inner: _Inner | None = None
@@ -141,10 +147,10 @@ class InflatedForm:
         yield from slot.take(cost := heavy(INFLATING * size))
         stopwatch = Stopwatch()
         inflate = partial(self._inflate, self._context.blocks.space(), matched)
-        inflated = yield from self._jobs.compute(cost, inflate, stopwatch)
+        inflated, passed_over = yield from self._jobs.compute(cost, inflate, stopwatch)
         self._hold_memory()
-        policy.counts["too_large"] += inflated.passed_over
-        if not inflated.runs:
+        policy.counts["too_large"] += passed_over
+        if inflated is None or not inflated.runs:
             return None
         candidate = Candidate(inflated, tuple(matched.added), pending.offer, holds_up)
         candidate.stopwatch = stopwatch
@@ -159,28 +165,30 @@ class InflatedForm:
 
     def use_if_smaller(self, frame: HeldFrame, candidate: Candidate) -> Steps[None]:
         inflated, policy, model = candidate.inflated, self._policy, candidate.model
-        assert inflated.layout is not None
+        layout, features = replace(inflated.layout, model=model), self._context.features
         outcome = "fast_link" if candidate.is_known and model is None else "new"
         description = yield from self._describe(frame, candidate)
         if description and model == TOKENS:
             # So that the receiver caches the tokens too.
-            frame.draft.unpacking = packed_unpacking(replace(inflated.layout, model=model))
+            frame.draft.unpacking = packed_unpacking(layout, features)
         if description and candidate.is_known:
-            bodies = [candidate.plain, description]
-            cost = heavy(INFLATING * sum(it.draft.literal_size for it in (*bodies[0], *bodies[1])))
-            pack = partial(_inner_draft, frame, candidate, bodies)
-            draft = yield from self._jobs.compute(cost, pack, candidate.stopwatch)
-            if draft is not None and self._replace(frame, draft, [*bodies[0], *bodies[1]]):
+            literals = sum(it.draft.literal_size for it in (*candidate.plain, *description))
+            pack = partial(_inner_draft, frame, layout, features, candidate.plain, description)
+            made = yield from self._jobs.compute(
+                heavy(INFLATING * literals), pack, candidate.stopwatch
+            )
+            if made is not None and self._replace(frame, candidate, description, *made):
                 outcome = "rebuilt"
         policy.counts[outcome] += inflated.packed_size
         policy.note_frame(inflated.packed_size, candidate.stopwatch.seconds, candidate.holds_up)
 
-    def on_repair(self, frame: HeldFrame) -> None:
-        """One absent block costs all of a frame that went as plain bytes."""
-        if frame.borrowed is not None:
-            for name in frame.borrowed:
+    def on_repair(self, frame: HeldFrame, places: list[int]) -> None:
+        """Later frames should not count on what the peer has turned out to lack."""
+        if frame.inner is not None:
+            for name in frame.inner.doubtful_blocks(places):
                 kernel.remove_block(self._context.blocks.space(), name)
-            self._unpacker.peer.note_repair()
+            if not are_inner(places):
+                self._unpacker.peer.note_repair()
 
     def rest(self) -> None:
         """For an idle stream."""
@@ -195,31 +203,38 @@ class InflatedForm:
         self._held.hold(0)
 
     def _skip(self, matched: Matched) -> None:
-        """A frame with no layout makes the peer forget any member."""
+        """A frame with no layout makes the peer forget every member."""
         unpacker = self._unpacker
-        unpacker.peer.follows = False
-        if matched.draft.flags & UNCACHED or (matched.pieces and unpacker.backlog):
-            unpacker.give_up()
-        elif matched.pieces:
+        unpacker.peer.followed.clear()
+        if matched.pieces:
+            if unpacker.backlog:
+                unpacker.give_up()
             unpacker.finder.skip(matched.pieces)
+        if matched.draft.flags & UNCACHED:
+            unpacker.finder.forget()
         self._hold_memory()
 
     def _pass_over(self, matched: Matched) -> Steps[None]:
-        unpacker = self._unpacker
-        unpacker.peer.follows = False
-        unpacker.backlog.add(matched.segments)
-        if unpacker.backlog.is_long and not self._policy.may_inflate:
-            unpacker.give_up()
-        yield from self._catch_up(only_while_long=True)
+        """The sender keeps its place in any members, in case a later frame is wanted."""
+        unpacker, may_inflate = self._unpacker, self._policy.may_inflate
+        unpacker.peer.followed.clear()
+        if unpacker.backlog or not unpacker.finder.is_in_http2:
+            unpacker.backlog.add(matched.segments)
+            if unpacker.backlog.is_long and not may_inflate:
+                unpacker.give_up()
+            yield from self._catch_up(only_while_long=True)
+        elif may_inflate:  # A backlog can lose blocks, and HTTP/2 is never found again after that.
+            feed = partial(unpacker.finder.feed, b"".join(matched.pieces), keep_runs=False)
+            yield from self._jobs.inflate(INFLATING * matched.size, feed)
+        else:
+            unpacker.finder.skip(matched.pieces)
         self._hold_memory()
 
     def _catch_up(self, only_while_long: bool = False) -> Steps[None]:
         unpacker, room = self._unpacker, MOST_CATCHING_UP
         while unpacker.backlog.is_long if only_while_long else unpacker.backlog:
-            with self._jobs.claim(self._context.slots.inflating) as slot:
-                yield from slot.take(cost := heavy(INFLATING * CAUGHT_UP_AT_ONCE * MIN_BLOCK))
-                work = partial(unpacker.catch_up, self._context.blocks.space(), CAUGHT_UP_AT_ONCE)
-                room -= yield from self._jobs.compute(cost, work)
+            work = partial(unpacker.catch_up, self._context.blocks.space(), CAUGHT_UP_AT_ONCE)
+            room -= yield from self._jobs.inflate(INFLATING * CAUGHT_UP_AT_ONCE * MIN_BLOCK, work)
             if room < 0:
                 unpacker.give_up()
 
@@ -229,17 +244,19 @@ class InflatedForm:
             self._unpacker.give_up()
             self._held.hold(0)
 
-    def _inflate(self, space: Space, matched: Matched) -> Inflated:
+    def _inflate(self, space: Space, matched: Matched) -> tuple[Inflated | None, int]:
         """On a worker."""
-        inflated = self._unpacker.take_apart(b"".join(matched.pieces))
-        if inflated.layout is not None:
-            matched.draft.unpacking = packed_unpacking(inflated.layout)
+        features = self._context.features
+        inflated, passed_over = self._unpacker.take_apart(b"".join(matched.pieces), features)
+        if inflated is None:
+            return None, passed_over
+        matched.draft.unpacking = packed_unpacking(inflated.layout, features)
         # The frame's own blocks have taken over the anchors of the old ones that they resemble.
         # Those may be the only copy of a gap, such as the directory at the end of a zip file.
         for name in set(matched.named).difference(it.name for it in matched.segments):
             if inflated.runs and (block := kernel.get_block(space, name)):
                 kernel.put_hints(space, block[1], name)
-        return inflated
+        return inflated, passed_over
 
     def _match(
         self, frame: HeldFrame, candidate: Candidate, encoder: Encoder, data: bytes, flags: int = 0
@@ -302,26 +319,39 @@ class InflatedForm:
         effort.note(candidate.stopwatch.seconds - before, size)
         return bodies
 
-    def _replace(self, frame: HeldFrame, draft: Draft, bodies: list[Matched]) -> bool:
-        named = [name for body in bodies for name in body.named]
-        if not self._sender.queue.change_named(frame, named):
+    def _replace(
+        self, frame: HeldFrame, candidate: Candidate, told: list[Matched], draft: Draft, new: int
+    ) -> bool:
+        """`new` is how much of the draft is plain bytes that need no block."""
+        inflated, size, queue = candidate.inflated, len(draft.unpacking), self._sender.queue
+        inner = InnerForm(candidate.plain, told, self.ledger)
+        layout, room = replace(inflated.layout, model=candidate.model), frame.plain_size - size
+        is_repairable = INNER_REPAIR in self._context.features and inner.keep_layout(
+            layout, inflated.members, room
+        )
+        # A repair leaves those out. With tokens too it may be no smaller than the whole frame.
+        stake = size - new if is_repairable and candidate.model != TOKENS else size
+        named = [name for body in (*candidate.plain, *told) for name in body.named]
+        if not (self.ledger.allows(stake) and queue.change_named(frame, named)):
             return False
-        frame.draft, frame.saved = draft, ByteCounts(unpacking=sum(map(len, frame.pieces)))
-        own = {segment.name for body in bodies for segment in body.segments}
-        frame.borrowed = array("Q", set(named) - own)
+        inner.bet(stake)
+        frame.draft, frame.inner, frame.saved = draft, inner, ByteCounts(unpacking=frame.plain_size)
         return True
 
 
 def _inner_draft(
-    frame: HeldFrame, candidate: Candidate, bodies: list[list[Matched]]
-) -> Draft | None:
-    """None unless it is smaller than the frame's own."""
-    inflated, own = candidate.inflated, frame.draft
-    assert inflated.layout is not None
-    layout = replace(inflated.layout, model=candidate.model, hole_bytes=inflated.hole_bytes)
-    packed = [[memoryview(b"".join(it.draft.compress(LEVEL))) for it in some] for some in bodies]
-    unpacking = packed_unpacking(layout, *packed)
+    frame: HeldFrame, layout: Layout, features: Set[str], plain: list[Matched], told: list[Matched]
+) -> tuple[Draft, int] | None:
+    """With about how much of it is whole new segments. None unless it is smaller than the own."""
+    own = frame.draft
+    packed = [[memoryview(b"".join(it.draft.compress(LEVEL))) for it in x] for x in (plain, told)]
+    unpacking = packed_unpacking(layout, features, *packed)
     if len(unpacking) >= sum(map(len, own.compress(DEFAULT_LEVEL))):
         return None
+    new = sum(
+        len(body) * sum(len(segment.data) for segment in it.new_segments()) // it.draft.literal_size
+        for it, body in zip(plain, packed[0], strict=True)
+        if it.draft.literal_size
+    )
     steps = [literal_step(len(piece)) for piece in frame.pieces]
-    return Draft(own.flags, own.digest, [*steps], unpacking=unpacking)
+    return Draft(own.flags, own.digest, [*steps], unpacking=unpacking), new

@@ -96,7 +96,8 @@ class LookAhead:
             self._context, self._sender.jobs, pending.cut, pending.may_hold_start,
             policy.anchors_each, most_plain,
         )  # fmt: skip
-        self._held.hold(scanner.memory)
+        if not self._held.try_hold(scanner.memory):
+            self.rest()
         memory = min(scan.memory + ENTRY_COST * len(scan.entries), offer.memory)
         memory *= bool(scan.entries)
         account.charge(memory - offer.memory)
@@ -153,7 +154,8 @@ class LookAhead:
 
     def _make_room(self, policy: OfferPolicy) -> bool:
         """For one more offer. A stream that finds none stops asking."""
-        has_room = self._sender.account.free >= OFFER_ROOM and self._held.try_hold(SCANNER_ROOM)
+        room = max(self._held.size, SCANNER_ROOM)
+        has_room = self._sender.account.free >= OFFER_ROOM and self._held.try_hold(room)
         if has_room and self._sending.offers.reserve():
             return True
         policy.stop()

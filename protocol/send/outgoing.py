@@ -1,7 +1,5 @@
 """A body on its way out: drafted, compressed, and then taken in slices."""
 
-from collections.abc import Sequence
-
 from xxhash import xxh3_64
 
 from ..buffers import Bytes
@@ -10,6 +8,7 @@ from ..counts import ByteCounts
 from ..jobs import Signal
 from ..scheduler import Source
 from ..wire.messages import Partial, Slice
+from .inner_form import InnerForm
 
 NO_DRAFT = Draft()
 """Takes the place of a draft that is compressed, or that was never needed."""
@@ -63,7 +62,7 @@ class HeldFrame(OutgoingBody):
     """A frame, which its sender keeps until the peer has acknowledged it."""
 
     __slots__ = (
-        "added", "after", "borrowed", "credit", "end", "flags", "has_layout", "is_finished",
+        "added", "after", "credit", "end", "flags", "has_layout", "inner", "is_finished",
         "pieces", "previous", "repaired", "saved", "sent", "sent_at", "waiters",
     )  # fmt: skip
 
@@ -81,8 +80,8 @@ class HeldFrame(OutgoingBody):
         self.has_layout = self.repaired = False
         self.added: list[int] = []
         """The blocks that it carries, for as long as other streams should wait for it."""
-        self.borrowed: Sequence[int] | None = None
-        """If it goes as plain bytes: the blocks that it names, and a repair would not bring."""
+        self.inner: InnerForm | None = None
+        """If it goes as plain bytes."""
         self.after: list[HeldFrame] = []
         """Frames of other streams that carry blocks which this one names."""
         self.previous: HeldFrame | None = None
@@ -90,6 +89,10 @@ class HeldFrame(OutgoingBody):
         self.waiters: list[Source] = []
         self.is_finished = Signal()
         """Once it has its body, or is given up."""
+
+    @property
+    def plain_size(self) -> int:
+        return sum(map(len, self.pieces))
 
     def waits_for(self, other: "HeldFrame") -> bool:
         """Whether it cannot leave before `other` has."""

@@ -91,6 +91,7 @@ class SendPipeline:
             self.encrypted, self._dedup, self._may_compress = True, False, False
         if self._dedup:
             self._look_ahead.note_write(size, replied)
+            self._inflated.ledger.written += size
         self.written += size
         self._quiet_since = None
         counts.plain += size
@@ -196,7 +197,7 @@ class SendPipeline:
         self._sender.answers.on_repair(index, segments)
         if frame := self._sender.queue.frames.get(index):
             frame.repaired = True
-            self._inflated.on_repair(frame)
+            self._inflated.on_repair(frame, segments)
 
     def answer_repairs(self) -> None:
         self._sender.answers.prepare(self._may_compress and self.private_parts is None)

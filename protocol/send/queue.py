@@ -108,6 +108,8 @@ class SendQueue:
             policy, saved = self._sending.unpack, frame.saved or ByteCounts()
             policy.link.note_body(frame.size, frame.sent_at)
             counts.add_savings(saved)
+            if frame.inner is not None:
+                frame.inner.settle(frame.plain_size, frame.size)
             deflate = self.sniffer.note(frame.pieces, saved, frame.has_layout, frame.repaired)
             if deflate and policy.refusal:
                 policy.counts[policy.refusal] += deflate
@@ -199,6 +201,7 @@ class SendQueue:
         self._account.charge(-frame.memory, -frame.credit)
         # Another stream's frame may still point to this one.
         frame.body, frame.pieces, frame.after, frame.previous = [], [], [], None
+        frame.inner = None
         if not frame.sent:
             frame.draft = NO_DRAFT
             frame.is_finished.set()

@@ -53,8 +53,9 @@ class Sender:
 
     @property
     def unacknowledged(self) -> int:
-        pieces = [piece for frame in self.queue.frames.values() for piece in frame.pieces]
-        return sum(map(len, pieces)) + sum(it.cut.size for it in self.pending)
+        return sum(it.plain_size for it in self.queue.frames.values()) + sum(
+            it.cut.size for it in self.pending
+        )
 
     @property
     def finished(self) -> bool:
@@ -104,7 +105,7 @@ class Sender:
     def finish(self, frame: HeldFrame, body: list[Bytes]) -> None:
         """The frame is compressed, and can leave."""
         assert frame.saved is not None
-        literal_size, plain = frame.draft.literal_size, sum(map(len, frame.pieces))
+        literal_size, plain = frame.draft.literal_size, frame.plain_size
         frame.has_layout = bool(frame.draft.unpacking)
         frame.finish(body)
         frame.is_finished.set()
@@ -112,7 +113,8 @@ class Sender:
         frame.saved.compression = literal_size - packed
         # Literals that are whole segments, uncompressed, are the frame's own bytes.
         shared = not body[0][0] & PACKED_LITERALS and not frame.saved.delta
-        memory = min(FRAME_COST + plain + frame.size - (packed if shared else 0), frame.memory)
+        memory = FRAME_COST + plain + frame.size - (packed if shared else 0)
+        memory = min(memory + (frame.inner.memory if frame.inner else 0), frame.memory)
         self.account.charge(memory - frame.memory)
         frame.memory = memory
         frame.saved.deduct(len(body[0]))

@@ -50,6 +50,17 @@ def literal_step(size: int) -> int:
     return -1 - size
 
 
+def names_in(step: Step) -> list[int]:
+    if isinstance(step, tuple):
+        return step[1]
+    return [step] if step is not None and step >= 0 else []
+
+
+def inner_place(body: int, place: int) -> int:
+    """How a Repair names a segment of an inner body. A frame's own segments have lower numbers."""
+    return MAX_SEGMENTS * (1 + body) + place
+
+
 def frame_digest(index: int, flags: int, segment_digests: Iterable[bytes]) -> bytes:
     """A digest of digests, so that a block that crosses again need not be hashed again."""
     header = _DIGEST_HEADER.pack(index, flags & (FIN | RST))

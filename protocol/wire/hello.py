@@ -20,7 +20,11 @@ START_TLS = "start-tls"
 """A site may be asked to start TLS to a target that it has already reached."""
 SIGNATURES = "signatures"
 """A sender may ask about blocks that only the receiver has."""
-FEATURES = (CREDIT, LONG_SYNC, UNPACK, START_TLS, SIGNATURES)
+TRACKS = "tracks"
+"""A layout may describe several bodies that share a frame, and say where each of them ends."""
+INNER_REPAIR = "inner-repair"
+"""A receiver may ask for single segments of a frame's plain bytes."""
+FEATURES = (CREDIT, LONG_SYNC, UNPACK, START_TLS, SIGNATURES, TRACKS, INNER_REPAIR)
 
 Id = Annotated[bytes, Meta(min_length=16, max_length=16)]
 Word = Annotated[str, Meta(max_length=255)]
@@ -39,6 +43,8 @@ class Hello(msgspec.Struct, frozen=True):
     versions: Annotated[tuple[int, ...], Meta(max_length=32)] = VERSIONS
     features: Annotated[tuple[Word, ...], Meta(max_length=64)] = ()
     """Optional abilities. Those that a site does not know, it ignores."""
+    workers: Annotated[int, Meta(ge=1)] | msgspec.UnsetType = msgspec.UNSET
+    """How many threads it has for heavy work."""
 
     @property
     def common_features(self) -> frozenset[str]:

@@ -181,8 +181,9 @@ class HelloExchange:
 
     def _hello(self, uuid: UUID, secret: bytes) -> bytes:
         name, features = self._shared.settings.name, tuple(sorted(self._shared.features))
+        seat, workers = self._instance.value, self._shared.slots.worker_count
         return pack_hello(
-            Hello(uuid, name, self._process, self._instance.value, secret, features=features)
+            Hello(uuid, name, self._process, seat, secret, features=features, workers=workers)
         )
 
 

@@ -8,7 +8,7 @@ from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.block import Block, digest_of, name_of
 from sendonce.protocol.codec.body import Body
 from sendonce.protocol.codec.decoder import Rebuilder
-from sendonce.protocol.codec.deflate.members import slid
+from sendonce.protocol.codec.deflate.contents import slid
 from sendonce.protocol.codec.deflate.models import KNOWN, TOKENS
 from sendonce.protocol.codec.deflate.policy import ALWAYS
 from sendonce.protocol.codec.incoming import IncomingFrame
@@ -100,7 +100,7 @@ def messages(data):
 
 def _signed(data, index, site):
     """With the right digest, which a fuzzer would never find. Unless it is left at zero."""
-    body = Body(data, may_unpack=True)
+    body = Body(data, site.context.features)
     if body.flags & ANSWER or body.layout or not any(body.digest):
         return data
     frame = IncomingFrame(index, body.flags, body)

@@ -16,7 +16,7 @@ from sendonce.protocol.wire.limits import KIB, MIB
 from sendonce.protocol.wire.request import Request
 from tests.packed import FORMS
 
-from .harness import Pair, narrow_names
+from .harness import FEATURES_1_1_0, Pair, narrow_names
 
 _LETTERS = bytes(97 + byte % 16 for byte in range(256))
 
@@ -36,7 +36,7 @@ class Chaos:
         self.pair = Pair(
             budgets=[chance.choice(budgets) * MIB for _ in range(2)],
             caches=[chance.choice([64 * KIB, MIB, 64 * MIB, 64 * MIB]) for _ in range(2)],
-            features=chance.choice([FEATURES, FEATURES, ()]),
+            features=chance.choice([FEATURES, FEATURES, FEATURES, FEATURES_1_1_0, ()]),
             socket_size=chance.choice([4, 32, 256]) * KIB,
             unpack=chance.choice([ALWAYS, ALWAYS, AUTO]),
             workers=chance.choice([1, 2, 8]),

@@ -36,6 +36,7 @@ REQUEST = Request("target", 80)
 RAW = Request("target", 80, dedup=False, compress=False)
 READ_BUFFER = ReadBuffer()
 PLENTY = 1 << 40
+FEATURES_1_1_0 = ("credit", "long-sync", "unpack", "start-tls", "signatures")
 
 
 @contextmanager

@@ -6,13 +6,13 @@ import zlib
 from base64 import b64encode
 
 from sendonce.protocol.codec import kernel
-from sendonce.protocol.codec.deflate.members import Run
+from sendonce.protocol.codec.deflate.contents import Run
 from sendonce.protocol.codec.deflate.models import KNOWN, choose_model
 from sendonce.protocol.wire.unpacking import START
 from tests.compressors import COMPRESSORS
 from tests.packed import chunked, deflated, prose, revised, zipped
 
-from .harness import Pair
+from .harness import FEATURES_1_1_0, Pair
 
 PLAIN = prose(40_000)
 
@@ -39,7 +39,7 @@ def record_models():
 
 def record_streams(sent):
     """A layout alone; then rebuilt frames with holes, and with gaps."""
-    pair = Pair(unpack="always")
+    pair = Pair(unpack="always", features=FEATURES_1_1_0)
     for data in sent:
         pair.open(data)
         packets = []

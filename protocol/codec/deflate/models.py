@@ -4,7 +4,8 @@ from ...wire.limits import KIB, MAX_DESCRIPTION, WINDOW
 from ...wire.unpacking import START, Model
 from .. import kernel
 from ..kernel import CHROMIUM, GO, KLAUSPOST, LIBDEFLATE, NO_MATCHES, ZLIB
-from .members import Run, first_part
+from .contents import Run
+from .members import first_part
 
 TOKENS: Model = (NO_MATCHES, 0, 0, 0, 0, 3, 0, 258)
 """For an unknown compressor. It lists every match, and that list is deduplicated instead."""

@@ -71,6 +71,8 @@ class UnpackPolicy:
     tokens: Effort = field(default_factory=Effort)
     exact: Effort = field(default_factory=Effort)
     delay: float = 0.0
+    last_bet_paid: bool = True
+    """Whether the last frame that went as plain bytes saved anything, after its repairs."""
 
     @property
     def refusal(self) -> str | None:

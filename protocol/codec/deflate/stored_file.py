@@ -2,7 +2,7 @@
 
 from ...wire.limits import KIB
 from ...wire.unpacking import START, Model
-from .members import MemberFinder
+from .finder import DeflateFinder
 from .models import KNOWN, LEAST_SAMPLE, TOKENS, choose_model, describe_runs
 
 READ_SIZE = 128 * KIB
@@ -11,7 +11,7 @@ READ_SIZE = 128 * KIB
 
 class FileUnpacker:
     def __init__(self) -> None:
-        self._finder = MemberFinder()
+        self._finder = DeflateFinder()
         self._model: Model = KNOWN[0]
 
     def feed(self, data: bytes) -> tuple[bytes, bytes]:
@@ -19,7 +19,7 @@ class FileUnpacker:
         contents = self._finder.feed(data)
         if not contents.is_worth_unpacking:
             return b"", b""
-        runs = list(contents.runs.values())
+        runs = contents.runs()
         longest = max(runs, key=lambda it: len(it.data))
         if longest.member is START and len(longest.data) >= LEAST_SAMPLE:
             self._model = choose_model(longest, self._model)

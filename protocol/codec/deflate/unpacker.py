@@ -4,16 +4,18 @@ With a layout alone, the receiver inflates the frame and caches its plain bytes.
 too, it makes the frame from those. Any thread may run all of this, one at a time.
 """
 
-from dataclasses import dataclass, field
+from collections.abc import Set
+from dataclasses import dataclass
 
-from ...framing.holes import take_out
-from ...wire.limits import KIB, MAX_PLAIN
-from ...wire.unpacking import Layout, Unpacking, pack_layout, pack_unpacking
+from ...framing.holes import left_over
+from ...wire.hello import TRACKS
+from ...wire.limits import KIB, MAX_LAYOUT, MAX_PLAIN
+from ...wire.unpacking import Layout, Member, Track, Unpacking, pack_layout, pack_unpacking
 from ..compression import compress
 from ..kernel import Space
 from .backlog import Backlog
+from .contents import Contents, Run, TrackContents
 from .finder import DeflateFinder
-from .members import Contents, Run
 from .peer_state import PeerInflateState
 
 USUAL_PLAIN = MAX_PLAIN // 3
@@ -21,19 +23,22 @@ USUAL_PLAIN = MAX_PLAIN // 3
 LEAST_SIZE, FIRST_SIZE, MOST_SIZE = 64 * KIB, 256 * KIB, 512 * KIB
 MOST_LAYOUT = 48 * KIB
 """What a body has room for, beside a whole frame of literals."""
+MOST_RESUMES = 40 * KIB
+"""Of that, for resume points."""
+LEAST_WITH_ENDS = 32 * KIB
+"""A smaller frame is soon deflated again, and saying where its tracks end would not pay."""
 # Links that are worth unpacking for leave the time.
 LEVEL = 9
 
 
 @dataclass(slots=True)
 class Inflated:
-    layout: Layout | None = None
-    """None if the peer is not to follow."""
-    runs: list[Run] = field(default_factory=list)
-    plain: bytes = b""
-    hole_bytes: bytes = b""
-    passed_over: int = 0
-    """Deflate bytes that grew too much."""
+    layout: Layout
+    """With all that the peer needs to make the frame, but for a model."""
+    runs: list[Run]
+    plain: bytes
+    members: list[Member | None]
+    """The one that each track's first run continues."""
 
     @property
     def packed_size(self) -> int:
@@ -56,9 +61,12 @@ class Unpacker:
         return self.backlog.memory + self.finder.memory
 
     def give_up(self) -> None:
-        """On the member that the stream is in. The rest of that goes as it is."""
-        self.backlog, self.peer.follows = Backlog(), False
-        self.finder.skip_unseen()
+        """On the members that the stream is in. The rest of those goes as it is."""
+        if self.backlog:
+            self.backlog = Backlog()
+            self.finder.skip_unseen()
+        self.finder.forget()
+        self.peer.followed.clear()
 
     def catch_up(self, space: Space, blocks: int) -> int:
         """On the oldest blocks of the backlog. Returns how many plain bytes they had."""
@@ -69,43 +77,72 @@ class Unpacker:
             if (block := self.backlog.take(space)) is None:
                 self.finder.skip_unseen()
             else:
-                inflated += self.finder.feed(block, keep=False).inflated
+                inflated += self.finder.feed(block, keep_runs=False).inflated
         return inflated
 
-    def take_apart(self, data: bytes) -> Inflated:
-        """The stream's next frame. There must be no backlog."""
+    def take_apart(self, data: bytes, features: Set[str]) -> tuple[Inflated | None, int]:
+        """The stream's next frame. There must be no backlog.
+
+        Returns None if the peer is not to follow it, and how many deflate bytes grew too much.
+        """
         contents = self.finder.feed(data)
-        runs = contents.runs.values()
-        if plain := sum(len(it.plain) for it in runs):
-            fitting = USUAL_PLAIN * sum(len(it.data) for it in runs) // plain
+        if plain := sum(len(it.plain) for it in contents.runs()):
+            fitting = USUAL_PLAIN * sum(len(it.data) for it in contents.runs()) // plain
             self.frame_size = min(max(fitting, LEAST_SIZE), MOST_SIZE)
-        inflated = Inflated(self._layout_of(contents), passed_over=contents.passed_over)
-        if inflated.layout is not None and contents.runs:
-            inflated.runs, inflated.plain = list(contents.runs.values()), contents.plain()
-            inflated.hole_bytes = take_out(data, contents.holes)[1]
-        return inflated
+        followed, self.peer.followed = self.peer.followed, set()
+        idle = self._choose_tracks(contents, followed, len(data), TRACKS in features)
+        layout = self._layout_of(contents, followed, data)
+        if not (contents.runs() or idle) or not _fits(layout, features):
+            return None, contents.passed_over
+        self.peer.followed = idle | {number for number, it in contents.tracks.items() if it.goes_on}
+        members = [it.continued for it in contents.tracks.values()]
+        return Inflated(layout, contents.runs(), contents.plain(), members), contents.passed_over
 
-    def _layout_of(self, contents: Contents) -> Layout | None:
-        peer = self.peer
-        followed, peer.follows = peer.follows, False
-        if not contents.is_worth_unpacking:
-            peer.follows = followed and not contents.kept
-            return Layout(contents.holes, [0]) if peer.follows else None
-        doubted, peer.is_doubted, first = peer.is_doubted, False, contents.continued
-        resume = first.member if first and (doubted or not followed) else None
-        if resume and not followed and len(_pack(resume[1])[1]) > peer.resume_allowance:
-            del contents.runs[0]
-            resume, contents.goes_on = None, contents.goes_on and bool(contents.runs)
-        layout = Layout(contents.holes, contents.spans(), resume)
-        if not contents.runs or len(_pack(pack_layout(layout))[1]) > MOST_LAYOUT:
-            return None
-        peer.follows = contents.goes_on
-        return layout
+    def _choose_tracks(
+        self, contents: Contents, followed: set[int], size: int, takes_several: bool
+    ) -> set[int]:
+        """Leaves in `contents` those that the layout is to list. Returns the idle ones."""
+        tracks = {number: it for number, it in contents.tracks.items() if it.kept}
+        idle = (followed & self.finder.inside.keys()) - tracks.keys()
+        if not contents.is_worth_unpacking or (idle and not takes_several):
+            tracks = {}
+        elif not takes_several:
+            best = max(tracks, key=lambda it: (it in followed, tracks[it].packed_size))
+            tracks = {best: tracks[best]}
+        nothing = TrackContents([0, size], memoryview(b""))
+        contents.tracks = tracks | dict.fromkeys(sorted(idle), nothing)
+        return idle
+
+    def _layout_of(self, contents: Contents, followed: set[int], data: bytes) -> Layout:
+        peer, tracks = self.peer, list[Track]()
+        is_doubted = peer.is_doubted and bool(followed)
+        room = MOST_RESUMES if is_doubted else min(peer.resume_allowance, MOST_RESUMES)
+        for number, track in contents.tracks.items():
+            resume = track.continued if is_doubted or number not in followed else None
+            if resume and (room := room - len(_pack(resume[1])[1])) < 0:
+                track.leave_continued_run()
+                resume = None
+            tracks.append(Track(number, track.holes, track.spans(), resume))
+        peer.is_doubted &= not contents.runs()
+        if not contents.runs():
+            return Layout(tracks)
+        ends = [it.end() for it in contents.tracks.values() if len(data) >= LEAST_WITH_ENDS]
+        return Layout(tracks, None, left_over(data, [it.holes for it in tracks]), ends)
 
 
-def packed_unpacking(layout: Layout, *bodies: list[memoryview]) -> bytes:
+def packed_unpacking(layout: Layout, features: Set[str], *bodies: list[memoryview]) -> bytes:
     """For a draft. `bodies` are the inner ones: plain, and then of the description."""
-    return pack_unpacking(Unpacking(*_pack(pack_layout(layout)), *bodies))
+    if not bodies:
+        layout = Layout(layout.tracks, layout.model)
+    return pack_unpacking(Unpacking(*_pack(pack_layout(layout, features)), *bodies))
+
+
+def _fits(layout: Layout, features: Set[str]) -> bool:
+    return (
+        layout.is_within_limits
+        and len(pack_layout(layout, features)) < MAX_LAYOUT - KIB
+        and len(packed_unpacking(layout, features)) <= MOST_LAYOUT
+    )
 
 
 def _pack(data: bytes) -> tuple[bool, bytes]:

@@ -19,7 +19,7 @@ from sendonce.protocol.wire.limits import KIB, MAX_PLAIN, MIB
 from sendonce.protocol.wire.request import Request
 from tests.packed import FORMS, chunked, deflated, prose, revised
 from tests.protocol.application import Conversation
-from tests.protocol.harness import Pair, paused_writer
+from tests.protocol.harness import FEATURES_1_1_0, Pair, paused_writer
 from tests.protocol.timed import TimedLink
 
 OLD = prose(900 * KIB)
@@ -245,7 +245,7 @@ def test_auto_rebuilds_only_where_the_link_is_the_bottleneck(rate, rebuilds):
 
 def test_a_recorded_link_is_understood():
     recorded = json.loads((Path(__file__).parents[1] / "wire-1-unpack.json").read_text())
-    pair = Pair()
+    pair = Pair(features=FEATURES_1_1_0)
     for number, (packets, sent) in enumerate(
         zip(recorded["streams"], recorded["sent"], strict=True)
     ):

@@ -12,7 +12,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sendonce.protocol.codec import kernel as chosen
-from sendonce.protocol.codec.deflate.members import Run, slid
+from sendonce.protocol.codec.deflate.contents import Run, slid
 from sendonce.protocol.codec.deflate.models import KNOWN, TOKENS, choose_model
 from sendonce.protocol.codec.kernel import _native
 from sendonce.protocol.wire.limits import MAX_PLAIN
