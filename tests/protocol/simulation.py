@@ -1,4 +1,4 @@
-"""Runs the real sessions, drivers and pumps through chaos.py and weather.py, once for each seed.
+"""Runs the real sessions, drivers and pumps through chaos.py, weather.py and nights.py.
 
 python -m tests.protocol.simulation [SEED | FIRST-LAST ...]
 """
@@ -9,6 +9,7 @@ from collections import Counter
 from sendonce.protocol.states import TRAITS
 
 from .chaos import Chaos
+from .nights import Nights
 from .weather import Weather
 
 PATHS = (
@@ -18,6 +19,7 @@ PATHS = (
     "dropped", "reference", "delta", "compression", "passed through", "crowded", "slow reader",
     "paused reader", "timed cut", "unpacking", "reported late",
     "offers and signatures", "delayed answer", "cut before an answer",
+    "gzip saved in spite of repairs", "gzip after a loss",
     *(state.name for state, traits in TRAITS.items() if not traits.over),
 )  # fmt: skip
 
@@ -28,6 +30,8 @@ def simulate(seeds):
     for seed in seeds:
         try:
             reached += Chaos(seed).run() + Weather(seed).run()
+            if seed % 4 == 0:  # It takes longer than the other two together.
+                reached += Nights(seed).run()
         except Exception as error:
             error.add_note(f"to repeat it: python -m tests.protocol.simulation {seed}")
             raise
