@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Sequence, Set
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import msgspec
 
@@ -51,6 +52,11 @@ class Draft:
         if literals:
             self.literals.append(literals)
             self.literal_size += len(literals)
+
+    def literals_by_step(self) -> list[Bytes]:
+        starts = [*kernel.survey(self.steps, MAX_BLOCK, False)[0], self.literal_size]
+        whole = memoryview(b"".join(self.literals))
+        return [whole[start:end] for start, end in pairwise(starts)]
 
     def compress(self, level: int) -> list[Bytes]:
         """The body, in pieces: its head, then its literals. Safe on another thread."""

@@ -7,7 +7,7 @@ from ..codec import kernel
 from ..codec.encoder import Matched
 from ..codec.kernel import MAX_NAMED, NAME_COST, CacheChanges, Copy, Signed, Space
 from ..wire.frame import Delta
-from ..wire.limits import MAX_BLOCK, MAX_SEGMENTS, MAX_SOURCES, PIECE
+from ..wire.limits import MAX_SEGMENTS, MAX_SOURCES, PIECE
 
 
 @dataclass(slots=True)
@@ -33,9 +33,7 @@ class OfferResult:
         draft, pieces, named = matched.draft, matched.pieces, matched.named
         if draft.literal_size < PIECE:
             return
-        starts = [*kernel.survey(draft.steps, MAX_BLOCK, False)[0], draft.literal_size]
-        whole = memoryview(b"".join(draft.literals))
-        literals: list[Bytes] = [whole[starts[it] : starts[it + 1]] for it in range(len(pieces))]
+        literals = draft.literals_by_step()
         places = [place for place, it in enumerate(literals) if len(it) >= PIECE]
         found = kernel.find_signed([pieces[it] for it in places], list(self.signed.values()))
         all_named, gain = dict.fromkeys(named), 0

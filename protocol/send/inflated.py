@@ -47,7 +47,6 @@ from .matching import Matcher
 from .outgoing import HeldFrame
 from .pending import PendingBytes
 from .repair import are_inner
-from .risk import RiskLedger
 from .sender import Sender
 from .sending import Sending
 
@@ -88,13 +87,12 @@ class _Inner:
 class InflatedForm:
     __slots__ = (
         "_context", "_held", "_inner", "_is_alert", "_jobs", "_matcher", "_policy", "_sender",
-        "_start", "_unpacker", "ledger",
+        "_start", "_unpacker",
     )  # fmt: skip
 
     def __init__(self, sending: Sending, sender: Sender, matcher: Matcher, start: int) -> None:
         self._context, self._policy = sending.context, sending.unpack
         self._sender, self._jobs, self._matcher = sender, sender.jobs, matcher
-        self.ledger = RiskLedger(self._policy)
         self._start = start
         self._unpacker = Unpacker()
         self._inner: _Inner | None = None
@@ -324,7 +322,7 @@ class InflatedForm:
     ) -> bool:
         """`new` is how much of the draft is plain bytes that need no block."""
         inflated, size, queue = candidate.inflated, len(draft.unpacking), self._sender.queue
-        inner = InnerForm(candidate.plain, told, self.ledger)
+        inner = InnerForm(candidate.plain, told)
         layout, room = replace(inflated.layout, model=candidate.model), frame.plain_size - size
         is_repairable = INNER_REPAIR in self._context.features and inner.keep_layout(
             layout, inflated.members, room
@@ -332,9 +330,9 @@ class InflatedForm:
         # A repair leaves those out. With tokens too it may be no smaller than the whole frame.
         stake = size - new if is_repairable and candidate.model != TOKENS else size
         named = [name for body in (*candidate.plain, *told) for name in body.named]
-        if not (self.ledger.allows(stake) and queue.change_named(frame, named)):
+        if not (queue.risk.allows(stake) and queue.change_named(frame, named)):
             return False
-        inner.bet(stake)
+        queue.risk.bet(frame, stake)
         frame.draft, frame.inner, frame.saved = draft, inner, ByteCounts(unpacking=frame.plain_size)
         return True
 

@@ -17,7 +17,6 @@ from ..codec.deflate.unpacker import LEVEL
 from ..codec.encoder import Matched
 from ..wire.frame import ANSWER, UNCACHED, inner_place, literal_step, names_in
 from ..wire.unpacking import Layout, Member, Unpacking, pack_unpacking
-from .risk import RiskLedger
 
 SEGMENT_COST, NAME_COST, SIZE_COST = 256, 40, 40
 
@@ -32,16 +31,9 @@ class _Segment:
 
 
 class InnerForm:
-    __slots__ = (
-        "_layout", "_ledger", "_plain_count", "_segments", "_stake", "_step_counts", "cost",
-    )  # fmt: skip
+    __slots__ = ("_layout", "_plain_count", "_segments", "_step_counts")
 
-    def __init__(
-        self, plain: list[Matched], description: list[Matched], ledger: RiskLedger
-    ) -> None:
-        self.cost = 0
-        """Of the answers that were made about it."""
-        self._ledger, self._stake = ledger, 0
+    def __init__(self, plain: list[Matched], description: list[Matched]) -> None:
         self._layout: Layout | None = None
         bodies, self._plain_count = [*plain, *description], len(plain)
         self._step_counts = [len(it.pieces) for it in bodies]
@@ -98,10 +90,3 @@ class InnerForm:
         plain, description = bodies[: self._plain_count], bodies[self._plain_count :]
         unpacking = pack_unpacking(Unpacking(False, b"", plain, description))
         return Draft(ANSWER, unpacking=unpacking) if len(unpacking) < len(data) else None
-
-    def bet(self, stake: int) -> None:
-        self._stake = stake
-        self._ledger.bet(stake)
-
-    def settle(self, frame_size: int, body_size: int) -> None:
-        self._ledger.settle(self._stake, frame_size - body_size - self.cost)

@@ -63,7 +63,7 @@ class HeldFrame(OutgoingBody):
 
     __slots__ = (
         "added", "after", "credit", "end", "flags", "has_layout", "inner", "is_finished",
-        "pieces", "previous", "repaired", "saved", "sent", "sent_at", "waiters",
+        "pieces", "previous", "repair_size", "saved", "sent", "sent_at", "stake", "waiters",
     )  # fmt: skip
 
     def __init__(
@@ -77,7 +77,11 @@ class HeldFrame(OutgoingBody):
         """The credit that the stream has ever spent, up to and with this frame."""
         self.sent, self.sent_at = False, 0.0
         self.saved: ByteCounts | None = None
-        self.has_layout = self.repaired = False
+        self.has_layout = False
+        self.stake = 0
+        """See risk.py."""
+        self.repair_size = 0
+        """Of the answers that were made about it."""
         self.added: list[int] = []
         """The blocks that it carries, for as long as other streams should wait for it."""
         self.inner: InnerForm | None = None

@@ -12,6 +12,7 @@
                         cached (matching.py). From here on, the bytes are a frame.
     the inflated form   Deflate data is inflated, and its plain bytes are cut, fetched and matched
                         in the same way. The frame takes that form if it is smaller (inflated.py).
+                        Either form stakes only so much on the peer's cache (risk.py).
     compress            zstd, for the literals that are left (level.py).
     queue               The body waits for its turn on the link, and is held until the peer has
                         acknowledged it (sender.py, queue.py).
@@ -91,9 +92,9 @@ class SendPipeline:
             self.encrypted, self._dedup, self._may_compress = True, False, False
         if self._dedup:
             self._look_ahead.note_write(size, replied)
-            self._inflated.ledger.written += size
         self.written += size
         self._quiet_since = None
+        self._sender.queue.risk.written += size
         counts.plain += size
         counts.passed_through += size * self.encrypted
         if self.private_parts is not None and size:
@@ -146,6 +147,7 @@ class SendPipeline:
                 matching.release()
             if candidate is not None:
                 yield from inflated.use_if_smaller(frame, candidate)
+            sender.queue.risk.bet_on_deltas(frame)
             sender.finish(frame, (yield from self._sending.compress(self._jobs, frame.draft)))
 
     def _split_off_secrets(self, data: memoryview, private: range, close_block: bool) -> None:
@@ -196,7 +198,6 @@ class SendPipeline:
     def on_repair(self, index: int, segments: list[int]) -> None:
         self._sender.answers.on_repair(index, segments)
         if frame := self._sender.queue.frames.get(index):
-            frame.repaired = True
             self._inflated.on_repair(frame, segments)
 
     def answer_repairs(self) -> None:

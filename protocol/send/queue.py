@@ -8,19 +8,22 @@ from ..scheduler import Lane
 from ..wire.messages import Partial, Slice
 from .credit import SendAccount
 from .outgoing import NO_DRAFT, HeldFrame, OutgoingBody
+from .risk import RiskLedger
 from .sending import Sending
 
 
 class SendQueue:
     __slots__ = (
         "_account", "_acked_to", "_context", "_current", "_cursor", "_end", "_paced", "_sending",
-        "_stream", "acks_heard", "answers", "frames", "lane", "next_index", "served", "sniffer",
+        "_stream", "acks_heard", "answers", "frames", "lane", "next_index", "risk", "served",
+        "sniffer",
     )  # fmt: skip
 
     def __init__(
         self, stream: int, sending: Sending, account: SendAccount, sniffer: Sniffer
     ) -> None:
         self.sniffer = sniffer
+        self.risk = RiskLedger(sending.unpack)
         self.lane: Lane | None = None
         self.served = [0, 0, 0]
         self.frames: dict[int, HeldFrame] = {}
@@ -108,9 +111,10 @@ class SendQueue:
             policy, saved = self._sending.unpack, frame.saved or ByteCounts()
             policy.link.note_body(frame.size, frame.sent_at)
             counts.add_savings(saved)
-            if frame.inner is not None:
-                frame.inner.settle(frame.plain_size, frame.size)
-            deflate = self.sniffer.note(frame.pieces, saved, frame.has_layout, frame.repaired)
+            self.risk.settle(frame)
+            deflate = self.sniffer.note(
+                frame.pieces, saved, frame.has_layout, frame.repair_size > 0
+            )
             if deflate and policy.refusal:
                 policy.counts[policy.refusal] += deflate
             self._release(frame)

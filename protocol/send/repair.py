@@ -93,8 +93,7 @@ class RepairAnswers:
         answer.finish(body)
         if frame.saved is not None:
             frame.saved.deduct(answer.size)
-        if frame.inner is not None:
-            frame.inner.cost += answer.size
+        frame.repair_size += answer.size
         if self._partial is not None:
             answer.skip(self._partial)
             self._partial = None

@@ -1,13 +1,17 @@
-"""Keeps a stream's inflated forms from costing more than the stream would without them.
+"""Keeps a stream from costing much more than it would with no proxy, whatever the peer has lost.
 
-A frame that goes as plain bytes is a bet that the peer still has the blocks which it names. If the
-peer has lost them, the frame's body was sent for nothing. So each stream has a margin to bet with:
-a small share of its bytes, and all that it has saved so far. A stream whose bets fail runs out of
-margin, and its frames go as they are until it has earned more.
+A frame that names blocks is a bet that the peer still has them. If it has not, segments cross again
+whole, and some of the first body was sent for nothing: the literals of its deltas, or most of an
+inflated form. That is the frame's *stake*. It matters only for data that does not compress.
+
+Each stream has a margin to bet with: a small share of its bytes, and all that it has saved so far.
+One whose bets fail runs out of margin, and sends bytes as they are until it has earned more.
 """
 
 from ..codec.deflate.policy import UnpackPolicy
+from ..wire.frame import literal_step
 from ..wire.limits import KIB
+from .outgoing import HeldFrame
 
 SHARE = 16
 TRUST = 32 * KIB
@@ -21,15 +25,36 @@ class RiskLedger:
         self.written = 0
         self._policy = policy
         self._balance = 0
-        """What settled bets have saved, less what open ones have at stake."""
+        """What acknowledged frames have saved, less what the others have at stake."""
 
     def allows(self, stake: int) -> bool:
         return stake <= self.written // SHARE + self._balance + TRUST * self._policy.last_bet_paid
 
-    def bet(self, stake: int) -> None:
+    def bet(self, frame: HeldFrame, stake: int) -> None:
+        frame.stake = stake
         self._balance -= stake
 
-    def settle(self, stake: int, saved: int) -> None:
-        """`saved` is negative if the frame and its repairs came to more than its size."""
-        self._balance += stake + saved
-        self._policy.last_bet_paid = saved > 0
+    def bet_on_deltas(self, frame: HeldFrame) -> None:
+        """If it cannot afford them, those that save least become literals."""
+        draft, saved = frame.draft, frame.saved
+        if saved is None or not saved.delta or draft.compressible:
+            return
+        literals = draft.literals_by_step()
+        deltas = [place for place, step in enumerate(draft.steps) if isinstance(step, tuple)]
+        stake = sum(len(literals[place]) for place in deltas)
+        for place in sorted(deltas, key=lambda it: -len(literals[it]) / len(frame.pieces[it])):
+            own, piece = len(literals[place]), frame.pieces[place]
+            if self.allows(stake) or own <= len(piece) // SHARE:
+                break
+            draft.steps[place], literals[place] = literal_step(len(piece)), piece
+            draft.literals, draft.literal_size = literals, draft.literal_size + len(piece) - own
+            saved.delta -= len(piece) - own
+            stake -= own
+        self.bet(frame, stake)
+
+    def settle(self, frame: HeldFrame) -> None:
+        """Once it is acknowledged."""
+        saved = frame.plain_size - frame.size - frame.repair_size
+        self._balance += frame.stake + saved
+        if frame.stake:
+            self._policy.last_bet_paid = saved > 0 or not frame.repair_size

@@ -72,7 +72,7 @@ class UnpackPolicy:
     exact: Effort = field(default_factory=Effort)
     delay: float = 0.0
     last_bet_paid: bool = True
-    """Whether the last frame that went as plain bytes saved anything, after its repairs."""
+    """See send/risk.py."""
 
     @property
     def refusal(self) -> str | None:
