@@ -74,6 +74,11 @@ class Candidate:
     tokens_turn: Claim | None = None
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
 
+    @property
+    def is_vouched_for(self) -> bool:
+        """Whether it names blocks that the peer has only just said it has."""
+        return self.offer is not None and self.offer.gain > 0
+
 
 class _Inner:
     """What a stream needs once it has had deflate data."""
@@ -177,6 +182,8 @@ class InflatedForm:
             )
             if made is not None and self._replace(frame, candidate, description, *made):
                 outcome = "rebuilt"
+        if frame.inner is None and not candidate.is_vouched_for:
+            self._sender.queue.risk.bet_on_deltas(frame)
         policy.counts[outcome] += inflated.packed_size
         policy.note_frame(inflated.packed_size, candidate.stopwatch.seconds, candidate.holds_up)
 
@@ -329,6 +336,7 @@ class InflatedForm:
         )
         # A repair leaves those out. With tokens too it may be no smaller than the whole frame.
         stake = size - new if is_repairable and candidate.model != TOKENS else size
+        stake *= not candidate.is_vouched_for
         named = [name for body in (*candidate.plain, *told) for name in body.named]
         if not (queue.risk.allows(stake) and queue.change_named(frame, named)):
             return False

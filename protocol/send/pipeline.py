@@ -147,7 +147,6 @@ class SendPipeline:
                 matching.release()
             if candidate is not None:
                 yield from inflated.use_if_smaller(frame, candidate)
-            sender.queue.risk.bet_on_deltas(frame)
             sender.finish(frame, (yield from self._sending.compress(self._jobs, frame.draft)))
 
     def _split_off_secrets(self, data: memoryview, private: range, close_block: bool) -> None:

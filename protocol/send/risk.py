@@ -1,8 +1,8 @@
-"""Keeps a stream from costing much more than it would with no proxy, whatever the peer has lost.
+"""Keeps deflate data from costing much more than its size, whatever the peer has lost.
 
 A frame that names blocks is a bet that the peer still has them. If it has not, segments cross again
 whole, and some of the first body was sent for nothing: the literals of its deltas, or most of an
-inflated form. That is the frame's *stake*. It matters only for data that does not compress.
+inflated form. That is the frame's *stake*.
 
 Each stream has a margin to bet with: a small share of its bytes, and all that it has saved so far.
 One whose bets fail runs out of margin, and sends bytes as they are until it has earned more.
@@ -37,7 +37,7 @@ class RiskLedger:
     def bet_on_deltas(self, frame: HeldFrame) -> None:
         """If it cannot afford them, those that save least become literals."""
         draft, saved = frame.draft, frame.saved
-        if saved is None or not saved.delta or draft.compressible:
+        if saved is None or not saved.delta:
             return
         literals = draft.literals_by_step()
         deltas = [place for place, step in enumerate(draft.steps) if isinstance(step, tuple)]

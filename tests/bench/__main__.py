@@ -31,7 +31,7 @@ def suites(chart=None):
     """Each suite's parts. One that fails does not stop the others."""
     return {
         "savings": [functools.partial(savings.from_memory, chart=chart), savings.from_redis],
-        "unpacking": [unpacking.savings, unpacking.times],
+        "unpacking": [unpacking.by_default, unpacking.savings, unpacking.times],
         "one-sided": [savings.one_sided],
         "speed": [speed.from_memory],
         "redis": [speed.from_redis, speed.from_distant_redis],

@@ -1,5 +1,7 @@
 """Bytes and time for compressed files, in which one early edit changes every later byte."""
 
+import random
+
 from tests.compressors import COMPRESSORS
 from tests.packed import chunked, deflated
 from tests.rig import Pair, Relay
@@ -18,6 +20,37 @@ CASES = {
     "database, by pigz": ("database", COMPRESSORS["pigz"], 250),
     "zip": ("zip", bytes, 220),
 }
+
+
+DEFAULT_LIMITS = {
+    "source, by gzip": 700,
+    "binary, by Go": 2500,
+    "bundle, by Node": 4200,
+    "zip": 450,
+}
+
+
+def by_default(report):
+    for tool in ("go", "node"):
+        need(tool)
+    report.table(
+        "Gzip by default",
+        "A pair at 100 Mbit/s and 40 ms carries 8 MiB of other data, the old version and the new.",
+        "Workload | Changed, kB | Target | Time ÷ no proxy | Target",
+    )
+    for case, limit in DEFAULT_LIMITS.items():
+        name, compress, _ = CASES[case]
+        old, new = map(compress, corpus.load(name))
+        path = {"rtt": 0.04, "mbit": 100}
+        with Pair(**path) as pair, Relay(pair.origin.port, **path) as bare:
+            pair.upload(random.randbytes(8 << 20))
+            theirs, first = pair.origin.upload(bare.port, new), pair.upload(old)
+            before, changed = pair.link.carried, pair.upload(new)
+            report.row(
+                case,
+                at_most((pair.link.carried - before) / 1000, limit),
+                at_most(max(first, changed) / theirs, 1.5, "{:.2f}"),
+            )
 
 
 def savings(report):

@@ -23,7 +23,16 @@ from sendonce.protocol.wire.messages import (
     pack,
 )
 from tests import reference_kernel
-from tests.packed import FORMS, chunked, deflated, prose, revised
+from tests.packed import (
+    FORMS,
+    as_png,
+    chunked,
+    deflated,
+    in_http2_frames,
+    prose,
+    revised,
+    signed_for_s3,
+)
 from tests.protocol.forge import OFFENCES, body, copy_op, plain_body, whole
 from tests.protocol.harness import Pair
 from tests.protocol.record_wire import FEATURE_MESSAGES, HELLO, MESSAGES
@@ -76,6 +85,7 @@ def decoder():
         [signed(names[2:] * 9)],
         [plain_body(b"plain")],
         list(_unpacked_bodies()),
+        _repaired_bodies(),
     ]
     return [SEPARATOR.join(bodies) for bodies in conversations]
 
@@ -113,7 +123,14 @@ def signatures():
 
 
 def unpacking():
-    return [form(prose(2000)) + b"\x09\xc8\x40" for form in FORMS.values()]
+    forms = [form(prose(3000)) for form in FORMS.values()]
+    packed = deflated(prose(2000))
+    forms += [
+        in_http2_frames(packed, chunked(packed, 300), size=200, padding=3),
+        chunked(signed_for_s3(packed, 250), 400),
+        as_png(prose(9000), 1024),
+    ]
+    return [it + b"\x09\xc8\x40\0" for it in forms]
 
 
 def _unpacked_bodies():
@@ -126,6 +143,18 @@ def _unpacked_bodies():
         pair.finish()
 
 
+def _repaired_bodies():
+    """A frame with two tracks whose plain bytes are missing, and the answer that brings them."""
+    pair, plain = Pair(unpack="always"), prose(3000)
+    pair.transfer(in_http2_frames(deflated(plain), deflated(prose(300, 1)), size=500))
+    pair.far.evict_all()
+    new = in_http2_frames(deflated(revised(plain), 1), deflated(prose(300, 1)), size=500)
+    queue = pair.open(new).ends[0].sender.queue
+    pair.round_trip()
+    pair.near.prepare()
+    return [b"".join(it.body) for it in (queue.frames[0], *queue.answers)]
+
+
 def frames():
     return [random.Random(seed).randbytes(200) for seed in range(40)]
 
@@ -133,6 +162,7 @@ def frames():
 SEEDS = {
     "deflate": deflate,
     "unpacking": unpacking,
+    "framing": unpacking,
     "signatures": signatures,
     "frames": frames,
     "messages": messages,

@@ -2,6 +2,7 @@
 
 import random
 from contextlib import suppress
+from itertools import accumulate, pairwise
 
 from sendonce.protocol.budget import SPARED
 from sendonce.protocol.codec import kernel
@@ -11,8 +12,11 @@ from sendonce.protocol.codec.decoder import Rebuilder
 from sendonce.protocol.codec.deflate.contents import slid
 from sendonce.protocol.codec.deflate.models import KNOWN, TOKENS
 from sendonce.protocol.codec.deflate.policy import ALWAYS
+from sendonce.protocol.codec.deflate.repacker import inflate_as_told
+from sendonce.protocol.codec.deflate.unpacker import Unpacker
 from sendonce.protocol.codec.incoming import IncomingFrame
 from sendonce.protocol.errors import ProtocolError
+from sendonce.protocol.framing.holes import keep, put_back
 from sendonce.protocol.resume import SyncReader
 from sendonce.protocol.session import StreamCrashed, StreamOpened
 from sendonce.protocol.states import Event
@@ -20,7 +24,8 @@ from sendonce.protocol.wire.frame import ANSWER, frame_digest
 from sendonce.protocol.wire.hello import FEATURES, unpack_hello
 from sendonce.protocol.wire.limits import MAX_FRAME, MIB
 from sendonce.protocol.wire.messages import Open, Signatures, Slice, Sync, pack, unpack
-from sendonce.protocol.wire.unpacking import START
+from sendonce.protocol.wire.unpacking import START, pack_layout, unpack_layout
+from tests.packed import http2_frame
 from tests.protocol.codec.kernel_script import Script
 from tests.protocol.harness import REQUEST, Pair
 
@@ -177,6 +182,25 @@ def signatures(data):
             pair.tick(0)
             pair.tick(3)
             pair.finish()
+
+
+def framing(data):
+    """An application's bytes, in reads that they choose. The receiver must find what was told."""
+    unpacker, members, features = Unpacker(), {}, frozenset(FEATURES)
+    first, *sizes = (data[-4:] or b"\0")[::-1]
+    if first % 2:
+        data = http2_frame(4, 0, 0, b"") + data
+    for start, end in pairwise([0, *accumulate(sizes), len(data) + 765]):
+        if not (frame := data[start:end]):
+            continue
+        if (inflated := unpacker.take_apart(frame, features)[0]) is None:
+            members = {}
+            continue
+        layout = unpack_layout(pack_layout(inflated.layout, features), features)
+        plain, _, members = inflate_as_told(layout, members, frame)
+        assert plain == inflated.plain and members.keys() == unpacker.peer.followed
+        kept = [(keep(frame, it.holes), it.holes) for it in layout.tracks]
+        assert not inflated.runs or put_back(kept, layout.hole_bytes, len(frame)) == frame
 
 
 def unpacking(data):

@@ -28,6 +28,7 @@ def test_the_seeds_get_as_far_as_delivering_bytes(target, monkeypatch):
         ("frames", "rebuild"),
         ("deflate", "redeflate"),
         ("unpacking", "inflate"),
+        ("framing", "inflate"),
         ("signatures", "find_signed"),
     ],
 )

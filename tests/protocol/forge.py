@@ -10,6 +10,7 @@ from sendonce.protocol.wire import limits
 from sendonce.protocol.wire.frame import (
     ANSWER,
     CLOSES,
+    HAS_UNPACKING,
     PACKED_LITERALS,
     PACKED_RECIPE,
     UNCACHED,
@@ -53,6 +54,13 @@ def frame(*arguments, **options):
     return [pack([whole(body(*arguments, **options))])]
 
 
+def with_layout(layout, plain=(), flags=0):
+    pack_one = msgspec.msgpack.encode
+    unpacking = pack_one([False, pack_one(layout), plain, []])
+    head = struct.pack("<B16sIBI", flags, bytes(16), 1 | HAS_UNPACKING, 0x90, len(unpacking))
+    return [pack([whole(head + unpacking)])]
+
+
 def copy_op(size):
     """A delta's ops that copy the first `size` bytes, which is under 2 MiB."""
     return bytes([0, size & 127 | 128, size >> 7 & 127 | 128, size >> 14, 0])
@@ -81,7 +89,22 @@ _MISSING = frame([1], flags=CLOSES)
 _NAMES = [(copy_op(1), list(range(at, at + 32))) for at in range(0, limits.MAX_REFERENCES, 32)]
 _FRAMES = [whole(body([1]), index) for index in range(limits.MAX_FRAMES_IN_FLIGHT + 1)]
 
+_TRACK, _MODEL = [1, [], [0]], [0] * 8
 OFFENCES = {
+    "too many tracks": (with_layout([[_TRACK] * (limits.MAX_TRACKS + 1)]), "passes a limit"),
+    "tracks that keep too much": (with_layout([[[1, [], [MAX_FRAME]]] * 2]), "passes a limit"),
+    "too many sizes": (with_layout([[[1, [0] * 4096, [0]]] * 4]), "passes a limit"),
+    "a track with no end": (with_layout([[_TRACK] * 2, None, b"", [[0, None, 0]]]), "a limit"),
+    "a hole with no size": (with_layout([[[1, [5], [0]]]]), "a hole with no size"),
+    "inner bodies of another size": (
+        with_layout([[[1, [], [0, 5]]], _MODEL], [body([])]),
+        "do not fit the frame",
+    ),
+    "an inner answer in a frame": (
+        with_layout([[_TRACK], _MODEL], [body([], flags=ANSWER)]),
+        "is an answer, or should be",
+    ),
+    "an inner frame in an answer": (with_layout([], [body([])], ANSWER), "or should be"),
     "not MessagePack": ([b"\xc1"], _MESSAGE),
     "empty packet": ([b""], _MESSAGE),
     "trailing bytes": ([pack([Ping(1)]) + b"\0"], _MESSAGE),

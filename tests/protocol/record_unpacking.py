@@ -1,4 +1,7 @@
-"""Made wire-1-unpack.json, which is never made again. It needs all the compressors."""
+"""Made wire-1-unpack.json, and with `tracks` wire-1-tracks.json. Neither is ever made again.
+
+It needs all the compressors.
+"""
 
 import json
 import sys
@@ -8,9 +11,11 @@ from base64 import b64encode
 from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.deflate.contents import Run
 from sendonce.protocol.codec.deflate.models import KNOWN, choose_model
+from sendonce.protocol.wire.hello import FEATURES
+from sendonce.protocol.wire.limits import MIB
 from sendonce.protocol.wire.unpacking import START
 from tests.compressors import COMPRESSORS
-from tests.packed import chunked, deflated, prose, revised, zipped
+from tests.packed import chunked, deflated, in_http2_frames, prose, revised, zipped
 
 from .harness import FEATURES_1_1_0, Pair
 
@@ -37,11 +42,12 @@ def record_models():
         yield name, {"model": model, "data": text(data), "description": text(told)}
 
 
-def record_streams(sent):
-    """A layout alone; then rebuilt frames with holes, and with gaps."""
-    pair = Pair(unpack="always", features=FEATURES_1_1_0)
-    for data in sent:
-        pair.open(data)
+def record_streams(sent, features, forgotten_before=None, first_read=MIB):
+    pair = Pair(unpack="always", features=features)
+    for number, data in enumerate(sent):
+        if number == forgotten_before:
+            pair.far.evict_all()
+        pair.open(data).ends[0].write(first_read)
         packets = []
         while pair.near.flush():
             packets += pair.far.inbox
@@ -52,8 +58,25 @@ def record_streams(sent):
         yield list(map(text, packets))
 
 
-if __name__ == "__main__":
+def record_unpack():
+    """A layout alone; then rebuilt frames with holes, and with gaps."""
     new = revised(PLAIN)
     sent = [deflated(PLAIN), chunked(deflated(new), 3000), zipped(new)]
-    recording = {"models": dict(record_models()), "sent": list(map(text, sent))}
-    json.dump(recording | {"streams": list(record_streams(sent))}, sys.stdout, indent=1)
+    streams = list(record_streams(sent, FEATURES_1_1_0))
+    return {"models": dict(record_models()), "sent": list(map(text, sent)), "streams": streams}
+
+
+def record_tracks():
+    """Two bodies that run on past a frame: learnt, rebuilt, and then repaired."""
+    versions = [[prose(55_000, seed) for seed in (1, 2)]]
+    while len(versions) < 3:
+        versions.append(list(map(revised, versions[-1])))
+    sent = [in_http2_frames(*(deflated(it, 1) for it in plain), size=4000) for plain in versions]
+    return {
+        "sent": list(map(text, sent)),
+        "streams": list(record_streams(sent, FEATURES, 2, 33_000)),
+    }
+
+
+if __name__ == "__main__":
+    json.dump(record_tracks() if sys.argv[1:] else record_unpack(), sys.stdout, indent=1)

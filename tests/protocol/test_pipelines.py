@@ -58,17 +58,25 @@ def test_a_small_request_waits_for_no_deflate_data():
     pair.finish()
 
 
-def test_one_stream_s_deflate_data_keeps_several_workers_busy():
+def test_one_stream_s_deflate_data_keeps_several_workers_busy_at_both_sites():
+    def most_at_once(site):
+        most = 0
+        site.advance()
+        while site.tasks:
+            most = max(most, sum(it.cost > 50e6 for it in site.tasks))
+            site.finish_task(min(site.tasks, key=lambda it: it.cost))
+        return most
+
     pair, text = without_stores(workers=3), prose(6 * MIB)
     pair.transfer(deflated(text))
-    end, site, most = pair.open(deflated(revised(text))).ends[0], pair.near, 0
+    end = pair.open(deflated(revised(text))).ends[0]
     while end.write():
         pass
-    site.advance()
-    while site.tasks:
-        most = max(most, sum(it.cost > 50e6 for it in site.tasks))
-        site.finish_task(min(site.tasks, key=lambda it: it.cost))
-    assert most == 3
+    assert most_at_once(pair.near) == 3
+    pair.near.flush()
+    while pair.far.receive(decode=False):
+        pass
+    assert most_at_once(pair.far) == 3
     pair.finish()
 
 

@@ -14,10 +14,10 @@ from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.deflate import backlog
 from sendonce.protocol.codec.deflate.policy import ALWAYS, AUTO
 from sendonce.protocol.wire.frame import FIN
-from sendonce.protocol.wire.hello import CREDIT, LONG_SYNC
+from sendonce.protocol.wire.hello import CREDIT, FEATURES, LONG_SYNC
 from sendonce.protocol.wire.limits import KIB, MAX_PLAIN, MIB
 from sendonce.protocol.wire.request import Request
-from tests.packed import FORMS, chunked, deflated, prose, revised
+from tests.packed import FORMS, chunked, deflated, in_http2_frames, prose, revised
 from tests.protocol.application import Conversation
 from tests.protocol.harness import FEATURES_1_1_0, Pair, paused_writer
 from tests.protocol.timed import TimedLink
@@ -243,19 +243,49 @@ def test_auto_rebuilds_only_where_the_link_is_the_bottleneck(rate, rebuilds):
     assert not rebuilds or 0.8 * rate < pair.near.unpack.link.rate < 1.5 * rate
 
 
-def test_a_recorded_link_is_understood():
-    recorded = json.loads((Path(__file__).parents[1] / "wire-1-unpack.json").read_text())
-    pair = Pair(features=FEATURES_1_1_0)
+@pytest.mark.parametrize(
+    ("name", "features", "forgotten_before"),
+    [("unpack", FEATURES_1_1_0, None), ("tracks", FEATURES, 2)],
+)
+def test_a_recorded_link_is_understood(name, features, forgotten_before):
+    recorded = json.loads((Path(__file__).parents[1] / f"wire-1-{name}.json").read_text())
+    pair = Pair(features=features)
     for number, (packets, sent) in enumerate(
         zip(recorded["streams"], recorded["sent"], strict=True)
     ):
+        if number == forgotten_before:
+            assert not pair.far.faults.repairs
+            pair.far.evict_all()
         conversation = pair.by_id[3 + 2 * number] = Conversation(b64decode(sent), b"")
         for packet in packets:
             pair.far.inbox.append(b64decode(packet))
             pair.far.deliver()
             pair.far.flush()
         assert (conversation.up.read, conversation.up.ended) == (len(conversation.up.data), FIN)
-    assert pair.far.received.unpacking > 10 * KIB and not pair.far.faults.repairs
+    assert pair.far.received.unpacking > 10 * KIB
+    assert list(pair.far.faults.repairs) == ["missing"] * bool(forgotten_before)
+
+
+def test_thirty_downloads_at_once_are_all_followed():
+    pair, texts = unpacking(), [prose(150 * KIB, seed) for seed in range(30)]
+    pair.transfer(in_http2_frames(*map(deflated, texts)))
+    new = in_http2_frames(*(deflated(revised(it)) for it in texts), seed=1)
+    assert pair.transfer(new) < len(new) / 20 and not pair.far.faults.repairs
+
+
+def test_a_download_is_followed_after_a_long_stretch_of_other_bodies():
+    pair, other = unpacking(), random.Random(1).randbytes(3 * MIB)
+    later = [in_http2_frames(deflated(it))[9:] for it in (OLD, NEW)]
+    pair.transfer(in_http2_frames(other) + later[0])
+    assert pair.transfer(in_http2_frames(other) + later[1]) < len(later[1]) / 20
+
+
+def test_an_older_peer_has_one_download_at_a_time_unpacked():
+    pair = unpacking(features=FEATURES_1_1_0)
+    for bodies, most in (([OLD], 1.01), ([NEW], 0.02), ([revised(NEW), OLD[::-1]], 1.01)):
+        data = in_http2_frames(*map(deflated, bodies))
+        assert pair.transfer(data) < most * len(data)
+    assert not pair.far.faults.repairs
 
 
 def test_a_gap_that_once_crossed_alone_is_found_beside_deflate_data():
