@@ -2,15 +2,18 @@
 
 SAMPLE_SECONDS = 0.03
 KNOWN_AFTER = 0.2
+"""Seconds for which bodies have waited."""
+PLAINLY_SLOW = 5e6
+"""Bytes that it has taken, for each second of waiting. Such a link is known sooner."""
 
 
 class LinkSpeed:
-    __slots__ = ("_acknowledged", "_last_sent_at", "_since", "_waited", "clock", "rate")
+    __slots__ = ("_acknowledged", "_last_sent_at", "_sent", "_since", "_waited", "clock", "rate")
 
     def __init__(self) -> None:
         self.rate = 0.0
         """Bytes a second: what it took when it was last full, or any more that it has since."""
-        self._waited = 0.0
+        self._waited, self._sent = 0.0, 0
         self.clock = 0.0
         """When the latest packet was made."""
         self._acknowledged = 0
@@ -21,11 +24,11 @@ class LinkSpeed:
     @property
     def is_known(self) -> bool:
         """Whether it has been the bottleneck for long enough that `rate` is all that it can do."""
-        return self._waited >= KNOWN_AFTER
+        return self._waited > min(KNOWN_AFTER, self._sent / PLAINLY_SLOW)
 
-    def note_wait(self, seconds: float) -> None:
-        """Bodies have waited for it this long."""
-        self._waited += seconds
+    def note_packet(self, size: int, waited: float) -> None:
+        self._sent += size
+        self._waited += waited
 
     def note_full(self, rate: float) -> None:
         self.rate = rate

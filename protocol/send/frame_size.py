@@ -27,9 +27,8 @@ class FrameSize:
         return min(max(self._capacity // streams, MIN_SIZE), MAX_FRAME)
 
     def note_packet(self, size: int, more_waiting: bool, now: float) -> None:
-        if self._was_waiting:
-            self._waited += now - self._last
-            self._speed.note_wait(now - self._last)
+        self._waited += (waited := (now - self._last) * self._was_waiting)
+        self._speed.note_packet(size, waited)
         if (elapsed := now - self._since) >= FRAME_SECONDS:
             if self._waited > FULL * elapsed:
                 self._capacity = int(self._sent * FRAME_SECONDS / elapsed)

@@ -28,6 +28,7 @@ from ..codec.deflate import inner
 from ..codec.deflate.contents import Run
 from ..codec.deflate.finder import DeflateFinder
 from ..codec.deflate.models import TOKENS, ModelChooser, describe_runs
+from ..codec.deflate.policy import AUTO
 from ..codec.deflate.unpacker import LEVEL, Inflated, Unpacker, packed_unpacking
 from ..codec.encoder import Cut, Encoder, Matched
 from ..codec.incoming import inner_starts
@@ -54,8 +55,6 @@ MOST_CATCHING_UP = 256 * MIB
 """Plain bytes, for one frame."""
 CAUGHT_UP_AT_ONCE = 16
 """Blocks."""
-COMFORT = 2
-"""Unless the exact model is this many times faster than it need be, tokens are cached as well."""
 
 
 @dataclass(slots=True)
@@ -138,12 +137,12 @@ class InflatedForm:
             self._skip(matched)
             return None
         is_wanted = unpacker.peer.wants(size, matched.draft.literal_size)
+        holds_up = len(self._sender.pending) > 0 or size >= FIRST_SIZE
         if not (is_wanted and policy.may_inflate):
             policy.counts["fast_link"] += size * is_wanted
-            policy.note_frame(size * is_wanted, 0, holds_up=False)
+            policy.note_frame(size * is_wanted, 0, holds_up)
             yield from self._pass_over(matched)
             return None
-        holds_up = len(self._sender.pending) > 0 or size >= FIRST_SIZE
         # Another stream may be on the same data. Its plain bytes should be the ones that cross.
         yield from self._sender.queue.await_carriers(frame)
         yield from self._catch_up()
@@ -160,9 +159,7 @@ class InflatedForm:
         streams = self._inner = self._inner or _Inner(self._start)
         candidate.plain = yield from self._match(frame, candidate, streams.plain, inflated.plain)
         policy.inflating.note(stopwatch.seconds, size)
-        # The new plain bytes will shrink about as they did in the frame.
-        new = sum(it.draft.literal_size for it in candidate.plain) * size
-        candidate.is_known = new < matched.draft.literal_size * len(inflated.plain) * 3 // 4
+        candidate.is_known = _looks_smaller(frame, [candidate.plain])
         yield from self._choose_model(candidate, streams)
         return candidate
 
@@ -171,12 +168,15 @@ class InflatedForm:
         layout, features = replace(inflated.layout, model=model), self._context.features
         outcome = "fast_link" if candidate.is_known and model is None else "new"
         description = yield from self._describe(frame, candidate)
-        if description and model == TOKENS:
+        if (is_tokens := model == TOKENS) and description:
             # So that the receiver caches the tokens too.
             frame.draft.unpacking = packed_unpacking(layout, features)
-        if description and candidate.is_known:
+        if description and _looks_smaller(frame, [candidate.plain, description][: 1 + is_tokens]):
             literals = sum(it.draft.literal_size for it in (*candidate.plain, *description))
-            pack = partial(_inner_draft, frame, layout, features, candidate.plain, description)
+            level = DEFAULT_LEVEL if is_tokens and policy.mode == AUTO else LEVEL
+            pack = partial(
+                _inner_draft, frame, layout, features, level, candidate.plain, description
+            )
             made = yield from self._jobs.compute(
                 heavy(INFLATING * literals), pack, candidate.stopwatch
             )
@@ -185,7 +185,9 @@ class InflatedForm:
         if frame.inner is None and not candidate.is_vouched_for:
             self._sender.queue.risk.bet_on_deltas(frame)
         policy.counts[outcome] += inflated.packed_size
-        policy.note_frame(inflated.packed_size, candidate.stopwatch.seconds, candidate.holds_up)
+        # Work holds nothing up if the link has had other bodies to send meanwhile.
+        seconds = 0 if self._context.scheduler.queued else candidate.stopwatch.seconds
+        policy.note_frame(inflated.packed_size, seconds, candidate.holds_up)
 
     def on_repair(self, frame: HeldFrame, places: list[int]) -> None:
         """Later frames should not count on what the peer has turned out to lack."""
@@ -282,15 +284,15 @@ class InflatedForm:
     def _choose_model(self, candidate: Candidate, streams: _Inner) -> Steps[None]:
         """None is needed for new plain bytes, unless the next version would need its tokens."""
         policy, models, runs = self._policy, streams.models, candidate.inflated.runs
-        margin = 1 if candidate.is_known else COMFORT
+        may_use_exact = partial(policy.may_use_exact, candidate.is_known)
         longest = max(runs, key=lambda it: len(it.data))
-        if policy.may_use_exact(margin) and models.must_look(longest, candidate.is_known):
+        if may_use_exact() and models.must_look(longest, candidate.is_known):
             look = partial(models.look, longest, policy.last_model)
             yield from self._jobs.compute(heavy(MODELLING * MIN_BLOCK), look, candidate.stopwatch)
             policy.last_model = models.model or policy.last_model
-        if policy.may_use_exact(margin) and not policy.exact.seconds_per_byte:
+        if may_use_exact() and not policy.exact.timed:
             yield from self._time_model(candidate, models, longest)
-        if policy.may_use_exact(margin) and models.model != TOKENS:
+        if may_use_exact() and models.model != TOKENS:
             candidate.model = models.model if candidate.is_known else None
         elif policy.may_use_tokens:
             candidate.model, candidate.tokens_turn = TOKENS, Claim(streams.tokens_turn).join()
@@ -345,12 +347,26 @@ class InflatedForm:
         return True
 
 
+def _looks_smaller(frame: HeldFrame, streams: list[list[Matched]]) -> bool:
+    """What is new in an inner stream costs about the same share of the frame, once compressed."""
+    new = sum(
+        sum(it.draft.literal_size for it in bodies) / max(sum(it.size for it in bodies), 1)
+        for bodies in streams
+    )
+    return new * frame.plain_size < frame.draft.literal_size * 3 / 4
+
+
 def _inner_draft(
-    frame: HeldFrame, layout: Layout, features: Set[str], plain: list[Matched], told: list[Matched]
+    frame: HeldFrame,
+    layout: Layout,
+    features: Set[str],
+    level: int,
+    plain: list[Matched],
+    told: list[Matched],
 ) -> tuple[Draft, int] | None:
     """With about how much of it is whole new segments. None unless it is smaller than the own."""
     own = frame.draft
-    packed = [[memoryview(b"".join(it.draft.compress(LEVEL))) for it in x] for x in (plain, told)]
+    packed = [[memoryview(b"".join(it.draft.compress(level))) for it in x] for x in (plain, told)]
     unpacking = packed_unpacking(layout, features, *packed)
     if len(unpacking) >= sum(map(len, own.compress(DEFAULT_LEVEL))):
         return None

@@ -61,8 +61,7 @@ class PeerSession:
         unpack = UnpackPolicy(shared.settings.unpack if UNPACK in features else NEVER)
         unpack.counts = self.stats.deflate
         # A site that does not say how many it has deflates one frame of a stream at a time.
-        workers = min(shared.slots.worker_count, hello.workers or 1)
-        unpack.threads = min(max(workers - 1, 1), MOST_THREADS)
+        unpack.threads = min(shared.slots.worker_count, hello.workers or 1, MOST_THREADS)
         self._driver = JobDriver(shared, self)
         self._context = context = Context(
             self.blocks, shared.budget, shared.slots, self._driver, self.stats.faults, features
