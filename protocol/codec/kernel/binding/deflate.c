@@ -135,13 +135,15 @@ static PyObject *describe_spans(const so_model *model, place *at, so_span window
     size_t room = 4 * in.data.size + 64;
     room = room < MAX_DESCRIPTION ? room : MAX_DESCRIPTION;
     so_writer out = {calloc(room + 8, 1), room, 0, false};
+    so_token *listed = malloc((plain.size + 1) * sizeof *listed);
     PyObject *result = NULL;
-    if (begin_run(&run, model, at, window, plain) && in.data.bytes && out.bytes) {
+    if (begin_run(&run, model, at, window, plain) && in.data.bytes && out.bytes && listed) {
         bool done;
-        WITHOUT_GIL(16 * plain.size, done = so_describe(&run, &in, &out));
+        WITHOUT_GIL(16 * plain.size, done = so_describe(&run, &in, listed, &out));
         result = done ? Py_BuildValue("y#", out.bytes, (Py_ssize_t)out.at / 8) : Py_NewRef(Py_None);
     }
     free((void *)in.data.bytes);
+    free(listed);
     free(out.bytes);
     return end_run(&run, result);
 }

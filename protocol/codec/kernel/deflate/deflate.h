@@ -206,6 +206,7 @@ typedef struct so_matcher so_matcher;
 
 /* `plain` has zeros in its slack. The first `history` bytes come before the first token. */
 so_matcher *so_new_matcher(const so_model *model, so_span plain, size_t history);
+bool so_searches(const so_matcher *matcher);
 so_token so_predict(so_matcher *matcher, size_t at, size_t end);
 void so_accept(so_matcher *matcher, size_t at, so_token token);
 /* At an empty stored block. */
@@ -223,8 +224,9 @@ typedef struct {
     size_t at; /* in `plain` */
 } so_run;
 
-/* False if the data is not what `plain` came from, is unusual, or needs too long a description. */
-bool so_describe(so_run *run, so_reader *in, so_writer *out);
+/* False if the data is not what `plain` came from, is unusual, or needs too long a description.
+   `listed` has room for a token for each plain byte. */
+bool so_describe(so_run *run, so_reader *in, so_token *listed, so_writer *out);
 /* A description's first field: how many plain bytes it covers. */
 size_t so_take_number(so_reader *description);
 /* SO_NEEDS_MORE, SO_ENDED or SO_BAD. `tail_at` is where the whole tokens end in `out`. */

@@ -3,6 +3,7 @@
 
 typedef struct {
     size_t size, tokens;
+    so_token *listed;
     bool ends;
     uint32_t counts[SO_ALL_CODES];
 } summary;
@@ -13,25 +14,29 @@ static void put_number(so_writer *out, size_t number) {
     so_put(out, number, 8);
 }
 
-static bool sum_up(so_reader in, const so_block *block, summary *out) {
-    *out = (summary){0};
+/* Reads the block, as far as the data goes. False if it has more than `most` plain bytes. */
+static bool sum_up(so_reader *reader, const so_block *block, size_t most, summary *out) {
+    so_reader in = *reader; /* Copies stay in registers. */
+    size_t size = 0, count = 0;
+    so_status status = SO_OK;
     if (block->kind == SO_STORED) {
         size_t there = in.data.size - in.at / 8;
-        out->size = (out->ends = block->left <= there) ? block->left : there;
-        return true;
+        size = (out->ends = block->left <= there) ? block->left : there;
+        in.at += 8 * size;
+    } else {
+        so_token token;
+        for (unsigned symbol; (status = so_read_token(&in, block, &token, &symbol)) == SO_OK;) {
+            if ((out->ends = !token.length))
+                break;
+            /* The longest match has a second spelling, which no known compressor uses. */
+            if ((token.length == SO_MAX_MATCH && symbol != 285) || (size += token.length) > most)
+                return false;
+            so_count_token(out->counts, token);
+            out->listed[count++] = token;
+        }
     }
-    so_token token;
-    so_status status;
-    for (unsigned symbol; (status = so_read_token(&in, block, &token, &symbol)) == SO_OK;) {
-        if ((out->ends = !token.length))
-            break;
-        /* The longest match has a second spelling, which no known compressor uses. */
-        if (token.length == SO_MAX_MATCH && symbol != 285)
-            return false;
-        so_count_token(out->counts, token);
-        out->size += token.length, out->tokens++;
-    }
-    return status != SO_BAD;
+    *reader = in, out->size = size, out->tokens = count;
+    return status != SO_BAD && size <= most;
 }
 
 static bool is_usual(so_reader header, size_t bits, bool final, summary *block) {
@@ -46,32 +51,45 @@ static bool is_usual(so_reader header, size_t bits, bool final, summary *block) 
     return true;
 }
 
-static void put_mistakes(so_run *run, so_reader *in, const summary *block, so_writer *out) {
-    size_t end = run->at + block->size, right = 0;
-    so_token token;
-    unsigned symbol;
-    for (; run->at < end; run->at += token.length) {
-        so_read_token(in, run->block, &token, &symbol);
-        so_token guess = so_predict(run->matcher, run->at, end);
-        so_accept(run->matcher, run->at, token);
-        if (guess.length == token.length && (token.length == 1 || guess.distance == token.distance)) {
-            right++;
-            continue;
-        }
-        put_number(out, right + 1);
-        put_number(out, token.length == 1 ? 0 : token.length - 2u);
-        if (token.length > 1)
-            so_put(out, token.distance - 1u, 16);
-        right = 0;
-    }
-    put_number(out, 0);
-    if (block->ends)
-        so_read_token(in, run->block, &token, &symbol);
+static void put_mistake(so_writer *out, size_t right, so_token token) {
+    put_number(out, right + 1);
+    put_number(out, token.length == 1 ? 0 : token.length - 2u);
+    if (token.length > 1)
+        so_put(out, token.distance - 1u, 16);
 }
 
-/* The header lies between `header` and `in`, and is empty if the block began earlier. */
-static void put_block(so_run *run, so_reader header, so_reader *in, summary *block, so_writer *out) {
-    size_t bits = in->at - header.at;
+static void put_mistakes(so_run *run, const summary *block, so_writer *out) {
+    size_t end = run->at + block->size, right = 0;
+    for (const so_token *token = block->listed; run->at < end; run->at += token++->length) {
+        so_token guess = so_predict(run->matcher, run->at, end);
+        so_accept(run->matcher, run->at, *token);
+        if (guess.length == token->length && (guess.length == 1 || guess.distance == token->distance))
+            right++;
+        else
+            put_mistake(out, right, *token), right = 0;
+    }
+}
+
+/* The same, for the model that guesses only literals. Nearly every match takes four bytes, and
+   which tokens are matches cannot be foreseen, so this does not branch on that. */
+static void put_matches(so_run *run, const summary *block, so_writer *writer) {
+    so_writer out = *writer;
+    for (size_t i = 0, right = 0; i < block->tokens; i++) {
+        so_token token = block->listed[i];
+        uint32_t if_match = -(uint32_t)(token.length > 1);
+        if (((right + 1) | (token.length - 2u)) & ~0x7fu & if_match) {
+            put_mistake(&out, right, token);
+        } else {
+            uint64_t bits = (right + 1) | (token.length - 2u) << 8 | (token.distance - 1u) << 16;
+            so_put(&out, bits & if_match, 32 & if_match);
+        }
+        right = (right + 1) & ~if_match;
+    }
+    *writer = out, run->at += block->size;
+}
+
+/* Its header has no `bits` if the block began earlier. */
+static void put_block(so_run *run, so_reader header, size_t bits, summary *block, so_writer *out) {
     bool final = run->block->final, rest = run->at + block->size == run->plain.size;
     unsigned form = !bits                                  ? SO_CONTINUED
                     : run->block->kind == SO_STORED        ? SO_GIVEN_HEADER
@@ -86,25 +104,28 @@ static void put_block(so_run *run, so_reader header, so_reader *in, summary *blo
         for (size_t at = 0; at < bits; at += 8)
             so_put(out, so_take(&header, bits - at < 8 ? (unsigned)(bits - at) : 8), 8);
     }
-    if (run->block->kind == SO_CODED)
-        put_mistakes(run, in, block, out);
-    else if (block->size)
-        in->at += 8 * block->size, run->at += block->size;
-    else
+    if (run->block->kind == SO_CODED) {
+        (so_searches(run->matcher) ? put_mistakes : put_matches)(run, block, out);
+        put_number(out, 0);
+    } else if (block->size) {
+        run->at += block->size;
+    } else {
         so_flush(run->matcher);
+    }
 }
 
-bool so_describe(so_run *run, so_reader *in, so_writer *out) {
+bool so_describe(so_run *run, so_reader *in, so_token *listed, so_writer *out) {
     put_number(out, run->plain.size - run->at);
     while (!out->failed) {
         so_reader header = *in;
-        summary block;
+        summary block = {.listed = listed};
         so_status status = run->block->kind == SO_BETWEEN_BLOCKS ? so_read_header(in, run->block) : SO_OK;
         if (status == SO_NEEDS_MORE)
             break;
-        if (status == SO_BAD || !sum_up(*in, run->block, &block) || block.size > run->plain.size - run->at)
+        size_t header_bits = in->at - header.at;
+        if (status == SO_BAD || !sum_up(in, run->block, run->plain.size - run->at, &block))
             return false;
-        put_block(run, header, in, &block, out);
+        put_block(run, header, header_bits, &block, out);
         if (!block.ends || run->block->final)
             break;
         run->block->kind = SO_BETWEEN_BLOCKS;

@@ -118,6 +118,10 @@ static bool is_worth_a_literal(const so_model *model, so_token now, so_token nex
     return 4 * (next.length - now.length) + nearer > 2;
 }
 
+bool so_searches(const so_matcher *matcher) {
+    return matcher->model.family != SO_NO_MATCHES;
+}
+
 so_token so_predict(so_matcher *matcher, size_t at, size_t end) {
     const so_model *model = &matcher->model;
     so_token literal = {1, matcher->plain[at]}, now = matcher->deferred;
