@@ -10,6 +10,7 @@ from ...protocol.buffers import Bytes
 from ...protocol.codec.deflate.policy import MOST_THREADS, NEVER, UnpackPolicy
 from ...protocol.context import Context
 from ...protocol.errors import ProtocolError
+from ...protocol.link_speed import LinkSpeed
 from ...protocol.receive.receiving import Receiving
 from ...protocol.resume import SyncState
 from ...protocol.send.level import CompressionLevel
@@ -59,7 +60,7 @@ class PeerSession:
         self.blocks = self._cache.blocks
         features = hello.common_features & shared.features
         unpack = UnpackPolicy(shared.settings.unpack if UNPACK in features else NEVER)
-        unpack.counts = self.stats.deflate
+        unpack.counts, unpack.link = self.stats.deflate, LinkSpeed(lambda: shared.limit.rate)
         # A site that does not say how many it has deflates one frame of a stream at a time.
         unpack.threads = min(shared.slots.worker_count, hello.workers or 1, MOST_THREADS)
         self._driver = JobDriver(shared, self)

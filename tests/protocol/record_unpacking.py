@@ -7,8 +7,10 @@ import json
 import sys
 import zlib
 from base64 import b64encode
+from unittest.mock import patch
 
 from sendonce.protocol.codec import kernel
+from sendonce.protocol.codec.deflate import unpacker
 from sendonce.protocol.codec.deflate.contents import Run
 from sendonce.protocol.codec.deflate.models import KNOWN, choose_model
 from sendonce.protocol.wire.hello import FEATURES
@@ -72,10 +74,9 @@ def record_tracks():
     while len(versions) < 3:
         versions.append(list(map(revised, versions[-1])))
     sent = [in_http2_frames(*(deflated(it, 1) for it in plain), size=4000) for plain in versions]
-    return {
-        "sent": list(map(text, sent)),
-        "streams": list(record_streams(sent, FEATURES, 2, 33_000)),
-    }
+    with patch.object(unpacker, "LEAST_WITH_ENDS", 0):
+        streams = list(record_streams(sent, FEATURES, forgotten_before=2, first_read=33_000))
+    return {"sent": list(map(text, sent)), "streams": streams}
 
 
 if __name__ == "__main__":

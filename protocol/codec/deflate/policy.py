@@ -34,6 +34,8 @@ MOST_EXACT_DELAY, MOST_DELAY = 0.1, 0.3
 """Seconds for which streams may have been held up, before that kind of work or all of it stops."""
 MOST_BLIND, BLIND_PAUSE = 0.015, 0.5
 """Seconds of work that may hold streams up before the link is known, and of the pause after it."""
+BUFFERED = MIB // 2
+"""Even a slow link takes about this much at once. Until then, work may take MOST_EXACT_DELAY."""
 RETRY_AFTER, LEAST_RETRY = 32, 10.0
 """Work is timed afresh after this many times its own time on the link, and this many seconds."""
 COMFORT = 2
@@ -85,6 +87,7 @@ class UnpackPolicy:
     exact: Effort = field(default_factory=lambda: Effort(0))
     delay: float = 0.0
     blind_work: float = 0.0
+    blind_size: int = 0
     paused_until: float = 0.0
     last_bet_paid: bool = True
     """See send/risk.py."""
@@ -119,7 +122,9 @@ class UnpackPolicy:
         """
         if not self.link.is_known:
             self.blind_work += seconds * holds_up
-            if self.blind_work > MOST_BLIND:
+            self.blind_size += size
+            most = MOST_BLIND if self.blind_size > BUFFERED else MOST_EXACT_DELAY
+            if seconds and self.blind_work > most:
                 self.blind_work, self.paused_until = 0, self.link.clock + BLIND_PAUSE
         elif self.link.rate:
             link_seconds = size / self.link.rate

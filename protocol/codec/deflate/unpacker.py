@@ -25,7 +25,7 @@ MOST_LAYOUT = 48 * KIB
 """What a body has room for, beside a whole frame of literals."""
 MOST_RESUMES = 40 * KIB
 """Of that, for resume points."""
-LEAST_WITH_ENDS = 32 * KIB
+LEAST_WITH_ENDS = 128 * KIB
 """A smaller frame is soon deflated again, and saying where its tracks end would not pay."""
 # Links that are worth unpacking for leave the time.
 LEVEL = 9
