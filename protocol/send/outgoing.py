@@ -63,7 +63,8 @@ class HeldFrame(OutgoingBody):
 
     __slots__ = (
         "added", "after", "credit", "end", "flags", "has_layout", "inner", "is_finished",
-        "pieces", "previous", "repair_size", "saved", "sent", "sent_at", "stake", "waiters",
+        "pieces", "previous", "refusal", "repair_size", "saved", "sent", "sent_at", "stake",
+        "waiters",
     )  # fmt: skip
 
     def __init__(
@@ -78,6 +79,8 @@ class HeldFrame(OutgoingBody):
         self.sent, self.sent_at = False, 0.0
         self.saved: ByteCounts | None = None
         self.has_layout = False
+        self.refusal: str | None = None
+        """Why no stream was being unpacked when it was made."""
         self.stake = 0
         """See risk.py."""
         self.repair_size = 0

@@ -115,8 +115,8 @@ class SendQueue:
             deflate = self.sniffer.note(
                 frame.pieces, saved, frame.has_layout, frame.repair_size > 0
             )
-            if deflate and policy.refusal:
-                policy.counts[policy.refusal] += deflate
+            if deflate and frame.refusal:
+                policy.counts[frame.refusal] += deflate
             self._release(frame)
         for answer in [it for it in self.answers if it.index < count]:
             self._release_answer(answer)

@@ -99,6 +99,7 @@ class Sender:
             self.account.charge(-pending.memory, -pending.credit)
         frame = HeldFrame(index, matched.draft.flags, matched.pieces, memory, credit)
         frame.draft, frame.saved = matched.draft, matched.saved
+        frame.refusal = self._sending.unpack.refusal
         self.queue.add(frame, matched.named, matched.added)
         return frame
 
