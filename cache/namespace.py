@@ -99,19 +99,21 @@ class StoredNamespace(Namespace):
         if not (self.layered and (missing or unsure or successors or want.anchors)):
             return blocks
         store = self._store
-        found = await store.reads.read(
-            self._key, Want(missing, successors, want.anchors, unsure), self
-        )
+        asked = Want(missing, successors, want.anchors, unsure)
+        if store.is_in_doubt:  # Damage seldom comes alone, and blocks at hand can mend it for free.
+            asked = Want(missing + [it.name for it in unsure], successors, want.anchors)
+        found = await store.reads.read(self._key, asked, self)
         self._take_hints(found)
-        had = [_block_of(segment) for segment in unsure if segment.name in found.ages]
+        had = {it.name: _block_of(it) for it in unsure if it.name in found.ages}
         size = USUAL_BLOCK * len(found.records)
         decoded = await store.threads.run(partial(self._decode, found, had), size)
         if decoded.lost:
-            store.put(self._key, Changes(lost=set(decoded.lost)))
-        hits = len(decoded.blocks) + len(had)
+            mended = {name: _copy_of(had[name]) for name in had.keys() & decoded.lost}
+            store.put(self._key, Changes(mended, lost=set(decoded.lost)))
+        hits = len(decoded.blocks.keys() | had)
         store.stats.hits += hits
         store.stats.misses += len(missing) + len(unsure) - hits
-        store.stats.errors += decoded.damaged
+        store.note_damage(decoded.damaged)
         return blocks | decoded.blocks
 
     def absent(self, names: list[int]) -> list[int]:
@@ -143,10 +145,10 @@ class StoredNamespace(Namespace):
             if not kernel.get_hints(self._timeless, anchor := number.to_bytes(8, "little")):
                 kernel.put_hints(self._timeless, anchor, name)
 
-    def _decode(self, found: Found, had: list[Block]) -> Decoded:
+    def _decode(self, found: Found, had: dict[int, Block]) -> Decoded:
         """On any thread."""
         decoded = decode(found.records)
-        self._load([*decoded.blocks.values(), *had], found.ages)
+        self._load(list((decoded.blocks | had).values()), found.ages)
         return decoded
 
     def _load(self, blocks: Sequence[Block], ages: dict[int, float]) -> None:
@@ -163,3 +165,8 @@ class StoredNamespace(Namespace):
 def _block_of(segment: kernel.Segment) -> Block:
     has_all_anchors = segment.anchors and len(segment.data) == len(segment.block)
     return Block(segment.name, segment.block, segment.anchors if has_all_anchors else None)
+
+
+def _copy_of(block: Block) -> Block:
+    """For the write queue, which must not keep a whole frame alive."""
+    return Block(block.name, bytes(block.data), block.anchors)

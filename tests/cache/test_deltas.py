@@ -197,6 +197,20 @@ async def test_a_block_at_hand_is_taken_up_with_no_read_of_its_record(url, where
         assert other.lacks(names(offered)) == names(offered)
 
 
+async def test_once_damage_is_met_blocks_at_hand_mend_their_records(url, where):
+    await send(url, FIRST)
+    for block in FIRST[:20]:
+        lose(where, block, "damage")
+    segments = [kernel.Segment(it.data, it.anchors, b"", it.data, it.name) for it in FIRST]
+    async with running(url) as cache:
+        namespace = cache.namespace(PEER, "", "branch")
+        assert await count_found(namespace, FIRST[:1]) == 0
+        await idle(cache)
+        await namespace.fetch(Want([], [], b"", segments))
+        assert namespace.lacks(names(FIRST)) == [FIRST[0].name]
+    assert await count_stored(url, FIRST) == len(FIRST) - 1
+
+
 @pytest.mark.parametrize("features", [None, set()], ids=["in one call", "one by one"])
 def test_any_damage_to_a_record_costs_that_block_alone(features, monkeypatch):
     if features is not None:

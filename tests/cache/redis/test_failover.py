@@ -2,7 +2,16 @@
 
 import pytest
 
-from tests.cache.support import checked, count_found, make_blocks, put, running, store_stats, until
+from tests.cache.support import (
+    checked,
+    count_found,
+    idle,
+    make_blocks,
+    put,
+    running,
+    store_stats,
+    until,
+)
 from tests.rig import Relay
 from tests.servers import HOST, Cluster, Redis, Sentinel, sentinel_of
 
@@ -46,6 +55,7 @@ async def test_an_address_is_followed_though_the_old_server_only_falls_silent():
     with Redis() as old, Redis() as new, Relay(old.port) as address:
         async with running(f"redis://{address.address}", NO_MEMORY) as cache:
             await count_found(await put(cache, OLD), OLD)
+            await idle(cache)  # Or a read ahead could time out after the check has passed.
             address.switch(new.port)
             address.freeze()
             await assert_takes_writes(cache, new)
