@@ -36,8 +36,6 @@ TABLES = [
     | _same(_MEMORY, "Baseline, MB/s"),
     {"From memory, MB/s": (_MEMORY, "sendonce, MB/s")}
     | _same(_MEMORY, "Baseline, MB/s", "Sender's CPU, s/GB", "Receiver's CPU, s/GB"),
-    {"With Redis, MB/s": (_REDIS, "sendonce, MB/s")}
-    | _same(_REDIS, "Sender's CPU, s/GB", "Receiver's CPU, s/GB"),
     {
         "Redis, MB/s": (_REDIS, "sendonce, MB/s"),
         "Redis 5 ms away, MB/s": ("Throughput from a distant Redis", "sendonce, MB/s"),
