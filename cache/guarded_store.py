@@ -29,8 +29,6 @@ log = logging.getLogger(__name__)
 CHECK_SECONDS = 1.0
 START_SECONDS = 1.0
 FLUSH_SECONDS = 5.0
-GATHER_SECONDS = 0.005
-"""How long a small batch waits for company."""
 REFRESH_SECONDS = 300.0
 """A block in use is marked so again after this time, or sooner in a store that fills quickly."""
 DOUBT_SECONDS = 60.0
@@ -63,7 +61,7 @@ class GuardedStore:
         """They find nothing if the store fails."""
         self.refresh_before = time.monotonic() - min(REFRESH_SECONDS, store.ttl / 4)
         """A block that was last stored earlier is due to be marked as used."""
-        self.threads = Threads()
+        self.threads = Threads(2, "cache")
         self._store = store
         self._on_lost = on_lost
         self._turns = asyncio.Semaphore(MAX_READS)
@@ -165,12 +163,7 @@ class GuardedStore:
     async def _write(self) -> None:
         writes = self.writes
         while True:
-            await writes.waiting.wait()
-            if not writes.has_full_batch:
-                await asyncio.sleep(GATHER_SECONDS)
-            if not writes.waiting.is_set():
-                continue
-            batch, written = writes.take(), False
+            batch, written = await writes.next_batch(), False
             try:
                 async with self.breaker.guard(self._store.write_timeout):
                     plain, size, deltas, lost = await self._store.write(batch.changes)

@@ -46,6 +46,9 @@ class MemoryBlocks:
     def record(self, changes: kernel.CacheChanges) -> None:
         """Nothing is behind memory."""
 
+    def announce(self, names: list[int], *, are_at_hand: bool) -> None:
+        """Nor is there anything to ask."""
+
     def peek(self, name: int) -> Block | None:
         """A copy. This does not count as a use."""
         found = kernel.get_block(self._timeless, name)

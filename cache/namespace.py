@@ -15,6 +15,7 @@ from .memory import MemoryBlocks, MemoryCache
 from .record import Decoded, anchors_in, decode
 from .reuse_distances import USUAL_BLOCK
 from .store import Changes, Found
+from .successor_runs import SuccessorRuns
 
 
 class Namespace(MemoryBlocks):
@@ -54,6 +55,7 @@ class StoredNamespace(Namespace):
         super().__init__(memory, space, store.admission)
         self._key = space
         self._store = store
+        self._runs = SuccessorRuns(partial(kernel.successor, self._timeless))
 
     @property
     def layered(self) -> bool:
@@ -70,7 +72,7 @@ class StoredNamespace(Namespace):
         store, is_writable = self._store, self._store.breaker.writable
         times = (time.monotonic(), store.refresh_before) if is_writable else (-inf, -inf)
         seed = self._salt ^ self._admission.secret  # A store that starts late brings the old one.
-        return kernel.Space(self._arena, self._tag, *times, seed, finds_likenesses=is_writable)
+        return kernel.Space(self._arena, self._tag, *times, seed, has_store=is_writable)
 
     def record(self, changes: kernel.CacheChanges) -> None:
         added, stale, followed, _ = changes
@@ -91,7 +93,8 @@ class StoredNamespace(Namespace):
         for name in (blocks.keys() | used.keys()) - successors.keys():
             if (after := self._successor(name)) is not None:
                 successors[name] = after
-        self._store.put(self._key, Changes(blocks, used, successors))
+        trails = {} if refused else self._runs.completed_by(followed)
+        self._store.put(self._key, Changes(blocks, used, successors, trails))
 
     async def fetch(self, want: Want) -> dict[int, Block]:
         blocks, missing, unsure = self._fetch_nearby(want)
@@ -99,14 +102,14 @@ class StoredNamespace(Namespace):
         if not (self.layered and (missing or unsure or successors or want.anchors)):
             return blocks
         store = self._store
-        asked = Want(missing, successors, want.anchors, unsure)
+        asked = Want(missing, successors, want.anchors, unsure, want.are_sources)
         if store.is_in_doubt:  # Damage seldom comes alone, and blocks at hand can mend it for free.
-            asked = Want(missing + [it.name for it in unsure], successors, want.anchors)
+            asked = asked._replace(blocks=missing + [it.name for it in unsure], at_hand=())
         found = await store.reads.read(self._key, asked, self)
         self._take_hints(found)
         had = {it.name: _block_of(it) for it in unsure if it.name in found.ages}
         size = USUAL_BLOCK * len(found.records)
-        decoded = await store.threads.run(partial(self._decode, found, had), size)
+        decoded = await store.threads.run_if_large(partial(self._decode, found, had), size)
         if decoded.lost:
             mended = {name: _copy_of(had[name]) for name in had.keys() & decoded.lost}
             store.put(self._key, Changes(mended, lost=set(decoded.lost)))
@@ -119,7 +122,11 @@ class StoredNamespace(Namespace):
     def absent(self, names: list[int]) -> list[int]:
         return kernel.lacking(self._timeless, names, False)
 
-    def expect(self, found: Found) -> None:
+    def announce(self, names: list[int], *, are_at_hand: bool) -> None:
+        if self.layered and (absent := self.absent(names)):
+            self._store.reads.announce(self._key, absent, needs_records=not are_at_hand)
+
+    def take_guess(self, found: Found) -> None:
         self._take_hints(found)
         for name, (stored, _) in found.records.items():
             kernel.put_hints(self._timeless, anchors_in(stored), name)

@@ -1,15 +1,22 @@
-"""Reads the records that a stream is likely to want next, while its present frame is being coded.
+"""Reads from the store for a stream's next frames, while its present frame is being coded.
 
-A store knows which block followed which. Once a read has found a run of them, the next few MiB are
-read in one go. They wait here, still compressed and outside the arena, so that a wrong guess evicts
-nothing and costs no decoding. Only their hints go into memory, where they lead a sender to the old
-versions of its next frames without a question to the store.
+What they will want is known in two ways:
+
+- Frames that wait for their turn announce their names. So the further a site falls behind its
+  stream, the larger its batches are, and the less each round trip costs it.
+- A sender cannot name the old versions of its blocks. But a store knows which block followed which,
+  so once a read has found a run of them, the rest of that course is a good guess.
+
+The answers wait here, still compressed and outside the arena, so that a wrong guess evicts nothing
+and costs no decoding. Only a guess's hints go into memory, where they lead a sender to the old
+versions with no question to the store.
 """
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from collections.abc import Awaitable, Callable, Coroutine
+from dataclasses import dataclass, field
+from itertools import islice
 from typing import NamedTuple, Protocol
 
 from ..protocol.codec.block import Want
@@ -18,16 +25,20 @@ from .store import Found
 from .tasks import Tasks
 
 IN_BULK = 8
-"""A read that finds this many blocks is taken to be part of a long stream."""
+"""A read that finds this many sources is taken to be part of a long stream."""
 AT_ONCE = 96
-"""Blocks, which take a few round trips. The next are read once these start to be wanted."""
+"""Blocks in one read."""
 MOST_AT_ONCE = 3 << 20
 """Bytes of records, if that is fewer."""
-MAX_RUNNING = 2
+WORTH_A_READ = 72
+"""Fewer announced names than this wait for more, or until one of them is wanted."""
+MAX_ANNOUNCED = 2048
+"""For each peer."""
+MAX_RUNNING = 3
 MAX_HELD = 8 << 20
 """No read starts while this much is waiting to be wanted."""
-HELD_COST = 500
-"""What a record costs here, beside its bytes."""
+HELD_COST = 8 << 10
+"""What each answer counts for beside its bytes, so that few are held however small they are."""
 HELD_SECONDS = 2.0
 
 Read = Callable[[str, Want], Awaitable[Found]]
@@ -39,7 +50,7 @@ class Memory(Protocol):
 
     def absent(self, names: list[int]) -> list[int]: ...
 
-    def expect(self, found: Found) -> None:
+    def take_guess(self, found: Found) -> None:
         """Takes in the hints of records that are being held for it."""
 
 
@@ -48,94 +59,172 @@ class _Stretch:
     """Blocks that were read together."""
 
     run: list[int]
-    """Their names in order, after those that led to them."""
-    since: float
+    """Of a guess: its names in order, after those that led to them."""
+    since: float = field(default_factory=time.monotonic)
     taken: int = 0
     is_continued: bool = False
 
 
 class _Held(NamedTuple):
-    stored: Stored
+    stored: Stored | None
+    """None if the store was asked only whether it lists the name."""
     cost: int
-    age: float
+    age: float | None
+    """None if it does not."""
     successor: int | None
     stretch: _Stretch
+
+
+@dataclass(slots=True)
+class _Ahead:
+    """Of one peer's streams."""
+
+    held: dict[int, _Held] = field(default_factory=dict)
+    announced: dict[int, bool] = field(default_factory=dict)
+    """Names that are yet to be read, and whether their records are needed."""
+    being_read: dict[int, bool] = field(default_factory=dict)
+    reading: asyncio.Task[None] | None = None
+    guessing: asyncio.Task[None] | None = None
+    used_at: float = 0.0
 
 
 class ReadAhead:
     def __init__(self, read: Read, following: Following) -> None:
         self._read, self._following = read, following
-        self._held: dict[tuple[str, int], _Held] = {}
+        self._peers: dict[str, _Ahead] = {}
         self._size = 0
-        self._running: dict[str, asyncio.Task[None]] = {}
+        self._at_once = AT_ONCE
         self._tasks = Tasks()
 
     async def close(self) -> None:
         await self._tasks.close()
 
+    def announce(self, space: str, names: list[int], *, needs_records: bool) -> None:
+        ahead = self._ahead_of(space)
+        if len(ahead.announced) < MAX_ANNOUNCED:
+            unasked = [it for it in names if it not in ahead.held and it not in ahead.being_read]
+            ahead.announced |= dict.fromkeys(unasked, needs_records)
+            self._read_announced(space, ahead, WORTH_A_READ)
+
     async def read(self, space: str, want: Want, memory: Memory) -> Found:
-        running = self._running.get(space)
-        if running and sum([(space, name) not in self._held for name in want.blocks]) >= IN_BULK:
-            await asyncio.wait([running])
+        ahead, at_hand = self._ahead_of(space), [it.name for it in want.at_hand]
+        await self._catch_up(space, ahead, want.blocks + at_hand)
+        if ahead.guessing and len(set(want.blocks) - ahead.held.keys()) >= IN_BULK:
+            await asyncio.wait([ahead.guessing])
         found, wanted = Found(), set(want.blocks)
         absent, unknown, latest = list[int](), list[int](), None
-        for name in (*want.blocks, *[it.name for it in want.at_hand]):
-            if (held := self._held.pop((space, name), None)) is None:
+        for name in (*want.blocks, *at_hand):
+            if (held := ahead.held.pop(name, None)) is None:
+                ahead.announced.pop(name, None)
                 (absent if name in wanted else unknown).append(name)
                 continue
-            self._size -= held.cost
-            found.ages[name] = held.age
-            if held.successor is not None:
-                found.successors[name] = held.successor
-            if name in wanted:
-                found.records[name] = held.stored
-                held.stretch.taken += 1
-                if latest is None or held.stretch.since > latest.since:
-                    latest = held.stretch
+            stored, cost, age, successor, stretch = held
+            self._size -= cost
+            if age is not None:
+                found.ages[name] = age
+            if successor is not None:
+                found.successors[name] = successor
+            if name not in wanted:
+                continue
+            if stored is None:
+                absent.append(name)
+                continue
+            found.records[name] = stored
+            stretch.taken += 1
+            if stretch.run and (latest is None or stretch.since > latest.since):
+                latest = stretch
+        self._read_announced(space, ahead, WORTH_A_READ)
         if latest and latest.taken >= IN_BULK and not latest.is_continued:
-            latest.is_continued = self._start(space, latest.run, found, memory)
+            latest.is_continued = self._guess(space, ahead, latest.run, memory)
         unknown += [name for name in want.successors if name not in found.ages]
         if absent or unknown or want.anchors:
             asked = await self._read(space, Want(absent, unknown, want.anchors))
-            if len(asked.records) >= IN_BULK:
-                self._start(space, _longest_run(asked), asked, memory)
+            if want.are_sources and len(asked.records) >= IN_BULK:
+                self._note_sizes(asked)
+                self._guess(space, ahead, _longest_run(asked), memory)
             found = found.before(asked) if found.ages else asked
         return found
 
     def expire(self) -> None:
         oldest = time.monotonic() - HELD_SECONDS
-        while self._held and next(iter(self._held.values())).stretch.since < oldest:
-            self._size -= self._held.pop(next(iter(self._held))).cost
+        for space, ahead in list(self._peers.items()):
+            for name in [name for name, it in ahead.held.items() if it.stretch.since < oldest]:
+                self._size -= ahead.held.pop(name).cost
+            if ahead.used_at < oldest and not (ahead.held or ahead.reading or ahead.guessing):
+                del self._peers[space]
 
-    def _start(self, space: str, run: list[int], found: Found, memory: Memory) -> bool:
+    def _ahead_of(self, space: str) -> _Ahead:
+        ahead = self._peers.get(space) or self._peers.setdefault(space, _Ahead())
+        ahead.used_at = time.monotonic()
+        return ahead
+
+    async def _catch_up(self, space: str, ahead: _Ahead, names: list[int]) -> None:
+        """Waits for those of these names that were announced, if they are next to be read."""
+        for _ in ("the read that is under way", "the next"):
+            if not ahead.announced.keys().isdisjoint(names):
+                self._read_announced(space, ahead, 1)
+            if ahead.reading is None or ahead.being_read.keys().isdisjoint(names):
+                return
+            await asyncio.wait([ahead.reading])
+
+    def _start(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+        return self._tasks.start(work, "reading ahead")
+
+    @property
+    def _has_room(self) -> bool:
+        return len(self._tasks) < MAX_RUNNING and self._size < MAX_HELD
+
+    def _read_announced(self, space: str, ahead: _Ahead, fewest: int) -> None:
+        if len(ahead.announced) >= fewest and not ahead.reading and self._has_room:
+            names = list(islice(ahead.announced, self._at_once))
+            ahead.being_read = {name: ahead.announced.pop(name) for name in names}
+            ahead.reading = self._start(self._load_announced(space, ahead))
+
+    async def _load_announced(self, space: str, ahead: _Ahead) -> None:
+        try:
+            needed = [name for name, needs_record in ahead.being_read.items() if needs_record]
+            listed = [name for name, needs_record in ahead.being_read.items() if not needs_record]
+            self._hold(space, await self._read(space, Want(needed, listed, b"")), [], listed)
+        finally:
+            ahead.reading, ahead.being_read = None, {}
+
+    def _guess(self, space: str, ahead: _Ahead, run: list[int], memory: Memory) -> bool:
         """Reads what came after `run`, unless too much is under way."""
-        self.expire()
-        if space in self._running or len(self._running) >= MAX_RUNNING or self._size >= MAX_HELD:
-            return False
-        usual_cost = sum(map(_cost, found.records.values())) // len(found.records)
-        count = min(MOST_AT_ONCE // usual_cost, AT_ONCE)
-        task = self._tasks.start(self._load(space, run, count, memory), "reading ahead")
-        task.add_done_callback(lambda _: self._running.pop(space))
-        self._running[space] = task
-        return True
+        if starts := not ahead.guessing and self._has_room:
+            ahead.guessing = self._start(self._load_following(space, ahead, run, memory))
+        return starts
 
-    async def _load(self, space: str, run: list[int], count: int, memory: Memory) -> None:
-        run = run[-AT_ONCE:] + (following := await self._following(space, run, count))
-        absent = memory.absent(list(dict.fromkeys(following)))
-        if names := [name for name in absent if (space, name) not in self._held]:
-            found = await self._read(space, Want(names, [], b""))
-            memory.expect(found)
-            stretch, after = _Stretch(run, time.monotonic()), found.successors.get
-            for name, stored in found.records.items():
-                if not stored[0]:
-                    continue  # It may be on its way to the store, behind its pointer.
-                held = _Held(stored, _cost(stored), found.ages[name], after(name), stretch)
-                self._held[space, name] = held
-                self._size += held.cost
+    async def _load_following(
+        self, space: str, ahead: _Ahead, run: list[int], memory: Memory
+    ) -> None:
+        try:
+            following = await self._following(space, run, self._at_once)
+            absent, held = memory.absent(list(dict.fromkeys(following))), ahead.held
+            if names := [it for it in absent if it not in held or held[it].stored is None]:
+                found = await self._read(space, Want(names, [], b""))
+                memory.take_guess(found)
+                self._hold(space, found, run[-AT_ONCE:] + following, [])
+        finally:
+            ahead.guessing = None
 
+    def _hold(self, space: str, found: Found, run: list[int], listed: list[int]) -> None:
+        held, stretch, after = self._ahead_of(space).held, _Stretch(run), found.successors.get
+        for name in listed:
+            if name not in held:
+                held[name] = _Held(None, HELD_COST, found.ages.get(name), after(name), stretch)
+                self._size += HELD_COST
+        for name, stored in found.records.items():
+            if stored[0]:  # Or else it may be on its way to the store, behind its pointer.
+                cost = HELD_COST + len(stored[0]) + len(stored[1])
+                self._size += cost - (held[name].cost if name in held else 0)
+                held[name] = _Held(stored, cost, found.ages[name], after(name), stretch)
+        self._note_sizes(found)
 
-def _cost(stored: Stored) -> int:
-    return HELD_COST + len(stored[0]) + len(stored[1])
+    def _note_sizes(self, found: Found) -> None:
+        if found.records:
+            size = sum([len(own) + len(base) for own, base in found.records.values()])
+            fitting = MOST_AT_ONCE * len(found.records) // (size or 1)
+            self._at_once = min(max(fitting, IN_BULK), AT_ONCE)
 
 
 def _longest_run(found: Found) -> list[int]:

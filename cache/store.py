@@ -43,6 +43,8 @@ class Changes:
     used: dict[int, Block] = field(default_factory=dict)
     """Believed stored: to be marked as used, with their anchors, and written only if absent."""
     successors: dict[int, int] = field(default_factory=dict)
+    trails: dict[int, bytes] = field(default_factory=dict)
+    """For a store that cannot follow the successors itself."""
     lost: set[int] = field(default_factory=set)
     """Blocks that could not be read. If they still cannot, they are deleted before the rest."""
 

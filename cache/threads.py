@@ -1,28 +1,92 @@
-"""Runs the work on a batch of blocks off the event loop."""
+"""Threads for work that the kernel and the libraries do without the GIL. The proxy uses them too.
+
+They do what `run_in_executor` does, without its two futures and their locks for each piece of work.
+"""
 
 import asyncio
+import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from functools import partial
+from queue import SimpleQueue
+from typing import Any, TypeVar
 
-THREADS = 2
 THREAD_ABOVE = 128 << 10
 """Fewer bytes than this are done sooner than a thread wakes and reports back."""
 
 T = TypeVar("T")
+Done = Callable[[Any, Exception | None], None]
+"""Is called on the event loop, with a result or else an error."""
 
 
 class Threads:
-    def __init__(self) -> None:
-        self._pool = ThreadPoolExecutor(THREADS, "cache")
-        self._is_closed = False
+    """A thread is started only when all the others are busy, since each keeps some memory."""
 
-    async def run(self, work: Callable[[], T], size: int) -> T:
-        """`size` is about the bytes of the blocks that it goes through."""
-        if size <= THREAD_ABOVE or self._is_closed:
-            return work()
-        return await asyncio.wrap_future(self._pool.submit(work))
+    def __init__(self, most: int, name: str) -> None:
+        self.most = most
+        self._name = name
+        self._threads = self._unfinished = 0
+        self._queue: SimpleQueue[tuple[Callable[[], Any], Done] | None] = SimpleQueue()
+
+    def submit(self, work: Callable[[], Any], done: Done) -> None:
+        self._unfinished += 1
+        if self._threads < min(self._unfinished, self.most):
+            loop = asyncio.get_running_loop()
+            threading.Thread(target=self._serve, args=(loop,), name=self._name, daemon=True).start()
+            self._threads += 1
+        self._queue.put((work, done))
+
+    async def run(self, work: Callable[[], T]) -> T:
+        """Work that has not begun is skipped if the caller is cancelled."""
+        if not self.most:
+            raise RuntimeError("the threads have been closed")
+        outcome: asyncio.Future[T] = asyncio.get_running_loop().create_future()
+        self.submit(partial(_unless_cancelled, outcome, work), partial(_settle, outcome))
+        try:
+            return await outcome
+        finally:
+            del outcome  # Or an error would be in a cycle with its own traceback.
+
+    async def run_if_large(self, work: Callable[[], T], size: int) -> T:
+        """Or else at once. `size` is about the bytes of the blocks that it goes through."""
+        return await self.run(work) if size > THREAD_ABOVE and self.most else work()
 
     def close(self) -> None:
-        self._is_closed = True
-        self._pool.shutdown(wait=False)
+        for _ in range(self._threads):
+            self._queue.put(None)
+        self._threads = self.most = 0
+
+    def _serve(self, loop: asyncio.AbstractEventLoop) -> None:
+        while (task := self._queue.get()) is not None:
+            try:
+                loop.call_soon_threadsafe(self._finish, task[1], *_outcome_of(task[0]))
+            except RuntimeError:
+                return  # The loop has closed.
+            del task  # Or an idle thread would keep a frame alive.
+
+    def _finish(self, done: Done, result: Any, error: Exception | None) -> None:
+        self._unfinished -= 1
+        done(result, error)
+
+
+def _outcome_of(work: Callable[[], Any]) -> tuple[Any, Exception | None]:
+    try:
+        return work(), None
+    except Exception as error:
+        return None, error
+    finally:
+        del work  # It may lead to the future that the error is given to.
+
+
+def _unless_cancelled(outcome: asyncio.Future[Any], work: Callable[[], Any]) -> Any:
+    is_wanted = not outcome.cancelled()
+    del outcome
+    return work() if is_wanted else None
+
+
+def _settle(outcome: asyncio.Future[Any], result: Any, error: Exception | None) -> None:
+    if outcome.cancelled():
+        return
+    if error is None:
+        outcome.set_result(result)
+    else:
+        outcome.set_exception(error)

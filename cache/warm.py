@@ -11,6 +11,7 @@ from ..protocol.codec.deflate.stored_file import READ_SIZE, FileUnpacker
 from .directory import TRUSTED_SECONDS
 from .errors import StoreError
 from .store import Changes, Peer, Store
+from .successor_runs import SuccessorRuns
 from .write_queue import MAX_ENTRIES
 
 
@@ -33,6 +34,7 @@ class Warmer:
         self._spaces = spaces
         self._changes = Changes()
         self._size = 0
+        self._runs = SuccessorRuns()
         self.stored = 0
         """About how much of the store it has taken."""
 
@@ -69,6 +71,7 @@ class Warmer:
         self._changes.blocks[block.name] = block
         if previous is not None:
             self._changes.successors[previous.name] = block.name
+            self._changes.trails |= self._runs.completed_by([(previous.name, block.name)])
         self._size += len(block.data)
         if self._size >= self._store.batch_size or len(self._changes) >= MAX_ENTRIES:
             await self.flush()

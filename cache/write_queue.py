@@ -14,6 +14,10 @@ ENTRY_SIZE = 200
 """What a change costs in memory, beside any block's bytes."""
 MAX_ENTRIES = 512
 """In one batch. Small blocks and successors are limited by their number, not their bytes."""
+GATHER_SECONDS = 0.005
+"""How long a small batch waits for company."""
+BULK, BULK_SECONDS = 256 << 10, 0.1
+"""One of this size is from a long stream, and waits longer. Much of a write's cost is fixed."""
 
 OnLost = Callable[[str, int], None]
 """Hears of a block that will not reach the store: its namespace and its name."""
@@ -34,8 +38,6 @@ class WriteQueue:
 
     def __init__(self, limit: int, batch_size: int, stats: TierStats, on_lost: OnLost) -> None:
         self.size = 0
-        self.waiting = asyncio.Event()
-        """Set while there is a batch to write."""
         self._limit = limit
         self._batch_size = min(batch_size, limit // 4)
         self._stats = stats
@@ -43,7 +45,7 @@ class WriteQueue:
         self._batches: deque[Batch] = deque()
         self._taken: list[Batch] = []
         self._open: Batch | None = None
-        self._shrunk = asyncio.Event()
+        self._opened, self._shrunk = asyncio.Event(), asyncio.Event()
 
     @property
     def congested(self) -> bool:
@@ -63,6 +65,9 @@ class WriteQueue:
         for name in new.lost:
             if batch := self._reserve(ENTRY_SIZE):
                 batch.changes[space].lost.add(name)
+        for name, trail in new.trails.items():
+            if batch := self._reserve(ENTRY_SIZE + len(trail)):
+                batch.changes[space].trails[name] = trail
         for blocks in (new.used, new.blocks):
             for name, block in blocks.items():
                 size = ENTRY_SIZE + len(block.data)
@@ -79,18 +84,17 @@ class WriteQueue:
             if batch := self._reserve(ENTRY_SIZE, self._waiting_with(space, name)):
                 batch.changes[space].successors[name] = after
 
-    @property
-    def has_full_batch(self) -> bool:
-        return bool(self._batches) and self._batches[0] is not self._open
-
-    def take(self) -> Batch:
-        """The oldest batch. It is still counted and found until `release`."""
-        self._taken.append(batch := self._batches.popleft())
-        if batch is self._open:
-            self._open = None
-        if not self._batches:
-            self.waiting.clear()
-        return batch
+    async def next_batch(self) -> Batch:
+        """The oldest, once it is full or has waited. It is counted and found until `release`."""
+        while True:
+            while not self._batches:
+                await self._until_opened(None)
+            if self._batches[0] is self._open:
+                await asyncio.sleep(GATHER_SECONDS)
+            if self._batches and (oldest := self._batches[0]) is self._open and oldest.size >= BULK:
+                await self._until_opened(BULK_SECONDS)
+            if self._batches:
+                return self._take()
 
     def release(self, batch: Batch, *, written: bool) -> None:
         self._taken = [it for it in self._taken if it is not batch]
@@ -104,11 +108,12 @@ class WriteQueue:
 
     def drop_all(self) -> None:
         while self._batches:
-            self.release(self.take(), written=False)
+            self.release(self._take(), written=False)
 
     async def shrink_to(self, size: int, seconds: float) -> None:
         if self.size <= size:
             return
+        self._opened.set()  # Nothing more will join the batch meanwhile.
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while self.size > size:
@@ -117,6 +122,18 @@ class WriteQueue:
 
     async def wait_for_writes(self, seconds: float) -> None:
         await self.shrink_to(self._limit // 2, seconds)
+
+    async def _until_opened(self, seconds: float | None) -> None:
+        self._opened.clear()
+        with suppress(TimeoutError):
+            async with asyncio.timeout(seconds):
+                await self._opened.wait()
+
+    def _take(self) -> Batch:
+        self._taken.append(batch := self._batches.popleft())
+        if batch is self._open:
+            self._open = None
+        return batch
 
     def _waiting_with(self, space: str, name: int) -> Batch | None:
         for batch in reversed(self._batches):
@@ -133,7 +150,7 @@ class WriteQueue:
             if batch is None or batch.size >= self._batch_size or batch.entries >= MAX_ENTRIES:
                 batch = self._open = Batch()
                 self._batches.append(batch)
-                self.waiting.set()
+                self._opened.set()
             batch.entries += 1
         batch.size += size
         self.size += size

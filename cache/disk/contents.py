@@ -6,6 +6,7 @@ import shutil
 import sqlite3
 import time
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import TypeVar
 from uuid import UUID
@@ -30,6 +31,8 @@ MAX_EVICTED = 32
 MAX_COPIED = 24
 """After so many of those, what is still in use goes too."""
 SWEEP_ROWS = 16_384
+SWEPT_PER_BLOCK = {"blocks": 4, "hints": 16}
+"""Rows, for each block that is written, so that about one in four is dead."""
 MAX_LOGGED = 8 << 20
 """One write of many small blocks can put this much of the index in its log."""
 
@@ -53,8 +56,15 @@ class Contents:
         """Ends of each table that a sweep must pass before no dead row is left."""
 
     def close(self) -> None:
+        with suppress(sqlite3.Error):
+            self.flush()
         self._close_old()
         self.index.close()
+
+    def flush(self) -> None:
+        if self.index.gathered:
+            with self.index.writing():
+                self.index.flush_hints()
 
     @property
     def limits(self) -> Limits:
@@ -122,6 +132,8 @@ class Contents:
                 break
         with self.index.writing():
             parts = [self._blocks.write(space, it, now()) for space, it in batch.items()]
+            written = sum([len(it.blocks) + len(it.used) for it in batch.values()])
+            self._sweep({table: rows * written for table, rows in SWEPT_PER_BLOCK.items()})
         return Written(*map(sum, zip(*parts, strict=True)))
 
     def try_writing(self) -> None:
@@ -152,9 +164,9 @@ class Contents:
         ):
             while time.monotonic() < ends and step():
                 pass
-        for table in [table for table, laps in self._laps_due.items() if laps]:
+        if any(self._laps_due.values()):
             with index.writing():
-                self._laps_due[table] -= index.sweep_on(table, SWEEP_ROWS)
+                self._sweep(dict.fromkeys(SWEPT, SWEEP_ROWS))
         if index.unused() > max(index.size() // 4, self.limits.batch_size):
             index.shrink(self.limits.log_size // 2)
         if index.log_bytes() and not self._has_written:
@@ -190,10 +202,16 @@ class Contents:
     def sweep_some(self, table: str, start: int | None) -> int | None:
         """From the table's start if `start` is None. Returns where to go on, or None at its end."""
         with self.index.writing():
+            self.index.flush_hints()
             stop = self.index.sweep(table, FIRST_KEY if start is None else start, SWEEP_ROWS)
         if stop is None:
             self.index.shrink(self.limits.log_size)
         return stop
+
+    def _sweep(self, rows: dict[str, int]) -> None:
+        for table, laps in self._laps_due.items():
+            if laps:
+                self._laps_due[table] -= self.index.sweep_on(table, rows[table])
 
     def _audit(self) -> None:
         """The work that grows with the number of peers and packs."""

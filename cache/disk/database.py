@@ -100,11 +100,13 @@ class Database:
     def insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
         """Each replaces any row with its key."""
         # Sizes are powers of two, so that a few prepared statements serve every batch.
-        while rows:
-            count = min(1 << len(rows).bit_length() - 1, ROWS_PER_STATEMENT)
+        at = 0
+        while at < len(rows):
+            count = min(1 << (len(rows) - at).bit_length() - 1, ROWS_PER_STATEMENT)
             marks = ",".join([f"({','.join('?' * len(rows[0]))})"] * count)
-            self.change(f"INSERT OR REPLACE INTO {table} VALUES {marks}", *chain(*rows[:count]))
-            rows = rows[count:]
+            values = list(chain.from_iterable(rows[at : at + count]))
+            self._db.execute(f"INSERT OR REPLACE INTO {table} VALUES {marks}", values)
+            at += count
 
     @contextmanager
     def writing(self) -> Iterator[None]:

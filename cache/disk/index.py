@@ -8,6 +8,7 @@ import json
 import time
 from collections.abc import Collection, Iterable
 from contextlib import suppress
+from operator import itemgetter
 from pathlib import Path
 from sqlite3 import sqlite_version_info
 from typing import NamedTuple
@@ -53,6 +54,7 @@ SWEPT = {"blocks": "name", "hints": "key"}
 FIRST_KEY, LAST_KEY = -(1 << 63), (1 << 63) - 1
 CLOCK_SLACK = 1_000_000
 """Microseconds by which the clock may go back unnoticed."""
+BULK_HINTS, MAX_GATHERED = 256, 8192
 
 _IN_A_PACK = "pack IN (SELECT id FROM packs)"
 _OF_A_PEER = "peer IN (SELECT id FROM peers WHERE space NOT NULL)"
@@ -85,6 +87,8 @@ class Index(Database):
 
     def __init__(self, path: Path, log_size: int) -> None:
         super().__init__(path, log_size)
+        self.gathered: list[tuple[int, int, int, int]] = []
+        """Hints that are yet to be written. Memory has the same ones meanwhile."""
         try:
             if not self.one("SELECT count(*) FROM sqlite_master WHERE name = 'warmed'"):
                 self.script(f"BEGIN IMMEDIATE; {SCHEMA} COMMIT")
@@ -232,9 +236,17 @@ class Index(Database):
         return {key & MASK: name & MASK for key, name in rows}
 
     def put_hints(self, hints: list[tuple[int, int, int, int]]) -> None:
-        """Each is a key, a peer, a name and a pack."""
-        rows = [(signed(key), peer, signed(name), pack) for key, peer, name, pack in hints]
-        self.insert("hints", rows)
+        """Each is a key, a peer, a name and a pack, all signed. A long stream's are gathered.
+
+        Each dirties a page at random, so thousands at once cost little more than hundreds.
+        """
+        self.gathered += hints
+        if len(hints) < BULK_HINTS or len(self.gathered) >= MAX_GATHERED:
+            self.flush_hints()
+
+    def flush_hints(self) -> None:
+        hints, self.gathered = self.gathered, []
+        self.insert("hints", sorted(hints, key=itemgetter(0)))
 
     def following(self, peer: int, name: int, count: int) -> list[int]:
         rows = self.numbers(

@@ -9,7 +9,7 @@ from ...protocol.codec.block import Block, Want
 from .. import record
 from ..anchors import worth_asking, worth_keeping
 from ..store import Changes, Found, Peer, Written
-from .database import MASK
+from .database import MASK, signed
 from .index import Index, Pack, Row, now
 from .limits import Limits
 from .packs import Packs, Place
@@ -20,8 +20,6 @@ MAX_COMPARED = 4
 """Records of one name that a new block is compared with. More than one takes a collision."""
 ROW_COST = 160
 """About what one block adds to the index."""
-SWEPT_PER_ROW = 4
-"""For each row written, so that about one in this many is dead."""
 
 
 class _Lineage(NamedTuple):
@@ -177,13 +175,10 @@ class PackedBlocks:
                 if name in rows:
                     rows[name] = rows[name]._replace(successor=after)
                 elif newest is not None:  # The start of a stream, or a block that is not here.
-                    hints.append((name ^ MASK, peer, after, places.get(after, newest)[0]))
-        changed = [row for name, row in rows.items() if row != own.get(name)]
-        index.put_rows(changed)
+                    pack = places.get(after, newest)[0]
+                    hints.append((signed(name ^ MASK), peer, signed(after), pack))
+        index.put_rows([row for name, row in rows.items() if row != own.get(name)])
         index.put_hints(hints)
-        for table, count in (("blocks", len(changed)), ("hints", len(hints))):
-            if count:
-                index.sweep_on(table, SWEPT_PER_ROW * count)
 
     def _same_bytes(self, blocks: dict[int, Block]) -> dict[int, Place]:
         """Records that are here already, for any peer. A name proves nothing, so bytes decide."""
@@ -249,4 +244,5 @@ class PackedBlocks:
 
 
 def _hints_for(row: Row, anchors: bytes) -> list[tuple[int, int, int, int]]:
-    return [(anchor, row.peer, row.name, row.place.pack) for anchor in worth_keeping(anchors)]
+    peer, name, pack = row.peer, signed(row.name), row.place.pack
+    return [(anchor, peer, name, pack) for anchor in worth_keeping(anchors)]

@@ -11,7 +11,6 @@ import logging
 import shutil
 import sqlite3
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from functools import partial
 from typing import TypeVar
@@ -20,6 +19,7 @@ from uuid import UUID
 from ...protocol.codec.block import Want
 from ..errors import CacheError, StoreError, StoreFullError
 from ..store import Changes, Checkup, Found, Holding, Peer, Written
+from ..threads import Threads
 from ..url import DiskUrl
 from .contents import Contents
 from .database import is_damage
@@ -42,7 +42,7 @@ class _Worker:
     """A thread, and the connections that only it touches."""
 
     def __init__(self) -> None:
-        self.thread = ThreadPoolExecutor(1, "disk-cache")
+        self.thread = Threads(1, "disk-cache")
         self.contents: Contents | None = None
         self.inode: int | None = None
         self.may_write = False
@@ -75,7 +75,7 @@ class DiskStore:
 
     async def open(self) -> None:
         try:
-            await asyncio.wrap_future(self._writer.thread.submit(self._claim))
+            await self._writer.thread.run(self._claim)
         except OSError as error:
             if not _is_full(error):
                 raise CacheError(
@@ -86,9 +86,8 @@ class DiskStore:
     async def close(self) -> None:
         for worker in (self._reader, self._writer):
             with suppress(TimeoutError, sqlite3.Error, RuntimeError):  # The last: closed already.
-                closed = asyncio.wrap_future(worker.thread.submit(worker.disconnect))
-                await asyncio.wait_for(closed, self.read_timeout)
-            worker.thread.shutdown(wait=False, cancel_futures=True)
+                await asyncio.wait_for(worker.thread.run(worker.disconnect), self.read_timeout)
+            worker.thread.close()
 
     async def check(self, uuid: UUID) -> Checkup:
         try:
@@ -114,10 +113,10 @@ class DiskStore:
         return self._traffic
 
     async def recall(self) -> bytes:
-        return await asyncio.wrap_future(self._writer.thread.submit(self._folder.recall))
+        return await self._writer.thread.run(self._folder.recall)
 
     async def remember(self, lessons: bytes) -> None:
-        await asyncio.wrap_future(self._writer.thread.submit(self._folder.remember, lessons))
+        await self._writer.thread.run(partial(self._folder.remember, lessons))
 
     async def meet(self, peers: list[Peer]) -> None:
         await self._call(self._writer, lambda it: it.meet(peers))
@@ -147,7 +146,7 @@ class DiskStore:
         self._limits, self.ttl, self.batch_size = limits, limits.ttl, limits.batch_size
 
     async def _call(self, worker: _Worker, job: Callable[[Contents], T]) -> T:
-        return await asyncio.wrap_future(worker.thread.submit(self._work, worker, job))
+        return await worker.thread.run(partial(self._work, worker, job))
 
     def _claim(self) -> None:
         with self._folder.locked():
@@ -200,6 +199,7 @@ class DiskStore:
         blank, refusal = False, ""
         try:
             uuid, blank = contents.identify(uuid)
+            contents.flush()
             if not self._guest:
                 contents.record_limits()
                 if self._was_checked:  # The site's start waits for the first.

@@ -6,9 +6,9 @@ from ...protocol.codec.block import Block, Want
 from .. import record
 from ..anchors import worth_asking
 from ..store import Found
+from ..successor_runs import LENGTH, has_trail, names_in
 from .commands import Commands
 from .keys import Keys, Pointer, name_from
-from .successor_runs import LENGTH, has_trail, names_in
 
 NAMES_PER_READ = 96
 """Replies wait in Redis's memory, where a large one would evict keys."""

@@ -23,7 +23,6 @@ from .commands import Commands
 from .connection import Entry
 from .keys import Keys, Pointer, packed_name, record_key
 from .reading import read
-from .successor_runs import SuccessorRuns
 
 KEYS_COST = 1100
 """About what Redis spends on a block's keys, with their expiries."""
@@ -63,8 +62,7 @@ class _Item:
 class Writer:
     def __init__(self, commands: Commands) -> None:
         self._redis = commands
-        self._threads = Threads()
-        self._runs = SuccessorRuns()
+        self._threads = Threads(1, "cache-writer")
         self._spaces: set[str] = set()
         """Enough of those that were written to tell whether there are several."""
 
@@ -91,7 +89,7 @@ class Writer:
             return self._pointers_and_hints(keys, batch, items), records, list(fresh.values())
 
         size = sum([len(it.block.data) for it in unwritten])
-        entries, records, fresh = await self._threads.run(encode, size)
+        entries, records, fresh = await self._threads.run_if_large(encode, size)
         # Pointers go first, or a `forget` might take these records for nobody's.
         entries += [([key], head, body) for key, (head, body) in records.items()]
         replies = await self._redis.put(entries)
@@ -108,7 +106,7 @@ class Writer:
         """Or a later write would find that the damaged record exists, and leave it."""
         keys, found = Keys(space), await read(self._redis, space, Want(names, [], b""))
         decode = partial(record.decode, found.records)
-        lost = (await self._threads.run(decode, USUAL_BLOCK * len(names))).lost
+        lost = (await self._threads.run_if_large(decode, USUAL_BLOCK * len(names))).lost
         doomed = [keys.pointer(name) for name in lost]
         pointers = zip(lost, map(Pointer.parse, await self._redis.get(doomed)), strict=True)
         doomed += [it.record_key(name) for name, it in pointers if it and lost[name]]
@@ -139,7 +137,9 @@ class Writer:
     async def _renew_records(self, keys: dict[str, Keys], items: list[_Item]) -> list[_Item]:
         """Gives pointers to the blocks that Redis has already. Returns those that it lacks."""
         unhashed = [it.block for it in items if not (it.pointer or it.block.has_digest)]
-        await self._threads.run(partial(_hash, unhashed), sum([len(it.data) for it in unhashed]))
+        await self._threads.run_if_large(
+            partial(_hash, unhashed), sum([len(it.data) for it in unhashed])
+        )
         owns, bases = [it.own_record() for it in items], [it.base_record() for it in items]
         alive = await self._existing([*owns, *filter(None, bases)])
         absent = []
@@ -182,7 +182,7 @@ class Writer:
         for space, own in keys.items():
             for name, after in successors[space].items():
                 entries.append(([own.successor(name)], packed_name(after), b""))
-            for name, trail in self._runs.completed_by(space, batch[space].successors):
+            for name, trail in batch[space].trails.items():
                 entries.append(([own.trail(name)], trail, b""))
         return entries
 

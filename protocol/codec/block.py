@@ -70,6 +70,8 @@ class Want(NamedTuple):
     anchors: bytes
     at_hand: Sequence[kernel.Segment] = ()
     """These bring their own blocks, so the store need only say whether the peer has had them."""
+    are_sources: bool = False
+    """Whether `blocks` are old versions. Those that followed them will probably be wanted next."""
 
 
 class Blocks(Protocol):
@@ -83,6 +85,9 @@ class Blocks(Protocol):
 
     def lacks(self, names: list[int]) -> list[int]:
         """Those that memory lacks. The rest are about to be used, so they will be evicted last."""
+
+    def announce(self, names: list[int], *, are_at_hand: bool) -> None:
+        """A frame that waits for its turn will want these, so the store can be asked meanwhile."""
 
     @property
     def layered(self) -> bool:

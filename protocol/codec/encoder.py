@@ -11,7 +11,7 @@ from ..buffers import Bytes
 from ..counts import ByteCounts
 from ..wire.frame import CLOSES, CONTINUES, UNCACHED, frame_digest, literal_step
 from . import kernel, prefetch
-from .block import Want, digest_of
+from .block import Blocks, Want, digest_of
 from .body import Draft
 from .chunker import Chunker
 from .kernel import CacheChanges, Position, Segment, Space
@@ -26,6 +26,8 @@ class Cut:
     flags: int
     segments: list[Segment] = field(default_factory=list)
     """UNCACHED bytes have none."""
+    completion: list[Segment] = field(default_factory=list)
+    """The block that they leave open, once the next bytes have closed it."""
 
     @property
     def size(self) -> int:
@@ -57,12 +59,13 @@ class Matched:
 
 
 class Encoder:
-    __slots__ = ("_position", "chunker")
+    __slots__ = ("_completion", "_position", "chunker")
 
     def __init__(self, start: int) -> None:
         """`start` stands in for the block before the first."""
         self.chunker = Chunker(start)
         self._position = Position(start, aligned=start)
+        self._completion: list[Segment] = []
 
     def cut(self, space: Space, data: memoryview, flags: int, close_block: bool) -> Cut:
         chunker = self.chunker
@@ -72,11 +75,19 @@ class Encoder:
         continues = CONTINUES if chunker.open_block else 0
         if segments := chunker.cut(space, data, close_block):
             flags |= continues | (0 if chunker.open_block else CLOSES)
-        return Cut(data, flags, segments)
+        if flags & CONTINUES and segments[0].block:
+            self._completion.append(segments[0]._replace(data=b""))
+        self._completion = []
+        return Cut(data, flags, segments, self._completion)
+
+    def announce(self, blocks: Blocks, cut: Cut) -> None:
+        """New data needs a question of its own for each frame, which asks about its names too."""
+        if blocks.layered and not prefetch.is_new(self._position):
+            blocks.announce([it.name for it in cut.segments if it.block], are_at_hand=True)
 
     def wants(self, space: Space, cut: Cut) -> Iterator[Want]:
         """What to fetch from a store, ahead of `match`."""
-        return prefetch.wants(space, self._position, cut.segments)
+        return prefetch.wants(space, self._position, cut.segments, tuple(cut.completion))
 
     def match(
         self,

@@ -8,7 +8,7 @@ It asks three things in turn, and leaves out whatever memory knows already:
 """
 
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from . import kernel
 from .block import Want
@@ -25,15 +25,22 @@ MAX_FETCHED = 128
 
 
 def wants(
-    space: Space, position: Position, segments: list[Segment], *, are_at_hand: bool = True
+    space: Space,
+    position: Position,
+    segments: list[Segment],
+    completion: Sequence[Segment] = (),
+    *,
+    are_at_hand: bool = True,
 ) -> Iterator[Want]:
     """The caller fetches each batch before it asks for the next.
 
     Segments that are not at hand have only names and anchors, as those of an offer do.
+    `completion` has the block that the frame leaves open, if the next frame has been cut already.
     """
-    absent = set(kernel.lacking(space, [it.name for it in segments if it.block], True))
-    sought = [it for it in segments if it.block and it.name in absent]
-    is_new_data = position.recent_literals > kernel.MEMORY // 2
+    wholes = [it for it in (*segments, *completion) if it.block]
+    absent = set(kernel.lacking(space, [it.name for it in wholes], True))
+    sought = [it for it in wholes if it.name in absent]
+    is_new_data = is_new(position)
     samples = b""
     if is_new_data:
         unknown = [it.anchors for it in segments if it.name in absent or not it.block]
@@ -42,6 +49,8 @@ def wants(
         names = [] if are_at_hand else [it.name for it in sought]
         yield Want(names, [], samples, sought if are_at_hand else ())
     new = set(kernel.lacking(space, list(absent), False))
+    if completion and completion[0].name not in new:
+        segments = segments[:-1]  # The open end has its source.
     leads = [] if position.aligned is None else [position.aligned]
     before: list[int] = []
     anchors = []
@@ -59,6 +68,10 @@ def wants(
     asks = not is_repeat and (not is_new_data or bool(kernel.get_hints(space, samples)))
     if anchors:
         yield from _neighbours(space, before, anchors, asks_anchors=asks)
+
+
+def is_new(position: Position) -> bool:
+    return position.recent_literals > kernel.MEMORY // 2
 
 
 def _neighbours(
@@ -82,7 +95,7 @@ def _neighbours(
         absent = kernel.lacking(space, names, True)[:room]
         room -= len(absent)
         if absent or unfollowed or asked:
-            yield Want(absent, unfollowed, asked)
+            yield Want(absent, unfollowed, asked, are_sources=True)
         before = names + unfollowed
         if not anchors or not (before or asked):
             return

@@ -123,6 +123,8 @@ class SendPipeline:
         with Claim(self._cutting) as cutting:
             yield from cutting.take()
             yield from self._cut(pending)
+            if not matching.granted.is_set:
+                self._encoder.announce(self._context.blocks, pending.cut)
             yield from self._look_ahead.offer(pending, matching)
         yield from matching.take()
         yield from self._look_ahead.await_answer(pending)

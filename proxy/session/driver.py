@@ -10,13 +10,11 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
 
+from ...cache.threads import Done
 from ...protocol.jobs import Fetch, JobOwner, OnWorker, Steps, Wait
 
 MOST_STEPS = 256
 """In one turn on the event loop."""
-
-Done = Callable[[Any, Exception | None], None]
-"""Is called on the event loop, with a result or else an error."""
 
 
 class Machinery(Protocol):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Protocol, Self
 
+from ...cache.threads import Done, Threads
 from ...cache.tier import Cache
 from ...protocol.budget import Budget
 from ...protocol.codec.block import Block
@@ -22,9 +23,7 @@ from ..settings.threads import thread_count, thread_memory
 from ..stats import Stats
 from ..transport.connection import AppConnection
 from ..transport.tcp import TcpConnection
-from .driver import Done
 from .read_buffer import ReadBuffer
-from .workers import WorkerPool
 
 if TYPE_CHECKING:
     from ..transport.tls import TlsConnection
@@ -51,7 +50,7 @@ class Shared:
     cache: Cache
     budget: Budget
     targets: Destinations
-    workers: WorkerPool
+    workers: Threads
     draining: bool = False
     stats: Stats = field(default_factory=Stats)
     limit: RateLimit = field(default_factory=RateLimit)
@@ -59,7 +58,7 @@ class Shared:
     _retries: dict[Callable[[], None], None] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.slots = SiteSlots(self.workers.most_threads)
+        self.slots = SiteSlots(self.workers.most)
         self._fetches: set[asyncio.Task[None]] = set()
         """The event loop itself does not keep a task alive."""
 
@@ -72,7 +71,7 @@ class Shared:
         cache = Cache(settings.cache, settings.cache_size, queue_size, password)
         threads = thread_count(settings)
         budget = Budget(settings.buffer_size - queue_size - thread_memory(threads))
-        shared = cls(settings, cache, budget, targets, WorkerPool(threads))
+        shared = cls(settings, cache, budget, targets, Threads(threads, "worker"))
         shared.apply(settings)
         return shared
 
@@ -89,7 +88,7 @@ class Shared:
         asyncio.get_running_loop().call_soon(callback)
 
     def on_worker(self, command: OnWorker, done: Done) -> None:
-        self.workers.submit(command, done)
+        self.workers.submit(partial(_timed, command), done)
 
     def fetch(self, command: Fetch, done: Done) -> Callable[[], object]:
         self._fetches.add(task := asyncio.create_task(_fetch(command, done), name="fetch"))
@@ -106,6 +105,14 @@ class Shared:
         callbacks, self._retries = self._retries, {}
         for callback in callbacks:
             asyncio.get_running_loop().call_soon(callback)
+
+
+def _timed(command: OnWorker) -> object:
+    start = time.monotonic()
+    try:
+        return command.work()
+    finally:
+        command.seconds = time.monotonic() - start
 
 
 async def _fetch(command: Fetch, done: Done) -> None:

@@ -92,7 +92,7 @@ async def idle(cache):
     """Waits until nothing is being written or read ahead."""
     if store := cache._store:
         await store.writes.shrink_to(0, 30)
-        await until(lambda: not (cache.queued or store.reads._running))
+        await until(lambda: not (cache.queued or store.reads._tasks))
 
 
 def store_stats(cache):

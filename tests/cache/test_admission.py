@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from sendonce.cache import admission, guarded_store
+from sendonce.cache import admission, guarded_store, write_queue
 from sendonce.cache.capacity_estimate import USABLE, CapacityEstimate
 from sendonce.protocol.codec.chunker import split
 from tests.cache.rounds import carry, edited, stream
@@ -23,7 +23,7 @@ def one_sample(monkeypatch):
 @pytest.fixture(params=["memory", "disk"])
 async def cache(request, tmp_path, monkeypatch):
     """Redis ages its keys by the second, so it is tried with real sites, in tests/e2e."""
-    monkeypatch.setattr(guarded_store, "GATHER_SECONDS", 0)
+    monkeypatch.setattr(write_queue, "GATHER_SECONDS", 0)
     monkeypatch.setattr(guarded_store, "CHECK_SECONDS", 3600)  # A check evicts too.
     where = (f"file://{tmp_path}?size={SIZE}", MIB) if request.param == "disk" else (None, SIZE)
     async with running(*where) as cache:
@@ -43,7 +43,7 @@ async def test_most_of_the_room_serves_a_cycle_and_then_the_new_work(cache, time
 
 
 async def test_a_restart_each_round_loses_nothing_that_was_learnt(tmp_path, monkeypatch):
-    monkeypatch.setattr(guarded_store, "GATHER_SECONDS", 0)
+    monkeypatch.setattr(write_queue, "GATHER_SECONDS", 0)
     cycle, secrets = stream(2 * SIZE), itertools.count()
     monkeypatch.setattr(admission.secrets, "randbits", lambda _: next(secrets))
     for _ in range(4):

@@ -12,6 +12,7 @@ import pytest
 from sendonce.cache import record
 from sendonce.cache.lessons import Lessons
 from sendonce.cache.store import Changes
+from sendonce.cache.successor_runs import SuccessorRuns
 from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.block import Block, Want, name_of
 from tests.cache import format_1
@@ -136,8 +137,8 @@ async def test_redis_format_3_is_written(server, one_zstd):
 async def test_redis_trails_are_written_and_read(server):
     key, names = f"sendonce:2:{PEER}:t:0000000000000010", range(17, 145)
     async with guest(server.url) as store:
-        for part in (range(15, 100), range(100, 150)):
-            await store.write({str(PEER): Changes(successors={name: name + 1 for name in part})})
+        trails = SuccessorRuns().completed_by((name, name + 1) for name in range(15, 150))
+        await store.write({str(PEER): Changes(trails=trails)})
         assert server.client.keys("sendonce:2:*") == [key.encode()]
         assert server.client.get(key) == b"".join(name.to_bytes(8, "little") for name in names)
         assert await store.following(str(PEER), [15, 16, 17], 3) == [18, 19, 20]

@@ -3,7 +3,21 @@
 import pytest
 
 from sendonce.cache import read_ahead
-from tests.cache.support import PEER, count_found, make_blocks, put, running, store_stats, until
+from sendonce.protocol.codec.block import Want
+from sendonce.protocol.codec.encoder import Encoder
+from tests.cache.rounds import carry, edited, stream
+from tests.cache.support import (
+    MIB,
+    PEER,
+    count_found,
+    guest,
+    idle,
+    make_blocks,
+    put,
+    running,
+    store_stats,
+    until,
+)
 
 BLOCKS = make_blocks(500)
 
@@ -33,6 +47,10 @@ def asked(cache, monkeypatch):
     return reads
 
 
+async def count_sources(namespace, blocks):
+    return len(await namespace.fetch(Want([it.name for it in blocks], [], b"", are_sources=True)))
+
+
 async def test_each_frame_after_the_first_is_read_before_it_is_wanted(cache, asked):
     namespace = cache.namespace(PEER, "", "branch")
     for at in range(0, 400, 40):
@@ -40,8 +58,8 @@ async def test_each_frame_after_the_first_is_read_before_it_is_wanted(cache, ask
         if at:
             names = {block.name for block in frame}
             await until(lambda names=names: names <= {name for read in asked for name in read})
-        assert await count_found(namespace, frame) == 40
-        await until(lambda: not cache._store.reads._running)
+        assert await count_sources(namespace, frame) == 40
+        await idle(cache)
     every_name = [name for read in asked for name in read]
     assert len(every_name) == len(set(every_name))
     assert (store_stats(cache).hits, store_stats(cache).misses) == (400, 0)
@@ -49,15 +67,64 @@ async def test_each_frame_after_the_first_is_read_before_it_is_wanted(cache, ask
 
 async def test_a_small_file_starts_no_read_ahead(cache, asked):
     namespace = cache.namespace(PEER, "", "branch")
-    assert await count_found(namespace, BLOCKS[:3]) == 3
-    assert await count_found(namespace, BLOCKS[3:6]) == 3
+    assert await count_sources(namespace, BLOCKS[:3]) == 3
+    assert await count_sources(namespace, BLOCKS[3:6]) == 3
     assert list(map(len, asked)) == [3, 3]
 
 
 async def test_a_wrong_guess_stays_out_of_memory_and_is_let_go(cache, monkeypatch):
-    namespace, held = cache.namespace(PEER, "", "branch"), cache._store.reads._held
-    await count_found(namespace, BLOCKS[:40])
-    await until(lambda: held)
+    namespace, reads = cache.namespace(PEER, "", "branch"), cache._store.reads
+    await count_sources(namespace, BLOCKS[:40])
+    await until(lambda: reads._size)
     assert namespace.peek(BLOCKS[40].name) is None
     monkeypatch.setattr(read_ahead, "HELD_SECONDS", 0)
-    await until(lambda: not held)
+    await until(lambda: not (reads._size or reads._peers))
+
+
+async def test_frames_that_wait_share_their_reads_in_any_order(cache, asked):
+    namespace = cache.namespace(PEER, "", "branch")
+    frames = [BLOCKS[at::20] for at in range(20)]
+    for frame in frames:
+        namespace.announce([block.name for block in frame], are_at_hand=False)
+    for frame in frames:
+        assert await count_found(namespace, frame) == len(frame)
+    assert sum(map(len, asked)) == len(BLOCKS)
+    assert len(asked) <= 7
+
+
+async def test_an_announced_block_that_reaches_the_store_late_is_still_found(cache):
+    namespace, late = cache.namespace(PEER, "", "branch"), make_blocks(100, seed=1)
+    namespace.announce([block.name for block in late], are_at_hand=False)
+    await idle(cache)
+    await put(cache, late)
+    await put(cache, make_blocks(1100, seed=2))
+    assert namespace.lacks([block.name for block in late])
+    assert await count_found(namespace, late) == len(late)
+
+
+async def test_a_sender_that_has_cut_ahead_reads_no_record_for_a_repeat(cache, asked):
+    blocks = stream(6 * MIB)
+    await carry(cache, blocks)
+    await put(cache, make_blocks(1100, seed=2))
+    namespace, encoder = cache.namespace(PEER, "", "branch"), Encoder(0)
+    data, cuts = memoryview(b"".join(block.data for block in blocks)), []
+    for at in range(0, len(data), MIB):
+        cuts.append(encoder.cut(namespace.space(), data[at : at + MIB], 0, close_block=False))
+        encoder.announce(namespace, cuts[-1])
+    asked.clear()
+    for index, cut in enumerate(cuts):
+        for want in encoder.wants(namespace.space(), cut):
+            await namespace.fetch(want)
+        assert encoder.match(namespace.space(), cut, index, MIB, (), []).draft.literal_size == 0
+    assert len(asked) <= 3 and not any(asked)
+
+
+async def test_a_guess_follows_the_latest_version_of_a_file_that_changed_in_part(url):
+    old = stream(16 * MIB)
+    new = [edited([block], 1)[0] if at % 5 == 0 else block for at, block in enumerate(old)]
+    for version in (old, new):
+        async with running(url) as cache:
+            await carry(cache, version)
+    names = [block.name for block in new]
+    async with guest(url) as store:
+        assert await store.following(str(PEER), names[:200], 50) == names[200:250]

@@ -26,6 +26,9 @@ GAP_SHARE = 64
 it adds. The gap is used up only if all the blocks that the tail meets are in use."""
 PASSING_SHARE = 16
 """While records that are let pass take over this share of the ring, no chosen one is evicted."""
+YOUNG_SHARE = 4
+"""In front of a store, a use within this share of the ring from its head earns no second pass. Most
+such blocks were fetched for that one use, and moving them all would double the copying."""
 MAX_SIGHTINGS = 512
 
 
@@ -39,6 +42,7 @@ class Record:
     stored_at: float
     passes: int = 0
     """Of the tail, that it will outlast."""
+    position: int = 0
     passing: bool = False
     chosen: bool = False
     """It came while others were being let pass, and was not."""
@@ -55,7 +59,7 @@ class Arena:
         tables = self.hints_size + 8 * (size // BYTES_PER_NAME_BUCKET // 2 * 2 + 2)
         self.capacity = max(size - tables, 0) // ALIGNMENT * ALIGNMENT
         self.size = self.hits = self.misses = self.evictions = 0
-        self.passing = self.clock = self.sample_below = 0
+        self.head = self.passing = self.clock = self.sample_below = 0
         self.sightings: list[Sighting] = []
         self.records: dict[tuple[int, int], Record] = {}
         self._ring: deque[Record] = deque()
@@ -108,6 +112,7 @@ class Arena:
         self.records[record.space, record.name] = record
         self._ring.append(record)
         self.size += record.cost
+        record.position, self.head = self.head, self.head + record.cost
         # Also for one that is moved, or it would outlive its hints.
         for anchor in unpacked(record.anchors):
             self.put_hint(anchor ^ record.space, record.name)
@@ -145,7 +150,8 @@ def use(space: Space, name: int, stale: list[int]) -> None:
     if (record := find(space, name)) is not None:
         arena.hits += 1
         arena.note_sighting(record, space[4], was_held=True)
-        record.passes = PASSES_IF_USED
+        is_young = (arena.head - record.position) % arena.capacity < arena.capacity // YOUNG_SHARE
+        record.passes = 0 if space[5] and is_young else PASSES_IF_USED
         if record.stored_at < refresh_before:
             record.stored_at = now
             stale.append(name)

@@ -7,6 +7,7 @@
 #define ALIGNMENT 16
 #define GAP_SHARE 64
 #define PASSING_SHARE 16
+#define YOUNG_SHARE 4
 #define LARGEST_RECORD (SO_RECORD_HEADER + 8 * SO_MAX_ANCHORS + SO_MAX_BLOCK)
 
 _Static_assert(sizeof(so_record) <= SO_RECORD_HEADER, "a record's header has outgrown its place");
@@ -119,13 +120,18 @@ static void note_sighting(const so_blocks *blocks, const so_record *record, bool
             (so_sighting){key, record->space, record->name, arena->clock, record->size, was_held};
 }
 
+static bool is_young(const so_arena *arena, const so_record *record) {
+    uint64_t at = (uint64_t)((const uint8_t *)record - arena->ring);
+    return (arena->head - at) % arena->capacity < arena->capacity / YOUNG_SHARE;
+}
+
 void so_use(const so_blocks *blocks, uint64_t name, const uint8_t *digest, so_names *stale) {
     so_record *record = so_find(blocks, name);
     if (!record)
         return;
     blocks->arena->hits++;
     note_sighting(blocks, record, true);
-    record->passes = SO_PASSES_IF_USED;
+    record->passes = blocks->has_store && is_young(blocks->arena, record) ? 0 : SO_PASSES_IF_USED;
     set_digest(record, digest);
     size_t room = sizeof stale->names / sizeof *stale->names;
     if (record->stored_at < blocks->refresh_before && stale->count < room) {

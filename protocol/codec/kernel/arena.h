@@ -52,7 +52,7 @@ typedef struct {
     uint64_t space;
     double now, refresh_before;
     uint64_t seed;
-    int finds_likenesses;
+    int has_store;
 } so_blocks;
 
 typedef struct {

@@ -31,7 +31,7 @@ static const so_record *most_alike(const so_blocks *blocks, const so_scanned *sc
 so_likeness so_liken(const so_blocks *blocks, const so_segment *segment) {
     so_likeness likeness = {0};
     so_delta delta = {0};
-    if (!blocks->finds_likenesses)
+    if (!blocks->has_store)
         return likeness;
     so_read_lock(blocks->arena);
     const so_record *record = so_find(blocks, segment->name) ? NULL : most_alike(blocks, &segment->scanned);

@@ -90,11 +90,17 @@ void so_keep(const so_blocks *blocks, so_segment *segments, size_t count, so_out
     for (size_t i = 0; i < count; i++) {
         so_segment *segment = segments + i;
         const uint8_t *digest = segment->has_digest ? segment->digest : NULL;
-        so_scan(segment->block, 0, true, &segment->scanned);
-        so_likeness likeness = so_liken(blocks, segment);
+        so_likeness likeness = {0};
         so_write_lock(blocks->arena);
         const so_record *record = so_find(blocks, segment->name);
         bool known = so_holds(record, segment->block);
+        if (!known) {
+            so_unlock(blocks->arena);
+            so_scan(segment->block, 0, true, &segment->scanned);
+            likeness = so_liken(blocks, segment);
+            so_write_lock(blocks->arena);
+            known = so_holds(record = so_find(blocks, segment->name), segment->block);
+        }
         outcomes[i] = (so_outcome){.added = !known, .collided = record && !known, .likeness = likeness};
         if (known) {
             so_use(blocks, segment->name, digest, stale);

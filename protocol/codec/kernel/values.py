@@ -24,8 +24,8 @@ class Space(NamedTuple):
     """A block that is used, and was stored before this, is reported as stale and stored `now`."""
     seed: int = 0
     """A secret number that picks the peer's blocks for the sample of sightings."""
-    finds_likenesses: bool = False
-    """Whether each block that is learnt is compared with the one most like it."""
+    has_store: bool = False
+    """Whether a store takes the blocks. Each that is learnt is then compared with its nearest."""
 
 
 Likeness = tuple[int, bytes, bytes]

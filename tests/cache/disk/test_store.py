@@ -13,6 +13,7 @@ import pytest
 from sendonce.cache import record
 from sendonce.cache.disk import contents
 from sendonce.cache.errors import CacheError
+from sendonce.cache.store import Changes
 from sendonce.protocol.codec.block import Want
 from sendonce.protocol.codec.chunker import split
 from tests.cache.support import (
@@ -301,3 +302,13 @@ async def test_kill_9_while_evicting_leaves_no_wrong_row_and_no_stray_pack(folde
     async with running(url) as cache:
         await put(cache, make_blocks(50, seed=99))
     assert [(size_of(folder / "packs"),)] == query(folder, "SELECT packed FROM site")
+
+
+async def test_a_long_streams_anchors_reach_the_index_by_the_next_check(tmp_path):
+    blocks = make_blocks(120)
+    want = Want([], [], b"".join(block.anchors for block in blocks))
+    async with guest(url := f"file://{tmp_path}") as writer, guest(url) as reader:
+        await writer.write({str(PEER): Changes({block.name: block for block in blocks})})
+        await writer.check(PEER)
+        found = await reader.read(str(PEER), want)
+    assert set(found.anchors.values()) == {block.name for block in blocks}

@@ -161,7 +161,8 @@ async def test_format_1_is_used_where_it_lies_with_no_second_copy(server):
     async with guest(server.url) as store:
         assert (await store.holdings())[str(PEER)].blocks == 35
     await forget(server.url, str(PEER))
-    assert set(server.client.keys("*")) <= {b"sendonce:1:uuid", b"sendonce:2:lessons"}
+    the_sites_own = {b"sendonce:1:uuid", b"sendonce:2:lessons", b"sendonce:2:traffic"}
+    assert set(server.client.keys("*")) <= the_sites_own
 
 
 async def test_what_an_old_replica_writes_meanwhile_is_found(server):

@@ -18,7 +18,8 @@ class Script:
         self.kernel, self._choices, self._longest = kernel, list(reversed(choices)), longest
         size = self.pick([0, 300, 40 * KIB, 200 * KIB, 700 * KIB, 4 * MAX_FRAME])
         arenas = kernel.new_arena(size), kernel.new_arena(size)
-        self.sender, self.receiver = ((arena, 7, 0.0, 0.0, 9, True) for arena in arenas)
+        has_store = self.pick([True, False])
+        self.sender, self.receiver = ((arena, 7, 0.0, 0.0, 9, has_store) for arena in arenas)
         self.position = (0, 0, None, 0)
         kernel.take_sightings(self.receiver[0], 2**63)
         self.said = []

@@ -55,7 +55,7 @@ int read_blocks(PyObject *tuple, void *address) {
         return 0;
     }
     if (!PyArg_ParseTuple(tuple, "OKddKp", &capsule, &space, &blocks->now, &blocks->refresh_before,
-                          &seed, &blocks->finds_likenesses))
+                          &seed, &blocks->has_store))
         return 0;
     blocks->space = space;
     blocks->seed = seed;
