@@ -45,7 +45,9 @@ class WriteQueue:
         self._batches: deque[Batch] = deque()
         self._taken: list[Batch] = []
         self._open: Batch | None = None
-        self._opened, self._shrunk = asyncio.Event(), asyncio.Event()
+        self._is_awaited = False
+        """Somebody waits for room, so no batch should wait for company."""
+        self._stirred, self._shrunk = asyncio.Event(), asyncio.Event()
 
     @property
     def congested(self) -> bool:
@@ -88,11 +90,15 @@ class WriteQueue:
         """The oldest, once it is full or has waited. It is counted and found until `release`."""
         while True:
             while not self._batches:
-                await self._until_opened(None)
-            if self._batches[0] is self._open:
-                await asyncio.sleep(GATHER_SECONDS)
-            if self._batches and (oldest := self._batches[0]) is self._open and oldest.size >= BULK:
-                await self._until_opened(BULK_SECONDS)
+                self._stirred.clear()
+                await self._stirred.wait()
+            for least, seconds in ((0, GATHER_SECONDS), (BULK, BULK_SECONDS)):
+                is_filling = len(self._batches) == 1 and not self._is_awaited
+                if is_filling and self._open is not None and self._open.size >= least:
+                    self._stirred.clear()
+                    with suppress(TimeoutError):
+                        async with asyncio.timeout(seconds):
+                            await self._stirred.wait()
             if self._batches:
                 return self._take()
 
@@ -104,6 +110,7 @@ class WriteQueue:
                 for name in changes.all_blocks():
                     self._on_lost(space, name)
         self.size -= batch.size
+        self._is_awaited = False
         self._shrunk.set()
 
     def drop_all(self) -> None:
@@ -113,21 +120,16 @@ class WriteQueue:
     async def shrink_to(self, size: int, seconds: float) -> None:
         if self.size <= size:
             return
-        self._opened.set()  # Nothing more will join the batch meanwhile.
         with suppress(TimeoutError):
             async with asyncio.timeout(seconds):
                 while self.size > size:
+                    self._is_awaited = True
+                    self._stirred.set()
                     self._shrunk.clear()
                     await self._shrunk.wait()
 
     async def wait_for_writes(self, seconds: float) -> None:
         await self.shrink_to(self._limit // 2, seconds)
-
-    async def _until_opened(self, seconds: float | None) -> None:
-        self._opened.clear()
-        with suppress(TimeoutError):
-            async with asyncio.timeout(seconds):
-                await self._opened.wait()
 
     def _take(self) -> Batch:
         self._taken.append(batch := self._batches.popleft())
@@ -150,7 +152,7 @@ class WriteQueue:
             if batch is None or batch.size >= self._batch_size or batch.entries >= MAX_ENTRIES:
                 batch = self._open = Batch()
                 self._batches.append(batch)
-                self._opened.set()
+                self._stirred.set()
             batch.entries += 1
         batch.size += size
         self.size += size
