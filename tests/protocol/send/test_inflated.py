@@ -298,7 +298,7 @@ def test_a_gap_that_once_crossed_alone_is_found_beside_deflate_data():
 
 def test_a_frame_is_counted_once_if_the_link_proves_fast_before_it_is_acknowledged(monkeypatch):
     def speed_up(link, size, sent_at):
-        link.rate = 1e9
+        link.note_full(1e9)
 
     pair, data = Pair(unpack=AUTO), deflated(OLD)
     monkeypatch.setattr(type(pair.near.unpack), "may_inflate", False)
