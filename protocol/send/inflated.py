@@ -73,11 +73,6 @@ class Candidate:
     tokens_turn: Claim | None = None
     stopwatch: Stopwatch = field(default_factory=Stopwatch)
 
-    @property
-    def is_vouched_for(self) -> bool:
-        """Whether it names blocks that the peer has only just said it has."""
-        return self.offer is not None and self.offer.gain > 0
-
 
 class _Inner:
     """What a stream needs once it has had deflate data."""
@@ -90,8 +85,8 @@ class _Inner:
 
 class InflatedForm:
     __slots__ = (
-        "_context", "_held", "_inner", "_is_alert", "_jobs", "_matcher", "_policy", "_sender",
-        "_start", "_unpacker",
+        "_context", "_held", "_inner", "_jobs", "_matcher", "_policy", "_sender",
+        "_start", "_unpacker", "is_alert",
     )  # fmt: skip
 
     def __init__(self, sending: Sending, sender: Sender, matcher: Matcher, start: int) -> None:
@@ -101,7 +96,8 @@ class InflatedForm:
         self._unpacker = Unpacker()
         self._inner: _Inner | None = None
         self._held = PoolShare(self._context.budget.sent_open_blocks)
-        self._is_alert = False
+        self.is_alert = False
+        """Whether the latest frame may have deflate data."""
 
     @property
     def is_off(self) -> bool:
@@ -121,19 +117,19 @@ class InflatedForm:
     def prepare(self, pending: PendingBytes, most_literals: int) -> int:
         """For the stream's next frame. Returns how many literals that may have."""
         unpacker, segments = self._unpacker, pending.cut.segments
-        self._is_alert = bool(segments) and not self.is_off and (
+        self.is_alert = bool(segments) and not self.is_off and (
             pending.may_hold_start
             or bool(unpacker.backlog)
             or unpacker.finder.is_alert(segments[0].data)
         )  # fmt: skip
-        return min(most_literals, unpacker.frame_size) if self._is_alert else most_literals
+        return min(most_literals, unpacker.frame_size) if self.is_alert else most_literals
 
     def take_apart(
         self, pending: PendingBytes, frame: HeldFrame, matched: Matched, slot: Claim
     ) -> Steps[Candidate | None]:
         """It takes `slot` if it inflates. That must be held for as long as the candidate is."""
         unpacker, policy, size = self._unpacker, self._policy, matched.size
-        if not self._is_alert:
+        if not self.is_alert:
             self._skip(matched)
             return None
         is_wanted = unpacker.peer.wants(size, matched.draft.literal_size)
@@ -182,12 +178,15 @@ class InflatedForm:
             )
             if made is not None and self._replace(frame, candidate, description, *made):
                 outcome = "rebuilt"
-        if frame.inner is None and not candidate.is_vouched_for:
-            self._sender.queue.risk.bet_on_deltas(frame)
         policy.counts[outcome] += inflated.packed_size
         # Work holds nothing up if the link has had other bodies to send meanwhile.
         seconds = 0 if self._context.scheduler.queued else candidate.stopwatch.seconds
         policy.note_frame(inflated.packed_size, seconds, candidate.holds_up)
+
+    def limit_risk(self, frame: HeldFrame, offer: OfferResult | None) -> None:
+        """Deflate data of one version often has a little in common with the next: a poor bet."""
+        if frame.inner is None and not _is_vouched_for(offer):
+            self._sender.queue.risk.bet_on_deltas(frame)
 
     def on_repair(self, frame: HeldFrame, places: list[int]) -> None:
         """Later frames should not count on what the peer has turned out to lack."""
@@ -338,13 +337,18 @@ class InflatedForm:
         )
         # A repair leaves those out. With tokens too it may be no smaller than the whole frame.
         stake = size - new if is_repairable and candidate.model != TOKENS else size
-        stake *= not candidate.is_vouched_for
+        stake *= not _is_vouched_for(candidate.offer)
         named = [name for body in (*candidate.plain, *told) for name in body.named]
         if not (queue.risk.allows(stake) and queue.change_named(frame, named)):
             return False
         queue.risk.bet(frame, stake)
         frame.draft, frame.inner, frame.saved = draft, inner, ByteCounts(unpacking=frame.plain_size)
         return True
+
+
+def _is_vouched_for(offer: OfferResult | None) -> bool:
+    """Whether a frame names blocks that the peer has only just said it has. Those are no risk."""
+    return offer is not None and offer.gain > 0
 
 
 def _looks_smaller(frame: HeldFrame, streams: list[list[Matched]]) -> bool:

@@ -134,7 +134,7 @@ class SendPipeline:
         """Of as many of the bytes as make a body of the right size."""
         sender, matcher, inflated = self._sender, self._matcher, self._inflated
         most = inflated.prepare(pending, sender.most_literals())
-        index = sender.queue.next_index
+        index, may_be_deflate = sender.queue.next_index, inflated.is_alert
         matched = yield from matcher.fetch_and_match(self._encoder, pending.cut, index, most)
         frame = sender.add_frame(pending, matched)
         self._open_blocks.hold(self._open_blocks.size - pending.carried)
@@ -149,6 +149,8 @@ class SendPipeline:
                 matching.release()
             if candidate is not None:
                 yield from inflated.use_if_smaller(frame, candidate)
+            if may_be_deflate:
+                inflated.limit_risk(frame, pending.offer)
             sender.finish(frame, (yield from self._sending.compress(self._jobs, frame.draft)))
 
     def _split_off_secrets(self, data: memoryview, private: range, close_block: bool) -> None:
