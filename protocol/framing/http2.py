@@ -46,9 +46,13 @@ class StreamSplitter:
         self._stream = self._body_left = self._rest_left = 0
         """Of the current frame. Its rest is padding, or all of a frame that is not DATA."""
 
+    @property
+    def is_searching(self) -> bool:
+        return self._to_search > 0
+
     def split(self, data: Bytes) -> dict[int, list[int]]:
         """For each stream with a body in the connection's next bytes, the holes that leave that."""
-        at = self._find_first_frame(data) if self._to_search > 0 else 0
+        at = self._find_first_frame(data) if self.is_searching else 0
         if not self.is_following:
             return {WHOLE: []}
         holes, ends = dict[int, list[int]](), dict[int, int]()

@@ -1,13 +1,13 @@
 """The way in: from the slices on the link to verified bytes for the application.
 
-    reassemble → fetch → remake → rebuild → verify → learn → queue
-                           ↑________ repair ________↓
+    reassemble → remake → fetch → rebuild → verify → learn → queue
+         ↑______________ repair ______________↓
 
     reassemble   Slices are put together into a body, which is checked against every limit
                  (reassembly.py, codec/body.py).
-    fetch        The blocks that it names are brought from the store (rebuilding.py).
     remake       If the frame came as the plain bytes of deflate data, those are rebuilt and
                  deflated again (inflated.py).
+    fetch        The blocks that it names are brought from the store (rebuilding.py).
     rebuild      References, deltas and literals become the frame's segments, whose blocks are
                  cached (codec/decoder.py).
     verify       The frame's digest is checked. No byte reaches the reader before that.

@@ -108,6 +108,11 @@ class InflatedForm:
         """Inside a member, even a short one: it would lose its place."""
         return self._unpacker.memory > 0
 
+    @property
+    def is_followed(self) -> bool:
+        """Whether the peer holds a member of this stream's."""
+        return bool(self._unpacker.peer.followed)
+
     def note_short_frame(self, data: Bytes) -> None:
         self._unpacker.finder.skip([data])
 
@@ -199,7 +204,7 @@ class InflatedForm:
     def rest(self) -> None:
         """For an idle stream."""
         if self._held.pool.free < self._held.pool.used:
-            self._unpacker.give_up()
+            self._give_up()
             self._hold_memory()
         if not self._unpacker.memory:
             self._inner = None
@@ -214,7 +219,7 @@ class InflatedForm:
         unpacker.peer.followed.clear()
         if matched.pieces:
             if unpacker.backlog:
-                unpacker.give_up()
+                self._give_up()
             unpacker.finder.skip(matched.pieces)
         if matched.draft.flags & UNCACHED:
             unpacker.finder.forget()
@@ -222,32 +227,29 @@ class InflatedForm:
 
     def _pass_over(self, matched: Matched) -> Steps[None]:
         """The sender keeps its place in any members, in case a later frame is wanted."""
-        unpacker, may_inflate = self._unpacker, self._policy.may_inflate
+        unpacker = self._unpacker
         unpacker.peer.followed.clear()
-        if unpacker.backlog or not unpacker.finder.is_in_http2:
-            unpacker.backlog.add(matched.segments)
-            if unpacker.backlog.is_long and not may_inflate:
-                unpacker.give_up()
-            yield from self._catch_up(only_while_long=True)
-        elif may_inflate:  # A backlog can lose blocks, and HTTP/2 is never found again after that.
-            feed = partial(unpacker.finder.feed, b"".join(matched.pieces), keep_runs=False)
-            yield from self._jobs.inflate(INFLATING * matched.size, feed)
-        else:
-            unpacker.finder.skip(matched.pieces)
+        unpacker.backlog.add(matched.segments)
+        if unpacker.is_far_behind and not self._policy.may_inflate:
+            self._give_up()
+        yield from self._catch_up(only_while_far=True)
         self._hold_memory()
 
-    def _catch_up(self, only_while_long: bool = False) -> Steps[None]:
+    def _give_up(self) -> None:
+        self._unpacker.give_up(self._context.blocks.space())
+
+    def _catch_up(self, only_while_far: bool = False) -> Steps[None]:
         unpacker, room = self._unpacker, MOST_CATCHING_UP
-        while unpacker.backlog.is_long if only_while_long else unpacker.backlog:
+        while unpacker.is_far_behind if only_while_far else unpacker.backlog:
             work = partial(unpacker.catch_up, self._context.blocks.space(), CAUGHT_UP_AT_ONCE)
             room -= yield from self._jobs.inflate(INFLATING * CAUGHT_UP_AT_ONCE * MIN_BLOCK, work)
             if room < 0:
-                unpacker.give_up()
+                self._give_up()
 
     def _hold_memory(self) -> None:
         if not self._held.try_hold(self._unpacker.memory):
             self._policy.counts["too_large"] += self._unpacker.frame_size
-            self._unpacker.give_up()
+            self._give_up()
             self._held.hold(0)
 
     def _inflate(self, space: Space, matched: Matched) -> tuple[Inflated | None, int]:

@@ -22,8 +22,9 @@ They pass two stretches in single file, since each needs what the read before it
 the *cutting* turn covers the cut and the look ahead, and the *matching* turn lasts until the plain
 bytes of deflate data are matched. The rest is pure work, which any number of workers do at once.
 
-Frames of different streams do not wait for each other here, except for the millisecond of a match.
-If one names a block that another still carries, the queue holds it back until that one has left.
+Frames of different streams wait for each other only for the millisecond of a match, and where one
+names a block that another still carries. The queue then holds it back until that one has left, and
+it is not inflated until that one has its body.
 
 A frame under 128 bytes with nothing ahead of it skips all of this (codec/short.py).
 """
@@ -212,7 +213,7 @@ class SendPipeline:
             self._quiet_since = now
         if not self._sender.finished or now - self._quiet_since <= IDLE_BLOCK_TIMEOUT:
             return
-        if self._open_blocks.size or (self._inflated.needs_every_frame and not self.ended):
+        if self._open_blocks.size or (self._inflated.is_followed and not self.ended):
             self.write(memoryview(b""), close_block=True)
         else:
             self._look_ahead.rest()

@@ -147,6 +147,7 @@ class SendQueue:
 
     def close(self) -> None:
         self._context.scheduler.withdraw(self)
+        self.risk.close()
         self.forget_answers()
         self._seek(self.next_index)
         for frame in list(self.frames.values()):

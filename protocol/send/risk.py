@@ -15,24 +15,27 @@ from .outgoing import HeldFrame
 
 SHARE = 16
 TRUST = 32 * KIB
-"""A stream starts with this much, for the sake of small files, unless the last bet has failed."""
+"""For small files' sake, a session lends its streams this much, unless the last bet failed."""
 
 
 class RiskLedger:
-    __slots__ = ("_balance", "_policy", "written")
+    __slots__ = ("_balance", "_borrowed", "_policy", "written")
 
     def __init__(self, policy: UnpackPolicy) -> None:
         self.written = 0
         self._policy = policy
         self._balance = 0
         """What acknowledged frames have saved, less what the others have at stake."""
+        self._borrowed = 0
 
     def allows(self, stake: int) -> bool:
-        return stake <= self.written // SHARE + self._balance + TRUST * self._policy.last_bet_paid
+        trust = (TRUST - self._policy.trust_lent + self._borrowed) * self._policy.last_bet_paid
+        return stake <= self._margin + trust
 
     def bet(self, frame: HeldFrame, stake: int) -> None:
         frame.stake = stake
         self._balance -= stake
+        self._borrow(-self._margin)
 
     def bet_on_deltas(self, frame: HeldFrame) -> None:
         """If it cannot afford them, those that save least become literals."""
@@ -58,3 +61,16 @@ class RiskLedger:
         self._balance += frame.stake + saved
         if frame.stake:
             self._policy.last_bet_paid = saved > 0 or not frame.repair_size
+            self._borrow(-self._margin)
+
+    def close(self) -> None:
+        self._borrow(0)
+
+    @property
+    def _margin(self) -> int:
+        return self.written // SHARE + self._balance
+
+    def _borrow(self, wanted: int) -> None:
+        others = self._policy.trust_lent - self._borrowed
+        self._borrowed = max(min(wanted, TRUST - others), 0)
+        self._policy.trust_lent = others + self._borrowed

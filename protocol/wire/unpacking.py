@@ -28,7 +28,7 @@ START: Member = ((0, False, 0, b"", b"", 0), b"")
 
 
 class Track(msgspec.Struct, array_like=True, frozen=True):
-    """The part of a frame that belongs to one body. Only HTTP/2 puts several in a frame."""
+    """The part of a frame that belongs to one HTTP body. Only HTTP/2 puts several in a frame."""
 
     number: Annotated[int, Meta(ge=0, lt=1 << 32)]
     holes: Holes

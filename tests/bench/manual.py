@@ -29,6 +29,7 @@ TABLES = [
         "From Redis, kB": (_RESTARTED, "Changed, kB"),
         **_same(_SAVINGS, "rsync, kB", "WANProxy, kB", "Repeat, kB"),
     },
+    _same("Gzip by default", "Changed, kB", "Time ÷ no proxy"),
     _same("Inside deflate", "Size, kB", "Changed, kB"),
     _same("Unpacking by default", "First", "Changed", "Repeat"),
     _same(_ONE_SIDED, "Changed, kB", "Offers and signatures, kB", "Changed ÷ rsync"),

@@ -9,8 +9,6 @@ from ...wire.limits import MAX_BLOCK
 from .. import kernel
 from ..kernel import Segment, Space
 
-MOST_BLOCKS = 1024
-
 
 class Backlog:
     __slots__ = ("_names", "_open", "_skipped")
@@ -25,9 +23,8 @@ class Backlog:
     def __bool__(self) -> bool:
         return bool(self._names or self._open)
 
-    @property
-    def is_long(self) -> bool:
-        return len(self._names) >= MOST_BLOCKS or len(self._open) > MAX_BLOCK
+    def is_longer_than(self, blocks: int) -> bool:
+        return len(self._names) > blocks or len(self._open) > MAX_BLOCK
 
     @property
     def memory(self) -> int:

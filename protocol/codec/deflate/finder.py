@@ -45,6 +45,10 @@ class DeflateFinder:
     def is_in_http2(self) -> bool:
         return self._splitter.is_following
 
+    @property
+    def may_be_http2(self) -> bool:
+        return self._splitter.is_following or self._splitter.is_searching
+
     def is_alert(self, upcoming: Bytes) -> bool:
         """Whether deflate data may have begun, before the `upcoming` bytes or at their start."""
         return bool(self.inside) or may_hold_start(self._recent + upcoming[:LOOK_AHEAD])

@@ -90,7 +90,8 @@ class UnpackPolicy:
     blind_size: int = 0
     paused_until: float = 0.0
     last_bet_paid: bool = True
-    """See send/risk.py."""
+    trust_lent: int = 0
+    """For these two, see send/risk.py."""
 
     @property
     def refusal(self) -> str | None:

@@ -21,6 +21,8 @@ from .peer_state import PeerInflateState
 USUAL_PLAIN = MAX_PLAIN // 3
 """For one frame. The rest is in case the data starts to shrink more."""
 LEAST_SIZE, FIRST_SIZE, MOST_SIZE = 64 * KIB, 256 * KIB, 512 * KIB
+MOST_BEHIND = 1024
+"""Blocks in the backlog. HTTP/2 has fewer, since it is never found again if the cache loses one."""
 MOST_LAYOUT = 48 * KIB
 """What a body has room for, beside a whole frame of literals."""
 MOST_RESUMES = 40 * KIB
@@ -60,11 +62,18 @@ class Unpacker:
     def memory(self) -> int:
         return self.backlog.memory + self.finder.memory
 
-    def give_up(self) -> None:
+    @property
+    def is_far_behind(self) -> bool:
+        return self.backlog.is_longer_than(MOST_BEHIND // (8 if self.finder.is_in_http2 else 1))
+
+    def give_up(self, space: Space) -> None:
         """On the members that the stream is in. The rest of those goes as it is."""
-        if self.backlog:
-            self.backlog = Backlog()
-            self.finder.skip_unseen()
+        while self.backlog:
+            if self.finder.may_be_http2 and (block := self.backlog.take(space)) is not None:
+                self.finder.skip([block])
+            else:
+                self.backlog = Backlog()
+                self.finder.skip_unseen()
         self.finder.forget()
         self.peer.followed.clear()
 

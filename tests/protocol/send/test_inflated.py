@@ -11,8 +11,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sendonce.protocol.codec import kernel
-from sendonce.protocol.codec.deflate import backlog
-from sendonce.protocol.codec.deflate.policy import ALWAYS, AUTO
+from sendonce.protocol.codec.deflate import unpacker
+from sendonce.protocol.codec.deflate.policy import ALWAYS, AUTO, UnpackPolicy
 from sendonce.protocol.wire.frame import FIN
 from sendonce.protocol.wire.hello import CREDIT, FEATURES, LONG_SYNC
 from sendonce.protocol.wire.limits import KIB, MAX_PLAIN, MIB
@@ -167,6 +167,11 @@ def test_an_idle_stream_inside_a_member_frees_its_memory_and_goes_on():
             pair.tick(11)
         pair.settle()
         assert pair.far.budget.received_open_blocks.used == 0
+        sent = pair.near.sent
+        for _ in range(4):
+            pair.tick(11)
+            pair.near.flush()
+        assert pair.near.sent == sent
     pair.finish()
     assert pair.near.sent - before < len(new) / 2 and not pair.far.faults.repairs
 
@@ -194,7 +199,7 @@ def test_a_repeat_is_not_inflated(inflated):
 
 @pytest.mark.parametrize("most_blocks", [1024, 8])
 def test_a_change_after_a_long_repeat_is_still_unpacked(monkeypatch, most_blocks):
-    monkeypatch.setattr(backlog, "MOST_BLOCKS", most_blocks)
+    monkeypatch.setattr(unpacker, "MOST_BEHIND", most_blocks)
     pair, at = unpacking(), len(LARGE) * 2 // 3
     pair.transfer(deflated(LARGE))
     assert pair.transfer(deflated(LARGE[:at] + revised(LARGE[at:]))) < 20 * KIB
@@ -278,6 +283,23 @@ def test_a_download_is_followed_after_a_long_stretch_of_other_bodies():
     later = [in_http2_frames(deflated(it))[9:] for it in (OLD, NEW)]
     pair.transfer(in_http2_frames(other) + later[0])
     assert pair.transfer(in_http2_frames(other) + later[1]) < len(later[1]) / 20
+
+
+@pytest.mark.parametrize("most_blocks", [1024, 0])
+def test_http2_is_still_followed_after_a_frame_that_there_was_no_time_for(monkeypatch, most_blocks):
+    monkeypatch.setattr(unpacker, "MOST_BEHIND", most_blocks)
+    pair, later = unpacking(), prose(2 * MIB, 5)
+    pair.transfer(in_http2_frames(deflated(OLD), deflated(later)))
+    new = in_http2_frames(deflated(NEW)) + in_http2_frames(deflated(revised(later)))[9:]
+    before, end = pair.near.sent, pair.open(new).ends[0]
+    for has_time in (True, False):
+        with monkeypatch.context() as patched:
+            patched.setattr(UnpackPolicy, "may_inflate", has_time)
+            end.write(40_000)
+            pair.near.work()
+    pair.finish()
+    # With no room for a backlog, the first download is lost, and only that.
+    assert pair.near.sent - before < (100 * KIB if most_blocks else len(deflated(NEW)))
 
 
 def test_an_older_peer_has_one_download_at_a_time_unpacked():

@@ -9,7 +9,7 @@ from sendonce.protocol.codec.deflate.policy import ALWAYS
 from sendonce.protocol.send.risk import TRUST
 from sendonce.protocol.wire.hello import FEATURES
 from sendonce.protocol.wire.limits import KIB, MIB
-from tests.packed import deflated, interleaved, prose, revised
+from tests.packed import deflated, interleaved, parts, prose, revised
 from tests.protocol.harness import FEATURES_1_1_0, Pair
 
 OLD = prose(4 * MIB, 2)
@@ -60,6 +60,18 @@ def test_a_much_changed_file_costs_little_more_than_its_size_after_a_loss(form, 
     plain = edited(OLD, 8 * KIB, KIB)
     assert pair.transfer(new := pack(plain)) < len(new) * 17 / 16 + TRUST + 4 * KIB
     assert pair.transfer(new := pack(revised(plain))) < len(new) / 8
+
+
+def test_small_files_that_cross_together_after_a_loss_share_one_trust():
+    pair, olds = Pair(unpack=ALWAYS, features=FEATURES_1_1_0), parts(OLD, 256 * KIB)
+    for old in olds:
+        pair.transfer(deflated(old))
+    pair.far.evict_all()
+    before = pair.near.sent
+    flows = [pair.open(deflated(edited(it, 8 * KIB, 2 * KIB))).up for it in olds]
+    pair.finish()
+    assert pair.far.faults.repairs
+    assert pair.near.sent - before < 1.1 * sum(len(it.data) for it in flows)
 
 
 def test_a_file_that_has_doubled_saves_its_old_part_from_the_first_frame():
