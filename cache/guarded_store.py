@@ -112,6 +112,7 @@ class GuardedStore:
 
     def put(self, space: str, changes: Changes) -> None:
         if self.breaker.writable:
+            self.reads.note_written(space, changes.blocks)
             self.writes.put(space, changes)
             return
         self.stats.dropped_writes += len(changes.blocks) + len(changes.successors)

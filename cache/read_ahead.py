@@ -14,7 +14,7 @@ versions with no question to the store.
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Coroutine
+from collections.abc import Awaitable, Callable, Coroutine, Iterable
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple, Protocol
@@ -30,7 +30,7 @@ AT_ONCE = 96
 """Blocks in one read."""
 MOST_AT_ONCE = 3 << 20
 """Bytes of records, if that is fewer."""
-WORTH_A_READ = 72
+WORTH_A_READ = 40
 """Fewer announced names than this wait for more, or until one of them is wanted."""
 MAX_ANNOUNCED = 2048
 """For each peer."""
@@ -143,7 +143,16 @@ class ReadAhead:
                 self._note_sizes(asked)
                 self._guess(space, ahead, _longest_run(asked), memory)
             found = found.before(asked) if found.ages else asked
+        if len(at_hand) > 1 and at_hand[-1] not in found.ages:
+            # It may be the block that this frame leaves open, which the next will ask about too.
+            self._hold(space, Found(), [], at_hand[-1:])
         return found
+
+    def note_written(self, space: str, names: Iterable[int]) -> None:
+        """What the store has said of these no longer holds."""
+        if (ahead := self._peers.get(space)) is not None:
+            for name in ahead.held.keys() & names:
+                self._size -= ahead.held.pop(name).cost
 
     def expire(self) -> None:
         oldest = time.monotonic() - HELD_SECONDS

@@ -5,6 +5,7 @@ import pytest
 from sendonce.cache import read_ahead
 from sendonce.protocol.codec.block import Want
 from sendonce.protocol.codec.encoder import Encoder
+from sendonce.protocol.codec.kernel import Segment
 from tests.cache.rounds import carry, edited, stream
 from tests.cache.support import (
     MIB,
@@ -116,7 +117,26 @@ async def test_a_sender_that_has_cut_ahead_reads_no_record_for_a_repeat(cache, a
         for want in encoder.wants(namespace.space(), cut):
             await namespace.fetch(want)
         assert encoder.match(namespace.space(), cut, index, MIB, (), []).draft.literal_size == 0
-    assert len(asked) <= 3 and not any(asked)
+    assert len(asked) <= 4 and not any(asked)
+
+
+async def test_a_sender_asks_about_each_new_block_once(cache, monkeypatch):
+    store, names = cache._store._store, []
+
+    async def read(space, want, real=store.read):
+        names.extend(want.successors)
+        return await real(space, want)
+
+    monkeypatch.setattr(store, "read", read)
+    namespace, blocks = cache.namespace(PEER, "", "branch"), stream(MIB)
+    segments = [Segment(it.data, it.anchors, b"", it.data, it.name) for it in blocks]
+    for frame in (segments[:11], segments[10:]):
+        await namespace.fetch(Want([], [], b"", frame))
+    assert names == [block.name for block in blocks]
+    await carry(cache, blocks)
+    await put(cache, make_blocks(1100, seed=2))
+    await namespace.fetch(Want([], [], b"", segments))
+    assert namespace.lacks([block.name for block in blocks]) == []
 
 
 async def test_a_guess_follows_the_latest_version_of_a_file_that_changed_in_part(url):
