@@ -39,12 +39,19 @@ async def test_one_server(server, setup, url, phrases):
 
 
 async def test_protected_mode(server):
-    def from_another_address(client):
-        with socket.create_connection((HOST, server.port), 5, ("127.0.0.2", 0)) as onward:
-            client.recv(4096)
-            client.sendall(onward.recv(4096))
+    def reply_to_another_address():
+        with socket.create_connection((HOST, server.port), 5, ("127.0.0.2", 0)) as sock:
+            sock.sendall(b"PING\r\n")
+            return sock.recv(4096)
 
-    with Server(from_another_address) as relay:
+    if (reply := reply_to_another_address()) == b"+PONG\r\n":
+        pytest.skip("this server takes every loopback address for its own")
+
+    def refuse(client):
+        client.recv(4096)
+        client.sendall(reply)
+
+    with Server(refuse) as relay:
         await assert_told(f"redis://{relay.address}", "protected mode", "requirepass")
 
 
@@ -76,7 +83,10 @@ async def test_sentinels(server):
 async def test_a_cluster():
     with Cluster(2) as cluster:
         node = cluster.nodes[0]
-        await assert_told(f"redis://{node.address}/1", "needs redis+cluster://")
+        await assert_told(f"redis://{node.address}", "needs redis+cluster://")
+        has_databases = node.client.config_get("cluster-databases")  # As Valkey's have, from 9.
+        remedy = "choose a lower database" if has_databases else "needs redis+cluster://"
+        await assert_told(f"redis://{node.address}/1", remedy)
         node.command("ACL", "SETUSER", "u", "on", ">secret", "~*", "+@all", "-cluster")
         await assert_told(f"redis+cluster://u:secret@{node.address}", "NOPERM", "+cluster|slots")
 
