@@ -31,8 +31,6 @@ START_SECONDS = 1.0
 FLUSH_SECONDS = 5.0
 REFRESH_SECONDS = 300.0
 """A block in use is marked so again after this time, or sooner in a store that fills quickly."""
-DOUBT_SECONDS = 60.0
-"""After a damaged record, a sender also reads the records of the blocks that it has at hand."""
 MAX_READS = 4
 """Under way at once."""
 MAX_PEERS = 4096
@@ -76,7 +74,6 @@ class GuardedStore:
         self._saved_at = time.monotonic()
         self._peers_stamp: object = None
         self._trouble = ""
-        self._doubted_until = 0.0
 
     async def start(self, patience: float = START_SECONDS) -> None:
         await self._store.open()
@@ -119,21 +116,12 @@ class GuardedStore:
         for name in changes.all_blocks():
             self._on_lost(space, name)
 
-    def note_damage(self, records: int) -> None:
-        if records:
-            self.stats.errors += records
-            self._doubted_until = time.monotonic() + DOUBT_SECONDS
-
-    @property
-    def is_in_doubt(self) -> bool:
-        return time.monotonic() < self._doubted_until
-
     async def wait_for_writes(self) -> None:
         await self.writes.wait_for_writes(self._store.write_timeout * 4)
 
     async def _read(self, space: str, want: Want) -> Found:
         found = await self._ask(partial(self._store.read, space, want)) or Found()
-        self.note_damage(found.errors)
+        self.stats.errors += found.errors
         if self.admission.share < 1:
             # A store that keeps part of a cycle takes few writes. Unless reads age its blocks too,
             # it evicts them out of turn, and one burst of new data spoils two rounds.

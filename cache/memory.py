@@ -46,7 +46,7 @@ class MemoryBlocks:
     def record(self, changes: kernel.CacheChanges) -> None:
         """Nothing is behind memory."""
 
-    def announce(self, names: list[int], *, are_at_hand: bool) -> None:
+    def announce(self, names: list[int]) -> None:
         """Nor is there anything to ask."""
 
     def peek(self, name: int) -> Block | None:

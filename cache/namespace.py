@@ -97,51 +97,44 @@ class StoredNamespace(Namespace):
         self._store.put(self._key, Changes(blocks, used, successors, trails))
 
     async def fetch(self, want: Want) -> dict[int, Block]:
-        blocks, missing, unsure = self._fetch_nearby(want)
+        blocks, missing = self._fetch_nearby(want.blocks)
         successors = [name for name in want.successors if self._successor(name) is None]
-        if not (self.layered and (missing or unsure or successors or want.anchors)):
+        if not (self.layered and (missing or successors or want.anchors)):
             return blocks
-        store = self._store
-        asked = Want(missing, successors, want.anchors, unsure, want.are_sources)
-        if store.is_in_doubt:  # Damage seldom comes alone, and blocks at hand can mend it for free.
-            asked = asked._replace(blocks=missing + [it.name for it in unsure], at_hand=())
+        store, asked = self._store, want._replace(blocks=missing, successors=successors)
         found = await store.reads.read(self._key, asked, self)
         self._take_hints(found)
-        had = {it.name: _block_of(it) for it in unsure if it.name in found.ages}
         size = USUAL_BLOCK * len(found.records)
-        decoded = await store.threads.run_if_large(partial(self._decode, found, had), size)
+        decoded = await store.threads.run_if_large(partial(self._decode, found), size)
         if decoded.lost:
-            mended = {name: _copy_of(had[name]) for name in had.keys() & decoded.lost}
-            store.put(self._key, Changes(mended, lost=set(decoded.lost)))
-        hits = len(decoded.blocks.keys() | had)
-        store.stats.hits += hits
-        store.stats.misses += len(missing) + len(unsure) - hits
-        store.note_damage(decoded.damaged)
+            store.put(self._key, Changes(lost=set(decoded.lost)))
+        store.stats.hits += len(decoded.blocks)
+        store.stats.misses += len(missing) - len(decoded.blocks)
+        store.stats.errors += decoded.damaged
         return blocks | decoded.blocks
 
     def absent(self, names: list[int]) -> list[int]:
         return kernel.lacking(self._timeless, names, False)
 
-    def announce(self, names: list[int], *, are_at_hand: bool) -> None:
+    def announce(self, names: list[int]) -> None:
         if self.layered and (absent := self.absent(names)):
-            self._store.reads.announce(self._key, absent, needs_records=not are_at_hand)
+            queued = self._store.writes.find(self._key, set(absent))
+            self._store.reads.announce(self._key, [name for name in absent if name not in queued])
 
     def take_guess(self, found: Found) -> None:
         self._take_hints(found)
         for name, (stored, _) in found.records.items():
             kernel.put_hints(self._timeless, anchors_in(stored), name)
 
-    def _fetch_nearby(self, want: Want) -> tuple[dict[int, Block], list[int], list[kernel.Segment]]:
-        """From memory, and the write queue. Also returns the names and segments that remain."""
-        names = list(dict.fromkeys(want.blocks))
+    def _fetch_nearby(self, names: list[int]) -> tuple[dict[int, Block], list[int]]:
+        """From memory, and the write queue. Also returns the names that remain."""
+        names = list(dict.fromkeys(names))
         absent = set(self.absent(names))
         blocks = {name: it for name in names if name not in absent and (it := self.peek(name))}
-        sought = absent.union([it.name for it in want.at_hand])
-        if queued := self._store.writes.find(self._key, sought):
+        if queued := self._store.writes.find(self._key, absent):
             self._load(list(queued.values()), dict.fromkeys(queued, 0.0))
-            blocks |= queued
-        unsure = [it for it in want.at_hand if it.name not in queued]
-        return blocks, [name for name in names if name not in blocks], unsure
+        blocks |= queued
+        return blocks, [name for name in names if name not in blocks]
 
     def _take_hints(self, found: Found) -> None:
         """What reached memory while the store was answering is newer, and stays."""
@@ -152,10 +145,10 @@ class StoredNamespace(Namespace):
             if not kernel.get_hints(self._timeless, anchor := number.to_bytes(8, "little")):
                 kernel.put_hints(self._timeless, anchor, name)
 
-    def _decode(self, found: Found, had: dict[int, Block]) -> Decoded:
+    def _decode(self, found: Found) -> Decoded:
         """On any thread."""
         decoded = decode(found.records)
-        self._load(list((decoded.blocks | had).values()), found.ages)
+        self._load(list(decoded.blocks.values()), found.ages)
         return decoded
 
     def _load(self, blocks: Sequence[Block], ages: dict[int, float]) -> None:
@@ -167,13 +160,3 @@ class StoredNamespace(Namespace):
 
     def _successor(self, name: int) -> int | None:
         return kernel.successor(self._timeless, name)
-
-
-def _block_of(segment: kernel.Segment) -> Block:
-    has_all_anchors = segment.anchors and len(segment.data) == len(segment.block)
-    return Block(segment.name, segment.block, segment.anchors if has_all_anchors else None)
-
-
-def _copy_of(block: Block) -> Block:
-    """For the write queue, which must not keep a whole frame alive."""
-    return Block(block.name, bytes(block.data), block.anchors)

@@ -14,7 +14,7 @@ versions with no question to the store.
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Coroutine, Iterable
+from collections.abc import Awaitable, Callable, Collection, Coroutine
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple, Protocol
@@ -31,7 +31,7 @@ AT_ONCE = 96
 MOST_AT_ONCE = 3 << 20
 """Bytes of records, if that is fewer."""
 WORTH_A_READ = 40
-"""Fewer announced names than this wait for more, or until one of them is wanted."""
+"""Fewer announced names than this wait for the next frame's, or until one of them is wanted."""
 MAX_ANNOUNCED = 2048
 """For each peer."""
 MAX_RUNNING = 3
@@ -67,10 +67,9 @@ class _Stretch:
 
 class _Held(NamedTuple):
     stored: Stored | None
-    """None if the store was asked only whether it lists the name."""
+    """None if the store lacks the block."""
     cost: int
-    age: float | None
-    """None if it does not."""
+    age: float
     successor: int | None
     stretch: _Stretch
 
@@ -80,9 +79,9 @@ class _Ahead:
     """Of one peer's streams."""
 
     held: dict[int, _Held] = field(default_factory=dict)
-    announced: dict[int, bool] = field(default_factory=dict)
-    """Names that are yet to be read, and whether their records are needed."""
-    being_read: dict[int, bool] = field(default_factory=dict)
+    announced: dict[int, None] = field(default_factory=dict)
+    """Names that are yet to be read."""
+    being_read: set[int] = field(default_factory=set)
     reading: asyncio.Task[None] | None = None
     guessing: asyncio.Task[None] | None = None
     used_at: float = 0.0
@@ -99,58 +98,56 @@ class ReadAhead:
     async def close(self) -> None:
         await self._tasks.close()
 
-    def announce(self, space: str, names: list[int], *, needs_records: bool) -> None:
+    def announce(self, space: str, names: list[int]) -> None:
         ahead = self._ahead_of(space)
         if len(ahead.announced) < MAX_ANNOUNCED:
             unasked = [it for it in names if it not in ahead.held and it not in ahead.being_read]
-            ahead.announced |= dict.fromkeys(unasked, needs_records)
-            self._read_announced(space, ahead, WORTH_A_READ)
+            fewest = 1 if ahead.announced else WORTH_A_READ
+            ahead.announced |= dict.fromkeys(unasked)
+            self._read_announced(space, ahead, fewest)
 
     async def read(self, space: str, want: Want, memory: Memory) -> Found:
-        ahead, at_hand = self._ahead_of(space), [it.name for it in want.at_hand]
-        await self._catch_up(space, ahead, want.blocks + at_hand)
-        if ahead.guessing and len(set(want.blocks) - ahead.held.keys()) >= IN_BULK:
+        ahead = self._ahead_of(space)
+        await self._catch_up(space, ahead, want.blocks)
+        if (
+            ahead.guessing
+            and want.are_sources
+            and len(set(want.blocks) - ahead.held.keys()) >= IN_BULK
+        ):
             await asyncio.wait([ahead.guessing])
-        found, wanted = Found(), set(want.blocks)
-        absent, unknown, latest = list[int](), list[int](), None
-        for name in (*want.blocks, *at_hand):
+        found, absent, latest = Found(), list[int](), None
+        for name in want.blocks:
             if (held := ahead.held.pop(name, None)) is None:
                 ahead.announced.pop(name, None)
-                (absent if name in wanted else unknown).append(name)
+                absent.append(name)
                 continue
             stored, cost, age, successor, stretch = held
             self._size -= cost
-            if age is not None:
-                found.ages[name] = age
-            if successor is not None:
-                found.successors[name] = successor
-            if name not in wanted:
-                continue
-            if stored is None:
-                absent.append(name)
-                continue
-            found.records[name] = stored
-            stretch.taken += 1
-            if stretch.run and (latest is None or stretch.since > latest.since):
-                latest = stretch
+            if stored is not None:
+                found.records[name], found.ages[name] = stored, age
+                if successor is not None:
+                    found.successors[name] = successor
+                stretch.taken += 1
+                if stretch.run and (latest is None or stretch.since > latest.since):
+                    latest = stretch
         self._read_announced(space, ahead, WORTH_A_READ)
         if latest and latest.taken >= IN_BULK and not latest.is_continued:
             latest.is_continued = self._guess(space, ahead, latest.run, memory)
-        unknown += [name for name in want.successors if name not in found.ages]
+        unknown = [name for name in want.successors if name not in found.ages]
         if absent or unknown or want.anchors:
             asked = await self._read(space, Want(absent, unknown, want.anchors))
             if want.are_sources and len(asked.records) >= IN_BULK:
                 self._note_sizes(asked)
                 self._guess(space, ahead, _longest_run(asked), memory)
             found = found.before(asked) if found.ages else asked
-        if len(at_hand) > 1 and at_hand[-1] not in found.ages:
-            # It may be the block that this frame leaves open, which the next will ask about too.
-            self._hold(space, Found(), [], at_hand[-1:])
+        if want.ends_open:
+            self._hold(space, Found(), [], [it for it in want.blocks[-1:] if it not in found.ages])
         return found
 
-    def note_written(self, space: str, names: Iterable[int]) -> None:
+    def note_written(self, space: str, names: Collection[int]) -> None:
         """What the store has said of these no longer holds."""
         if (ahead := self._peers.get(space)) is not None:
+            ahead.being_read.difference_update(names)
             for name in ahead.held.keys() & names:
                 self._size -= ahead.held.pop(name).cost
 
@@ -172,7 +169,7 @@ class ReadAhead:
         for _ in ("the read that is under way", "the next"):
             if not ahead.announced.keys().isdisjoint(names):
                 self._read_announced(space, ahead, 1)
-            if ahead.reading is None or ahead.being_read.keys().isdisjoint(names):
+            if ahead.reading is None or ahead.being_read.isdisjoint(names):
                 return
             await asyncio.wait([ahead.reading])
 
@@ -186,16 +183,18 @@ class ReadAhead:
     def _read_announced(self, space: str, ahead: _Ahead, fewest: int) -> None:
         if len(ahead.announced) >= fewest and not ahead.reading and self._has_room:
             names = list(islice(ahead.announced, self._at_once))
-            ahead.being_read = {name: ahead.announced.pop(name) for name in names}
-            ahead.reading = self._start(self._load_announced(space, ahead))
+            ahead.being_read = set(names)
+            for name in names:
+                del ahead.announced[name]
+            ahead.reading = self._start(self._load_announced(space, ahead, names))
 
-    async def _load_announced(self, space: str, ahead: _Ahead) -> None:
+    async def _load_announced(self, space: str, ahead: _Ahead, names: list[int]) -> None:
         try:
-            needed = [name for name, needs_record in ahead.being_read.items() if needs_record]
-            listed = [name for name, needs_record in ahead.being_read.items() if not needs_record]
-            self._hold(space, await self._read(space, Want(needed, listed, b"")), [], listed)
+            found = await self._read(space, Want(names, [], b""))
+            # One that has been written meanwhile has left `being_read`.
+            self._hold(space, found, [], ahead.being_read - found.ages.keys())
         finally:
-            ahead.reading, ahead.being_read = None, {}
+            ahead.reading, ahead.being_read = None, set()
 
     def _guess(self, space: str, ahead: _Ahead, run: list[int], memory: Memory) -> bool:
         """Reads what came after `run`, unless too much is under way."""
@@ -209,18 +208,18 @@ class ReadAhead:
         try:
             following = await self._following(space, run, self._at_once)
             absent, held = memory.absent(list(dict.fromkeys(following))), ahead.held
-            if names := [it for it in absent if it not in held or held[it].stored is None]:
+            if names := [it for it in absent if it not in held]:
                 found = await self._read(space, Want(names, [], b""))
                 memory.take_guess(found)
                 self._hold(space, found, run[-AT_ONCE:] + following, [])
         finally:
             ahead.guessing = None
 
-    def _hold(self, space: str, found: Found, run: list[int], listed: list[int]) -> None:
+    def _hold(self, space: str, found: Found, run: list[int], lacked: Collection[int]) -> None:
         held, stretch, after = self._ahead_of(space).held, _Stretch(run), found.successors.get
-        for name in listed:
+        for name in lacked:
             if name not in held:
-                held[name] = _Held(None, HELD_COST, found.ages.get(name), after(name), stretch)
+                held[name] = _Held(None, HELD_COST, 0, None, stretch)
                 self._size += HELD_COST
         for name, stored in found.records.items():
             if stored[0]:  # Or else it may be on its way to the store, behind its pointer.

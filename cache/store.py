@@ -141,8 +141,7 @@ class Store(Protocol):
     async def check(self, uuid: UUID) -> Checkup:
         """Sees that the store works, and gives it this UUID unless it has one."""
 
-    async def read(self, space: str, want: Want) -> Found:
-        """It ignores `at_hand`."""
+    async def read(self, space: str, want: Want) -> Found: ...
 
     async def following(self, space: str, run: list[int], count: int) -> list[int]:
         """Up to `count` blocks that came after this run of blocks."""

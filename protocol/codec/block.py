@@ -1,6 +1,6 @@
 """Blocks, their names, and what the codec needs from a cache."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Final, NamedTuple, Protocol
 
 from blake3 import blake3
@@ -68,10 +68,10 @@ class Want(NamedTuple):
     successors: list[int]
     """Names whose successor is wanted."""
     anchors: bytes
-    at_hand: Sequence[kernel.Segment] = ()
-    """These bring their own blocks, so the store need only say whether the peer has had them."""
     are_sources: bool = False
     """Whether `blocks` are old versions. Those that followed them will probably be wanted next."""
+    ends_open: bool = False
+    """Whether the last of `blocks` ends in the next frame, which will want it too."""
 
 
 class Blocks(Protocol):
@@ -86,7 +86,7 @@ class Blocks(Protocol):
     def lacks(self, names: list[int]) -> list[int]:
         """Those that memory lacks. The rest are about to be used, so they will be evicted last."""
 
-    def announce(self, names: list[int], *, are_at_hand: bool) -> None:
+    def announce(self, names: list[int]) -> None:
         """A frame that waits for its turn will want these, so the store can be asked meanwhile."""
 
     @property

@@ -83,7 +83,7 @@ class Encoder:
     def announce(self, blocks: Blocks, cut: Cut) -> None:
         """New data needs a question of its own for each frame, which asks about its names too."""
         if blocks.layered and not prefetch.is_new(self._position):
-            blocks.announce([it.name for it in cut.segments if it.block], are_at_hand=True)
+            blocks.announce([it.name for it in cut.segments if it.block])
 
     def wants(self, space: Space, cut: Cut) -> Iterator[Want]:
         """What to fetch from a store, ahead of `match`."""

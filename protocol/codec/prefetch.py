@@ -2,7 +2,7 @@
 
 It asks three things in turn, and leaves out whatever memory knows already:
 
-1. Has the peer had these very blocks? Their bytes are at hand, so the store reads none.
+1. Has the peer had these very blocks? They are read, since no reference goes uncompared.
 2. For the rest: which blocks share their anchors, and which followed the ones before them?
 3. Those blocks themselves, as sources for deltas.
 """
@@ -29,25 +29,21 @@ def wants(
     position: Position,
     segments: list[Segment],
     completion: Sequence[Segment] = (),
-    *,
-    are_at_hand: bool = True,
 ) -> Iterator[Want]:
     """The caller fetches each batch before it asks for the next.
 
-    Segments that are not at hand have only names and anchors, as those of an offer do.
+    The segments of an offer have only names and anchors.
     `completion` has the block that the frame leaves open, if the next frame has been cut already.
     """
-    wholes = [it for it in (*segments, *completion) if it.block]
-    absent = set(kernel.lacking(space, [it.name for it in wholes], True))
-    sought = [it for it in wholes if it.name in absent]
+    sought = kernel.lacking(space, [it.name for it in (*segments, *completion) if it.block], True)
+    absent = set(sought)
     is_new_data = is_new(position)
     samples = b""
     if is_new_data:
         unknown = [it.anchors for it in segments if it.name in absent or not it.block]
         samples = b"".join([_smallest(anchors, SAMPLED_ANCHORS) for anchors in unknown])
     if sought or samples:
-        names = [] if are_at_hand else [it.name for it in sought]
-        yield Want(names, [], samples, sought if are_at_hand else ())
+        yield Want(sought, [], samples, ends_open=any(it.name in absent for it in completion))
     new = set(kernel.lacking(space, list(absent), False))
     if completion and completion[0].name not in new:
         segments = segments[:-1]  # The open end has its source.

@@ -39,7 +39,7 @@ class Search:
             for (name, anchors), is_open in zip(self._entries, self._open, strict=True)
             if is_open
         ]
-        return prefetch.wants(space, Position(0), segments, are_at_hand=False)
+        return prefetch.wants(space, Position(0), segments)
 
     def look(self, space: Space) -> None:
         lead: int | None = None

@@ -138,7 +138,7 @@ class Receiver:
         remaking, rebuilding = Claim(self._remaking).join(), Claim(self._rebuilding).join()
         with Arrival(self._context.arrivals) as arrival, remaking, rebuilding:
             if body.names and not rebuilding.granted.is_set:
-                self._context.blocks.announce(list(body.names), are_at_hand=False)
+                self._context.blocks.announce(list(body.names))
             yield from remaking.take()
             if frame.jobs > 1:  # An earlier one may still be at work on the same frame.
                 yield from rebuilding.take()

@@ -12,6 +12,7 @@ from sendonce.cache.store import space_of
 from sendonce.protocol.codec import kernel
 from sendonce.protocol.codec.block import Block, Want, name_of
 from sendonce.protocol.codec.chunker import block_from
+from sendonce.protocol.codec.encoder import Encoder
 from tests.cache.rounds import carry, stream
 from tests.cache.support import (
     MIB,
@@ -22,7 +23,6 @@ from tests.cache.support import (
     count_stored,
     forget,
     guest,
-    idle,
     record_key,
     running,
     size_of,
@@ -183,32 +183,24 @@ async def test_forget_takes_a_peers_deltas_and_leaves_the_base_that_another_need
     assert not any(block.data[:64] in left for block in shared)
 
 
-async def test_a_block_at_hand_is_taken_up_with_no_read_of_its_record(url, where):
-    await send(url, FIRST)
-    lose(where, FIRST[0], "damage")
-    offered = [FIRST[0], *changed(FIRST[1:2], 1)]
-    segments = [kernel.Segment(it.data, it.anchors, b"", it.data, it.name) for it in offered]
-    async with running(url) as cache:
-        own, other = (cache.namespace(PEER, it, "branch") for it in ("", "other"))
-        for namespace in (own, other):
-            await namespace.fetch(Want([], [], b"", segments))
-        await idle(cache)
-        assert (own.lacks(names(offered)), store_stats(cache).errors) == ([offered[1].name], 0)
-        assert other.lacks(names(offered)) == names(offered)
-
-
-async def test_once_damage_is_met_blocks_at_hand_mend_their_records(url, where):
-    await send(url, FIRST)
-    for block in FIRST[:20]:
-        lose(where, block, "damage")
-    segments = [kernel.Segment(it.data, it.anchors, b"", it.data, it.name) for it in FIRST]
-    async with running(url) as cache:
-        namespace = cache.namespace(PEER, "", "branch")
-        assert await count_found(namespace, FIRST[:1]) == 0
-        await idle(cache)
-        await namespace.fetch(Want([], [], b"", segments))
-        assert namespace.lacks(names(FIRST)) == [FIRST[0].name]
-    assert await count_stored(url, FIRST) == len(FIRST) - 1
+async def test_a_sender_compares_bytes_with_the_stores_before_it_sends_a_reference(
+    url, monkeypatch
+):
+    monkeypatch.setattr("sendonce.protocol.codec.block.NAME_MASK", 0xF)
+    chance = random.Random(1)
+    stored = block_from(chance.randbytes(2000))
+    others = iter(lambda: block_from(chance.randbytes(2000)), None)
+    twin = next(it for it in others if it.name == stored.name)
+    await send(url, [stored])
+    for block, by_reference in ((stored, 2000), (twin, 0)):
+        async with running(url) as cache:
+            namespace, encoder = cache.namespace(PEER, "", "branch"), Encoder(0)
+            cut = encoder.cut(namespace.space(), memoryview(block.data), 0, close_block=True)
+            for want in encoder.wants(namespace.space(), cut):
+                await namespace.fetch(want)
+            assert store_stats(cache).hits == 1
+            matched = encoder.match(namespace.space(), cut, 0, MIB, (), [])
+            assert matched.saved.reference == by_reference
 
 
 @pytest.mark.parametrize("features", [None, set()], ids=["in one call", "one by one"])

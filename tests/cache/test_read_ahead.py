@@ -5,7 +5,6 @@ import pytest
 from sendonce.cache import read_ahead
 from sendonce.protocol.codec.block import Want
 from sendonce.protocol.codec.encoder import Encoder
-from sendonce.protocol.codec.kernel import Segment
 from tests.cache.rounds import carry, edited, stream
 from tests.cache.support import (
     MIB,
@@ -86,7 +85,7 @@ async def test_frames_that_wait_share_their_reads_in_any_order(cache, asked):
     namespace = cache.namespace(PEER, "", "branch")
     frames = [BLOCKS[at::20] for at in range(20)]
     for frame in frames:
-        namespace.announce([block.name for block in frame], are_at_hand=False)
+        namespace.announce([block.name for block in frame])
     for frame in frames:
         assert await count_found(namespace, frame) == len(frame)
     assert sum(map(len, asked)) == len(BLOCKS)
@@ -95,7 +94,7 @@ async def test_frames_that_wait_share_their_reads_in_any_order(cache, asked):
 
 async def test_an_announced_block_that_reaches_the_store_late_is_still_found(cache):
     namespace, late = cache.namespace(PEER, "", "branch"), make_blocks(100, seed=1)
-    namespace.announce([block.name for block in late], are_at_hand=False)
+    namespace.announce([block.name for block in late])
     await idle(cache)
     await put(cache, late)
     await put(cache, make_blocks(1100, seed=2))
@@ -103,7 +102,7 @@ async def test_an_announced_block_that_reaches_the_store_late_is_still_found(cac
     assert await count_found(namespace, late) == len(late)
 
 
-async def test_a_sender_that_has_cut_ahead_reads_no_record_for_a_repeat(cache, asked):
+async def test_a_sender_that_has_cut_ahead_shares_its_reads_between_frames(cache, asked):
     blocks = stream(6 * MIB)
     await carry(cache, blocks)
     await put(cache, make_blocks(1100, seed=2))
@@ -117,26 +116,18 @@ async def test_a_sender_that_has_cut_ahead_reads_no_record_for_a_repeat(cache, a
         for want in encoder.wants(namespace.space(), cut):
             await namespace.fetch(want)
         assert encoder.match(namespace.space(), cut, index, MIB, (), []).draft.literal_size == 0
-    assert len(asked) <= 4 and not any(asked)
+    assert len(asked) <= 4
 
 
-async def test_a_sender_asks_about_each_new_block_once(cache, monkeypatch):
-    store, names = cache._store._store, []
-
-    async def read(space, want, real=store.read):
-        names.extend(want.successors)
-        return await real(space, want)
-
-    monkeypatch.setattr(store, "read", read)
+async def test_the_block_that_a_frame_leaves_open_is_asked_for_once(cache, asked):
     namespace, blocks = cache.namespace(PEER, "", "branch"), stream(MIB)
-    segments = [Segment(it.data, it.anchors, b"", it.data, it.name) for it in blocks]
-    for frame in (segments[:11], segments[10:]):
-        await namespace.fetch(Want([], [], b"", frame))
-    assert names == [block.name for block in blocks]
+    names = [block.name for block in blocks]
+    for frame in (names[:11], names[10:]):
+        await namespace.fetch(Want(frame, [], b"", ends_open=True))
+    assert asked == [names[:11], names[11:]]
     await carry(cache, blocks)
     await put(cache, make_blocks(1100, seed=2))
-    await namespace.fetch(Want([], [], b"", segments))
-    assert namespace.lacks([block.name for block in blocks]) == []
+    assert await count_found(namespace, blocks) == len(blocks)
 
 
 async def test_a_guess_follows_the_latest_version_of_a_file_that_changed_in_part(url):

@@ -24,9 +24,6 @@ class StoredBlocks(MemoryBlocks):
 
     def load(self, want):
         found = {name: self.stored[name] for name in want.blocks if name in self.stored}
-        for it in want.at_hand:
-            if it.name in self.stored:
-                found[it.name] = Block(it.name, it.block)
         for name in self.lacks(list(found)):
             kernel.add_block(self.space(), name, found[name].data, found[name].anchors)
         return found
