@@ -149,12 +149,15 @@ class InflatedForm:
         yield from self._catch_up()
         yield from slot.take(cost := heavy(INFLATING * size))
         stopwatch = Stopwatch()
-        inflate = partial(self._inflate, self._context.blocks.space(), matched)
+        risk = self._sender.queue.risk
+        inflate = partial(self._inflate, self._context.blocks.space(), matched, risk.available)
         inflated, passed_over = yield from self._jobs.compute(cost, inflate, stopwatch)
         self._hold_memory()
         policy.counts["too_large"] += passed_over
         if inflated is None or not inflated.runs:
             return None
+        if any(it.resume for it in inflated.layout.tracks):
+            risk.bet(frame, len(frame.draft.unpacking))
         candidate = Candidate(inflated, tuple(matched.added), pending.offer, holds_up)
         candidate.stopwatch = stopwatch
         streams = self._inner = self._inner or _Inner(self._start)
@@ -252,10 +255,12 @@ class InflatedForm:
             self._give_up()
             self._held.hold(0)
 
-    def _inflate(self, space: Space, matched: Matched) -> tuple[Inflated | None, int]:
+    def _inflate(self, space: Space, matched: Matched, margin: int) -> tuple[Inflated | None, int]:
         """On a worker."""
         features = self._context.features
-        inflated, passed_over = self._unpacker.take_apart(b"".join(matched.pieces), features)
+        inflated, passed_over = self._unpacker.take_apart(
+            b"".join(matched.pieces), features, margin
+        )
         if inflated is None:
             return None, passed_over
         matched.draft.unpacking = packed_unpacking(inflated.layout, features)
@@ -341,7 +346,7 @@ class InflatedForm:
         stake = size - new if is_repairable and candidate.model != TOKENS else size
         stake *= not _is_vouched_for(candidate.offer)
         named = [name for body in (*candidate.plain, *told) for name in body.named]
-        if not (queue.risk.allows(stake) and queue.change_named(frame, named)):
+        if not (stake <= queue.risk.available and queue.change_named(frame, named)):
             return False
         queue.risk.bet(frame, stake)
         frame.draft, frame.inner, frame.saved = draft, inner, ByteCounts(unpacking=frame.plain_size)

@@ -2,7 +2,7 @@
 
 A frame that names blocks is a bet that the peer still has them. If it has not, segments cross again
 whole, and some of the first body was sent for nothing: the literals of its deltas, or most of an
-inflated form. That is the frame's *stake*.
+inflated form. That is the frame's *stake*. So is a resume point, which pays only in later frames.
 
 Each stream has a margin to bet with: a small share of its bytes, and all that it has saved so far.
 One whose bets fail runs out of margin, and sends bytes as they are until it has earned more.
@@ -28,12 +28,13 @@ class RiskLedger:
         """What acknowledged frames have saved, less what the others have at stake."""
         self._borrowed = 0
 
-    def allows(self, stake: int) -> bool:
+    @property
+    def available(self) -> int:
         trust = (TRUST - self._policy.trust_lent + self._borrowed) * self._policy.last_bet_paid
-        return stake <= self._margin + trust
+        return self._margin + trust
 
     def bet(self, frame: HeldFrame, stake: int) -> None:
-        frame.stake = stake
+        frame.stake += stake
         self._balance -= stake
         self._borrow(-self._margin)
 
@@ -47,7 +48,7 @@ class RiskLedger:
         stake = sum(len(literals[place]) for place in deltas)
         for place in sorted(deltas, key=lambda it: -len(literals[it]) / len(frame.pieces[it])):
             own, piece = len(literals[place]), frame.pieces[place]
-            if self.allows(stake) or own <= len(piece) // SHARE:
+            if stake <= self.available or own <= len(piece) // SHARE:
                 break
             draft.steps[place], literals[place] = literal_step(len(piece)), piece
             draft.literals, draft.literal_size = literals, draft.literal_size + len(piece) - own

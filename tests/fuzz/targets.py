@@ -193,7 +193,7 @@ def framing(data):
     for start, end in pairwise([0, *accumulate(sizes), len(data) + 765]):
         if not (frame := data[start:end]):
             continue
-        if (inflated := unpacker.take_apart(frame, features)[0]) is None:
+        if (inflated := unpacker.take_apart(frame, features, MIB)[0]) is None:
             members = {}
             continue
         layout = unpack_layout(pack_layout(inflated.layout, features), features)

@@ -89,8 +89,10 @@ class Unpacker:
                 inflated += self.finder.feed(block, keep_runs=False).inflated
         return inflated
 
-    def take_apart(self, data: bytes, features: Set[str]) -> tuple[Inflated | None, int]:
-        """The stream's next frame. There must be no backlog.
+    def take_apart(
+        self, data: bytes, features: Set[str], margin: int
+    ) -> tuple[Inflated | None, int]:
+        """The stream's next frame. There must be no backlog. Resume points may cost `margin`.
 
         Returns None if the peer is not to follow it, and how many deflate bytes grew too much.
         """
@@ -100,7 +102,7 @@ class Unpacker:
             self.frame_size = min(max(fitting, LEAST_SIZE), MOST_SIZE)
         followed, self.peer.followed = self.peer.followed, set()
         idle = self._choose_tracks(contents, followed, len(data), TRACKS in features)
-        layout = self._layout_of(contents, followed, data)
+        layout = self._layout_of(contents, followed, data, min(margin, MOST_RESUMES))
         if not (contents.runs() or idle) or not _fits(layout, features):
             return None, contents.passed_over
         self.peer.followed = idle | {number for number, it in contents.tracks.items() if it.goes_on}
@@ -122,10 +124,10 @@ class Unpacker:
         contents.tracks = tracks | dict.fromkeys(sorted(idle), nothing)
         return idle
 
-    def _layout_of(self, contents: Contents, followed: set[int], data: bytes) -> Layout:
+    def _layout_of(self, contents: Contents, followed: set[int], data: bytes, room: int) -> Layout:
         peer, tracks = self.peer, list[Track]()
         is_doubted = peer.is_doubted and bool(followed)
-        room = MOST_RESUMES if is_doubted else min(peer.resume_allowance, MOST_RESUMES)
+        room = room if is_doubted else min(peer.resume_allowance, room)
         for number, track in contents.tracks.items():
             resume = track.continued if is_doubted or number not in followed else None
             if resume and (room := room - len(_pack(resume[1])[1])) < 0:
