@@ -61,7 +61,7 @@ module.PeerSession.sweep = planted
             ping(client)
 
 
-@pytest.mark.parametrize("step", ["write_queue:WriteQueue.take", "fill_clock:FillClock.checked"])
+@pytest.mark.parametrize("step", ["write_queue:WriteQueue._take", "fill_clock:FillClock.checked"])
 def test_the_store_s_writer_and_watcher_start_again(step, tmp_path):
     with Pair(start=False, check=False) as pair:
         far = pair.serve("--cache", f"file://{tmp_path}", preamble=bug(f"cache.{step}", times=1))

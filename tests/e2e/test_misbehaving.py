@@ -10,7 +10,14 @@ from uuid import uuid4
 import pytest
 from msgspec.structs import replace
 
-from sendonce.protocol.wire.hello import Hello, pack_hello, unpack_hello
+from sendonce.protocol.wire.hello import (
+    INNER_REPAIR,
+    TRACKS,
+    UNPACK,
+    Hello,
+    pack_hello,
+    unpack_hello,
+)
 from sendonce.protocol.wire.limits import MAX_PACKET, MAX_REPAIRS
 from sendonce.protocol.wire.messages import Close, Open, Ping, Repair, Slice, Sync, pack, unpack
 from sendonce.protocol.wire.request import Request
@@ -88,6 +95,7 @@ class FakePeer:
 async def test_each_offence_closes_its_link_with_the_reason(pair):
     for packets, reason in OFFENCES.values():
         peer = FakePeer(pair)
+        peer.hello = replace(peer.hello, features=(UNPACK, TRACKS, INNER_REPAIR))
         async with peer.linked():
             await peer.open()
             await peer.send(*packets)

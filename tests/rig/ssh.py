@@ -93,7 +93,9 @@ class Hosts(ExitStack):
         """A line of bash at the near host, in a session of its own."""
         self._give_to_user()
         pipes = dict.fromkeys(("stdin", "stdout", "stderr"), subprocess.PIPE)
-        argv = [*self._as_user, "bash", "--norc", "-o", "pipefail", "-c", line]
+        # A test run in the background ignores SIGINT, and so would everything that it starts.
+        shell = ("env", "--default-signal=INT", "bash", "--norc", "-o", "pipefail")
+        argv = [*self._as_user, *shell, "-c", line]
         process = subprocess.Popen(
             argv, env=self.env, cwd=self.near, start_new_session=True, **pipes | options
         )
