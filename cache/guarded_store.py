@@ -120,7 +120,8 @@ class GuardedStore:
         await self.writes.wait_for_writes(self._store.write_timeout * 4)
 
     async def _read(self, space: str, want: Want) -> Found:
-        found = await self._ask(partial(self._store.read, space, want)) or Found()
+        if (found := await self._ask(partial(self._store.read, space, want))) is None:
+            return Found(errors=1)  # The breaker has counted it.
         self.stats.errors += found.errors
         if self.admission.share < 1:
             # A store that keeps part of a cycle takes few writes. Unless reads age its blocks too,

@@ -140,7 +140,7 @@ class ReadAhead:
                 self._note_sizes(asked)
                 self._guess(space, ahead, _longest_run(asked), memory)
             found = found.before(asked) if found.ages else asked
-        if want.ends_open:
+        if want.ends_open and not found.errors:
             self._hold(space, Found(), [], [it for it in want.blocks[-1:] if it not in found.ages])
         return found
 
@@ -192,7 +192,8 @@ class ReadAhead:
         try:
             found = await self._read(space, Want(names, [], b""))
             # One that has been written meanwhile has left `being_read`.
-            self._hold(space, found, [], ahead.being_read - found.ages.keys())
+            lacked = ahead.being_read - found.ages.keys()
+            self._hold(space, found, [], [] if found.errors else lacked)
         finally:
             ahead.reading, ahead.being_read = None, set()
 

@@ -67,7 +67,7 @@ class Found:
     """Likewise for every name."""
     anchors: dict[int, int] = field(default_factory=dict)
     errors: int = 0
-    """Reads that failed, and cost only their own blocks."""
+    """Reads that failed. With any, the store may have blocks that are not listed here."""
 
     def before(self, older: "Found") -> "Found":
         """With whatever only `older` has."""

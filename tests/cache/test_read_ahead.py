@@ -3,6 +3,7 @@
 import pytest
 
 from sendonce.cache import read_ahead
+from sendonce.cache.errors import StoreError
 from sendonce.protocol.codec.block import Want
 from sendonce.protocol.codec.encoder import Encoder
 from tests.cache.rounds import carry, edited, stream
@@ -100,6 +101,19 @@ async def test_an_announced_block_that_reaches_the_store_late_is_still_found(cac
     await put(cache, make_blocks(1100, seed=2))
     assert namespace.lacks([block.name for block in late])
     assert await count_found(namespace, late) == len(late)
+
+
+async def test_a_read_that_fails_is_not_remembered_as_a_miss(cache, monkeypatch):
+    async def refuse(space, want):
+        raise StoreError("it has gone")
+
+    namespace, blocks = cache.namespace(PEER, "", "branch"), BLOCKS[:50]
+    with monkeypatch.context() as patched:
+        patched.setattr(cache._store._store, "read", refuse)
+        namespace.announce([block.name for block in blocks])
+        await until(lambda: store_stats(cache).errors)
+    await until(lambda: store_stats(cache).healthy)
+    assert await count_found(namespace, blocks) == len(blocks)
 
 
 async def test_a_sender_that_has_cut_ahead_shares_its_reads_between_frames(cache, asked):
