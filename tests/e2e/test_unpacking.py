@@ -15,6 +15,8 @@ from .conversations import MIB
 ALWAYS = ("--unpack", "always")
 OLD = prose(5 * MIB)
 PACKED, PACKED_NEW = deflated(OLD), deflated(revised(OLD))
+POOR_FITS = {"gzip -1": 10, "libdeflate": 20}
+"""Their models are often wrong. For libdeflate, that alone costs nearly 4% of this text."""
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +39,7 @@ def sites_on(stores):
 def test_the_usual_compressors(pair, name):
     old, new = map(COMPRESSORS[name], (plain := prose(2 * MIB, name), revised(plain)))
     assert pair.cost(old) < 1.01 * len(old)
-    assert pair.cost(new, download=True) < len(new) / (10 if name == "gzip -1" else 25)
+    assert pair.cost(new, download=True) < len(new) / POOR_FITS.get(name, 25)
     assert not any(map(repairs, pair.sites))
 
 
