@@ -9,27 +9,23 @@ deflate data that the peer lacks goes through two steps:
    describes the deflate data, and the two replace the frame's own steps and literals.
 
 `codec/deflate/policy.py` says which of this work is worth its time, and risk.py whether the stream
-can afford to find that the peer has lost those bytes after all.
+can afford to find that the peer has lost those bytes after all. members.py sees the other frames.
 """
 
 from collections.abc import Set
-from copy import deepcopy
 from dataclasses import dataclass, field
 from functools import partial
 
 from msgspec.structs import replace
 
-from ..budget import PoolShare
-from ..buffers import Bytes
 from ..codec import kernel
 from ..codec.body import Draft
 from ..codec.compression import DEFAULT_LEVEL
 from ..codec.deflate import inner
 from ..codec.deflate.contents import Run
-from ..codec.deflate.finder import DeflateFinder
 from ..codec.deflate.models import TOKENS, ModelChooser, describe_runs
 from ..codec.deflate.policy import AUTO
-from ..codec.deflate.unpacker import LEVEL, Inflated, Unpacker, packed_unpacking
+from ..codec.deflate.unpacker import LEVEL, Inflated, packed_unpacking
 from ..codec.encoder import Cut, Encoder, Matched
 from ..codec.incoming import inner_starts
 from ..codec.kernel import Space
@@ -40,21 +36,17 @@ from ..offers.result import OfferResult
 from ..slots import Claim, Slots
 from ..wire.frame import UNCACHED, literal_step
 from ..wire.hello import INNER_REPAIR
-from ..wire.limits import MIB, MIN_BLOCK
+from ..wire.limits import MIN_BLOCK
 from ..wire.unpacking import Layout, Model
 from .frame_size import FIRST_SIZE
 from .inner_form import InnerForm
 from .matching import Matcher
+from .members import MemberPlace
 from .outgoing import HeldFrame
 from .pending import PendingBytes
 from .repair import are_inner
 from .sender import Sender
 from .sending import Sending
-
-MOST_CATCHING_UP = 256 * MIB
-"""Plain bytes, for one frame."""
-CAUGHT_UP_AT_ONCE = 16
-"""Blocks."""
 
 
 @dataclass(slots=True)
@@ -85,17 +77,16 @@ class _Inner:
 
 class InflatedForm:
     __slots__ = (
-        "_context", "_held", "_inner", "_jobs", "_matcher", "_policy", "_sender",
-        "_start", "_unpacker", "is_alert",
+        "_context", "_inner", "_jobs", "_matcher", "_policy", "_sender", "_start", "is_alert",
+        "place",
     )  # fmt: skip
 
     def __init__(self, sending: Sending, sender: Sender, matcher: Matcher, start: int) -> None:
         self._context, self._policy = sending.context, sending.unpack
         self._sender, self._jobs, self._matcher = sender, sender.jobs, matcher
         self._start = start
-        self._unpacker = Unpacker()
         self._inner: _Inner | None = None
-        self._held = PoolShare(self._context.budget.sent_open_blocks)
+        self.place = MemberPlace(sending, self._jobs)
         self.is_alert = False
         """Whether the latest frame may have deflate data."""
 
@@ -103,25 +94,9 @@ class InflatedForm:
     def is_off(self) -> bool:
         return self._policy.refusal is not None
 
-    @property
-    def needs_every_frame(self) -> bool:
-        """Inside a member, even a short one: it would lose its place."""
-        return self._unpacker.memory > 0
-
-    @property
-    def is_followed(self) -> bool:
-        """Whether the peer holds a member of this stream's."""
-        return bool(self._unpacker.peer.followed)
-
-    def note_short_frame(self, data: Bytes) -> None:
-        self._unpacker.finder.skip([data])
-
-    def copy_finder(self) -> DeflateFinder:
-        return DeflateFinder() if self._unpacker.backlog else deepcopy(self._unpacker.finder)
-
     def prepare(self, pending: PendingBytes, most_literals: int) -> int:
         """For the stream's next frame. Returns how many literals that may have."""
-        unpacker, segments = self._unpacker, pending.cut.segments
+        unpacker, segments = self.place.unpacker, pending.cut.segments
         self.is_alert = bool(segments) and not self.is_off and (
             pending.may_hold_start
             or bool(unpacker.backlog)
@@ -133,26 +108,26 @@ class InflatedForm:
         self, pending: PendingBytes, frame: HeldFrame, matched: Matched, slot: Claim
     ) -> Steps[Candidate | None]:
         """It takes `slot` if it inflates. That must be held for as long as the candidate is."""
-        unpacker, policy, size = self._unpacker, self._policy, matched.size
+        unpacker, policy, size = self.place.unpacker, self._policy, matched.size
         if not self.is_alert:
-            self._skip(matched)
+            self.place.skip(matched)
             return None
         is_wanted = unpacker.peer.wants(size, matched.draft.literal_size)
         holds_up = len(self._sender.pending) > 0 or size >= FIRST_SIZE
         if not (is_wanted and policy.may_inflate):
             policy.counts["fast_link"] += size * is_wanted
             policy.note_frame(size * is_wanted, 0, holds_up)
-            yield from self._pass_over(matched)
+            yield from self.place.pass_over(matched)
             return None
         # Another stream may be on the same data. Its plain bytes should be the ones that cross.
         yield from self._sender.queue.await_carriers(frame)
-        yield from self._catch_up()
+        yield from self.place.catch_up()
         yield from slot.take(cost := heavy(INFLATING * size))
         stopwatch = Stopwatch()
         risk = self._sender.queue.risk
         inflate = partial(self._inflate, self._context.blocks.space(), matched, risk.available)
         inflated, passed_over = yield from self._jobs.compute(cost, inflate, stopwatch)
-        self._hold_memory()
+        self.place.hold_memory()
         policy.counts["too_large"] += passed_over
         if inflated is None or not inflated.runs:
             return None
@@ -175,7 +150,7 @@ class InflatedForm:
         if (is_tokens := model == TOKENS) and description:
             # So that the receiver caches the tokens too.
             frame.draft.unpacking = packed_unpacking(layout, features)
-        if description and _looks_smaller(frame, [candidate.plain, description][: 1 + is_tokens]):
+        if description and (not is_tokens or _looks_smaller(frame, [candidate.plain, description])):
             literals = sum(it.draft.literal_size for it in (*candidate.plain, *description))
             level = DEFAULT_LEVEL if is_tokens and policy.mode == AUTO else LEVEL
             pack = partial(
@@ -202,68 +177,25 @@ class InflatedForm:
             for name in frame.inner.doubtful_blocks(places):
                 kernel.remove_block(self._context.blocks.space(), name)
             if not are_inner(places):
-                self._unpacker.peer.note_repair()
+                self.place.unpacker.peer.note_repair()
 
     def rest(self) -> None:
         """For an idle stream."""
-        if self._held.pool.free < self._held.pool.used:
-            self._give_up()
-            self._hold_memory()
-        if not self._unpacker.memory:
+        self.place.rest()
+        if not self.place.is_inside:
             self._inner = None
 
     def close(self) -> None:
-        self._unpacker, self._inner = Unpacker(), None
-        self._held.hold(0)
-
-    def _skip(self, matched: Matched) -> None:
-        """A frame with no layout makes the peer forget every member."""
-        unpacker = self._unpacker
-        unpacker.peer.followed.clear()
-        if matched.pieces:
-            if unpacker.backlog:
-                self._give_up()
-            unpacker.finder.skip(matched.pieces)
-        if matched.draft.flags & UNCACHED:
-            unpacker.finder.forget()
-        self._hold_memory()
-
-    def _pass_over(self, matched: Matched) -> Steps[None]:
-        """The sender keeps its place in any members, in case a later frame is wanted."""
-        unpacker = self._unpacker
-        unpacker.peer.followed.clear()
-        unpacker.backlog.add(matched.segments)
-        if unpacker.is_far_behind and not self._policy.may_inflate:
-            self._give_up()
-        yield from self._catch_up(only_while_far=True)
-        self._hold_memory()
-
-    def _give_up(self) -> None:
-        self._unpacker.give_up(self._context.blocks.space())
-
-    def _catch_up(self, only_while_far: bool = False) -> Steps[None]:
-        unpacker, room = self._unpacker, MOST_CATCHING_UP
-        while unpacker.is_far_behind if only_while_far else unpacker.backlog:
-            work = partial(unpacker.catch_up, self._context.blocks.space(), CAUGHT_UP_AT_ONCE)
-            room -= yield from self._jobs.inflate(INFLATING * CAUGHT_UP_AT_ONCE * MIN_BLOCK, work)
-            if room < 0:
-                self._give_up()
-
-    def _hold_memory(self) -> None:
-        if not self._held.try_hold(self._unpacker.memory):
-            self._policy.counts["too_large"] += self._unpacker.frame_size
-            self._give_up()
-            self._held.hold(0)
+        self.place.close()
+        self._inner = None
 
     def _inflate(self, space: Space, matched: Matched, margin: int) -> tuple[Inflated | None, int]:
         """On a worker."""
-        features = self._context.features
-        inflated, passed_over = self._unpacker.take_apart(
-            b"".join(matched.pieces), features, margin
-        )
+        data, features = b"".join(matched.pieces), self._context.features
+        inflated, passed_over = self.place.unpacker.take_apart(data, features, margin)
         if inflated is None:
             return None, passed_over
-        matched.draft.unpacking = packed_unpacking(inflated.layout, features)
+        matched.draft.unpacking = inflated.unpacking
         # The frame's own blocks have taken over the anchors of the old ones that they resemble.
         # Those may be the only copy of a gap, such as the directory at the end of a zip file.
         for name in set(matched.named).difference(it.name for it in matched.segments):

@@ -88,7 +88,7 @@ class LookAhead:
         if policy is None or not policy.is_asking or not self._make_room(policy):
             self.rest()  # The scanner misses these bytes.
             return
-        scanner = self._scanner = self._scanner or OfferScanner(self._inflated.copy_finder())
+        scanner = self._scanner = self._scanner or OfferScanner(self._inflated.place.copy_finder())
         most_plain = 0 if self._inflated.is_off else min(account.free - OFFER_ROOM, MAX_PLAIN)
         offer = self._offers[pending] = _Offer(OFFER_ROOM + most_plain)
         account.charge(offer.memory)

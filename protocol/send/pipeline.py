@@ -167,13 +167,13 @@ class SendPipeline:
     def _take_short_cut(self, data: memoryview) -> bool:
         """Straight to the link, if nothing is ahead of it and it ends no block."""
         chunker = self._encoder.chunker
-        if not self._sender.takes_short_frames or self._inflated.needs_every_frame:
+        if not self._sender.takes_short_frames or self._inflated.place.is_inside:
             return False
         if not self._dedup:
             flags, chunker.open_block = UNCACHED, bytearray()
         elif self._open_blocks.pool.free >= MAX_BLOCK and chunker.extend(data):
             flags = CONTINUES if len(chunker.open_block) > len(data) else 0
-            self._inflated.note_short_frame(data)
+            self._inflated.place.note_short_frame(data)
             self._look_ahead.rest()
         else:
             return False
@@ -213,7 +213,7 @@ class SendPipeline:
             self._quiet_since = now
         if not self._sender.finished or now - self._quiet_since <= IDLE_BLOCK_TIMEOUT:
             return
-        if self._open_blocks.size or (self._inflated.is_followed and not self.ended):
+        if self._open_blocks.size or (self._inflated.place.is_followed and not self.ended):
             self.write(memoryview(b""), close_block=True)
         else:
             self._look_ahead.rest()

@@ -23,7 +23,7 @@ class SendQueue:
         self, stream: int, sending: Sending, account: SendAccount, sniffer: Sniffer
     ) -> None:
         self.sniffer = sniffer
-        self.risk = RiskLedger(sending.unpack)
+        self.risk = RiskLedger(sending.trust)
         self.lane: Lane | None = None
         self.served = [0, 0, 0]
         self.frames: dict[int, HeldFrame] = {}

@@ -8,7 +8,8 @@ Each stream has a margin to bet with: a small share of its bytes, and all that i
 One whose bets fail runs out of margin, and sends bytes as they are until it has earned more.
 """
 
-from ..codec.deflate.policy import UnpackPolicy
+from dataclasses import dataclass
+
 from ..wire.frame import literal_step
 from ..wire.limits import KIB
 from .outgoing import HeldFrame
@@ -18,19 +19,27 @@ TRUST = 32 * KIB
 """For small files' sake, a session lends its streams this much, unless the last bet failed."""
 
 
-class RiskLedger:
-    __slots__ = ("_balance", "_borrowed", "_policy", "written")
+@dataclass(slots=True)
+class Trust:
+    """One session's."""
 
-    def __init__(self, policy: UnpackPolicy) -> None:
+    last_bet_paid: bool = True
+    lent: int = 0
+
+
+class RiskLedger:
+    __slots__ = ("_balance", "_borrowed", "_trust", "written")
+
+    def __init__(self, trust: Trust) -> None:
         self.written = 0
-        self._policy = policy
+        self._trust = trust
         self._balance = 0
         """What acknowledged frames have saved, less what the others have at stake."""
         self._borrowed = 0
 
     @property
     def available(self) -> int:
-        trust = (TRUST - self._policy.trust_lent + self._borrowed) * self._policy.last_bet_paid
+        trust = (TRUST - self._trust.lent + self._borrowed) * self._trust.last_bet_paid
         return self._margin + trust
 
     def bet(self, frame: HeldFrame, stake: int) -> None:
@@ -61,7 +70,7 @@ class RiskLedger:
         saved = frame.plain_size - frame.size - frame.repair_size
         self._balance += frame.stake + saved
         if frame.stake:
-            self._policy.last_bet_paid = saved > 0 or not frame.repair_size
+            self._trust.last_bet_paid = saved > 0 or not frame.repair_size
             self._borrow(-self._margin)
 
     def close(self) -> None:
@@ -72,6 +81,6 @@ class RiskLedger:
         return self.written // SHARE + self._balance
 
     def _borrow(self, wanted: int) -> None:
-        others = self._policy.trust_lent - self._borrowed
+        others = self._trust.lent - self._borrowed
         self._borrowed = max(min(wanted, TRUST - others), 0)
-        self._policy.trust_lent = others + self._borrowed
+        self._trust.lent = others + self._borrowed

@@ -16,6 +16,7 @@ from .credit import SendCredit
 from .frame_size import FrameSize
 from .level import CompressionLevel
 from .outgoing import HeldFrame
+from .risk import Trust
 
 COMPRESSION_COST = 4
 """For each literal byte."""
@@ -31,6 +32,7 @@ class Sending:
     ) -> None:
         self.context = context
         self.unpack = unpack
+        self.trust = Trust()
         self.level = level
         self.frame_size = FrameSize(unpack.link)
         self.credit = SendCredit(context.scheduler, CREDIT in context.features)

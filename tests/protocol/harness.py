@@ -342,7 +342,7 @@ class Pair:
             assert not (site.ends or site.session.streams or site.sending.unsent), site.ends
             assert (budget.used, site.sending.credit.spent, context.scheduler.queued) == (0, 0, 0)
             assert not (context.arrivals.in_order or context.arrivals.by_wanted_block)
-            assert not site.unpack.trust_lent
+            assert not site.sending.trust.lent
             assert site.driver.is_idle or site.answers_nothing
             assert not (budget.receiving.holders or budget.receiving.overdraft)
         return count

@@ -71,7 +71,8 @@ class TrackContents:
 
     def end(self) -> TrackEnd:
         place, window = self.goes_on or (None, b"")
-        return TrackEnd(sum(map(len, self.plain_pieces())), place, len(window))
+        growth = sum(len(run.plain) - len(run.data) for run in self.runs.values())
+        return TrackEnd(len(self.kept) + growth, place, len(window))
 
 
 @dataclass(slots=True)

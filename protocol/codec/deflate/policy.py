@@ -89,9 +89,6 @@ class UnpackPolicy:
     blind_work: float = 0.0
     blind_size: int = 0
     paused_until: float = 0.0
-    last_bet_paid: bool = True
-    trust_lent: int = 0
-    """For these two, see send/risk.py."""
 
     @property
     def refusal(self) -> str | None:

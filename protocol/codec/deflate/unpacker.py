@@ -37,6 +37,8 @@ LEVEL = 9
 class Inflated:
     layout: Layout
     """With all that the peer needs to make the frame, but for a model."""
+    unpacking: bytes
+    """That layout, for a frame that crosses as it is."""
     runs: list[Run]
     plain: bytes
     members: list[Member | None]
@@ -103,11 +105,12 @@ class Unpacker:
         followed, self.peer.followed = self.peer.followed, set()
         idle = self._choose_tracks(contents, followed, len(data), TRACKS in features)
         layout = self._layout_of(contents, followed, data, min(margin, MOST_RESUMES))
-        if not (contents.runs() or idle) or not _fits(layout, features):
+        if not (contents.runs() or idle) or not (unpacking := _packed_if_it_fits(layout, features)):
             return None, contents.passed_over
         self.peer.followed = idle | {number for number, it in contents.tracks.items() if it.goes_on}
         members = [it.continued for it in contents.tracks.values()]
-        return Inflated(layout, contents.runs(), contents.plain(), members), contents.passed_over
+        inflated = Inflated(layout, unpacking, contents.runs(), contents.plain(), members)
+        return inflated, contents.passed_over
 
     def _choose_tracks(
         self, contents: Contents, followed: set[int], size: int, takes_several: bool
@@ -148,12 +151,11 @@ def packed_unpacking(layout: Layout, features: Set[str], *bodies: list[memoryvie
     return pack_unpacking(Unpacking(*_pack(pack_layout(layout, features)), *bodies))
 
 
-def _fits(layout: Layout, features: Set[str]) -> bool:
-    return (
-        layout.is_within_limits
-        and len(pack_layout(layout, features)) < MAX_LAYOUT - KIB
-        and len(packed_unpacking(layout, features)) <= MOST_LAYOUT
-    )
+def _packed_if_it_fits(layout: Layout, features: Set[str]) -> bytes | None:
+    if not layout.is_within_limits or len(pack_layout(layout, features)) >= MAX_LAYOUT - KIB:
+        return None
+    unpacking = packed_unpacking(layout, features)
+    return unpacking if len(unpacking) <= MOST_LAYOUT else None
 
 
 def _pack(data: bytes) -> tuple[bool, bytes]:
