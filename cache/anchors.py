@@ -3,12 +3,8 @@
 They are the block's smallest, so a similar block is likely to have them too.
 """
 
-from bisect import bisect_left
+from ..protocol.codec.kernel import KEYED_BELOW, smallest_anchors, unpacked
 
-from ..protocol.codec.kernel import unpacked
-
-KEYED_BELOW = 1 << 60
-"""About half of all anchors. No store has an entry for a larger one."""
 FEWEST_KEPT = 3
 KEPT_ONE_IN = 6
 
@@ -18,8 +14,6 @@ def worth_asking(anchors: bytes) -> list[int]:
     return [anchor for anchor in unpacked(anchors) if anchor < KEYED_BELOW]
 
 
-def worth_keeping(anchors: bytes) -> list[int]:
-    """Those of a block's anchors that get an entry."""
-    smallest = sorted(unpacked(anchors))
-    del smallest[max(FEWEST_KEPT, len(smallest) // KEPT_ONE_IN) :]
-    return smallest[: bisect_left(smallest, KEYED_BELOW)]
+def worth_keeping(anchors: list[bytes]) -> list[list[int]]:
+    """For each block, those of its anchors that get an entry."""
+    return smallest_anchors(anchors, FEWEST_KEPT, KEPT_ONE_IN)

@@ -59,6 +59,7 @@ class GuardedStore:
         """They find nothing if the store fails."""
         self.refresh_before = time.monotonic() - min(REFRESH_SECONDS, store.ttl / 4)
         """A block that was last stored earlier is due to be marked as used."""
+        self.needs_trails = store.needs_trails
         self.threads = Threads(2, "cache")
         self._store = store
         self._on_lost = on_lost

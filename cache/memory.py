@@ -12,12 +12,12 @@ from .stats import TierStats
 class MemoryCache:
     def __init__(self, size: int) -> None:
         self.arena = kernel.new_arena(size)
-        self._size = size
+        self.size = size
         self._secret = os.urandom(16)
 
     @property
     def stats(self) -> TierStats:
-        stats = TierStats("memory", capacity=self._size)
+        stats = TierStats("memory", capacity=self.size)
         stats.size, stats.hits, stats.misses, stats.evictions = kernel.arena_counts(self.arena)
         return stats
 

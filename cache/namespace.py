@@ -1,8 +1,9 @@
 """One peer's blocks: answered from memory, filled from the store, and written through to it."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence, Set
 from functools import partial
+from itertools import islice, starmap
 from math import inf
 
 from ..protocol.buffers import Bytes
@@ -16,6 +17,15 @@ from .record import Decoded, anchors_in, decode
 from .reuse_distances import USUAL_BLOCK
 from .store import Changes, Found
 from .successor_runs import SuccessorRuns
+
+DECODED_AT_ONCE = 32
+"""Records. Their blocks are still in the processor's caches when they are checked and copied."""
+HINTED = 32
+"""Records of a guess: about one frame's."""
+WORTH_SHARING = 7 / 8
+"""New blocks that make up this much of their frame are not copied on their way to the store."""
+SPARE_SHARE = 4
+"""One part in this many of memory may take blocks that are yet to be wanted."""
 
 
 class Namespace(MemoryBlocks):
@@ -53,6 +63,7 @@ class Namespace(MemoryBlocks):
 class StoredNamespace(Namespace):
     def __init__(self, memory: MemoryCache, space: str, store: GuardedStore) -> None:
         super().__init__(memory, space, store.admission)
+        self.spare_blocks = memory.size // SPARE_SHARE // USUAL_BLOCK
         self._key = space
         self._store = store
         self._runs = SuccessorRuns(partial(kernel.successor, self._timeless))
@@ -78,53 +89,67 @@ class StoredNamespace(Namespace):
         added, stale, followed, _ = changes
         admission = self._admission
         admission.watch()
-        names = changes.added_names + [after for _, after in followed]
-        refused = set(admission.refused(self._tag, names))
-        cold = set(admission.refused(self._tag, list(stale), are_held=True))
-        blocks = {
-            name: Block(name, bytes(data), anchors, digest, likeness)
-            for name, data, anchors, digest, likeness in added
-            if name not in refused
-        }
-        # The store does not see hits in memory, and would take its hottest blocks for cold.
-        used = {name: it for name in stale if name not in cold and (it := self.peek(name))}
-        successors = {name: after for name, after in followed if after not in refused}
-        # A store keeps it with the block, and may have lost it although memory has not.
-        for name in (blocks.keys() | used.keys()) - successors.keys():
-            if (after := self._successor(name)) is not None:
-                successors[name] = after
-        trails = {} if refused else self._runs.completed_by(followed)
-        self._store.put(self._key, Changes(blocks, used, successors, trails))
+        blocks = {it.name: it for it in starmap(Block, added)}
+        successors = dict(followed)
+        if refused := set(admission.refused(self._tag, [*blocks, *successors.values()])):
+            blocks = {name: it for name, it in blocks.items() if name not in refused}
+            successors = {name: it for name, it in successors.items() if it not in refused}
+        used = self._in_use(list(stale)) if stale else {}
+        if blocks or used or successors:
+            _part_from_frames(blocks.values())
+            # A store keeps one with each block, and may have lost it although memory has not.
+            successors = kernel.successors(self._timeless, [*blocks, *used]) | successors
+            has_trails = self._store.needs_trails and not refused
+            trails = self._runs.completed_by(followed) if has_trails else {}
+            self._store.put(self._key, Changes(blocks, used, successors, trails))
 
     async def fetch(self, want: Want) -> dict[int, Block]:
         blocks, missing = self._fetch_nearby(want.blocks)
-        successors = [name for name in want.successors if self._successor(name) is None]
-        if not (self.layered and (missing or successors or want.anchors)):
-            return blocks
-        store, asked = self._store, want._replace(blocks=missing, successors=successors)
-        found = await store.reads.read(self._key, asked, self)
-        self._take_hints(found)
-        size = USUAL_BLOCK * len(found.records)
-        decoded = await store.threads.run_if_large(partial(self._decode, found), size)
-        if decoded.lost:
-            store.put(self._key, Changes(lost=set(decoded.lost)))
-        store.stats.hits += len(decoded.blocks)
-        store.stats.misses += len(missing) - len(decoded.blocks)
-        store.stats.errors += decoded.damaged
-        return blocks | decoded.blocks
-
-    def absent(self, names: list[int]) -> list[int]:
-        return kernel.lacking(self._timeless, names, False)
+        known = kernel.successors(self._timeless, want.successors)
+        successors = [name for name in want.successors if name not in known]
+        if self.layered and (missing or successors or want.anchors):
+            asked = Want(missing, successors, want.anchors, want.ends_open)
+            loaded = await self._store.reads.fetch(self._key, asked, self)
+            self._store.stats.misses += len(missing) - len(loaded)
+            blocks |= loaded
+        return blocks
 
     def announce(self, names: list[int]) -> None:
         if self.layered and (absent := self.absent(names)):
             queued = self._store.writes.find(self._key, set(absent))
-            self._store.reads.announce(self._key, [name for name in absent if name not in queued])
+            absent = [name for name in absent if name not in queued]
+            self._store.reads.announce(self._key, absent, self)
 
-    def take_guess(self, found: Found) -> None:
-        self._take_hints(found)
-        for name, (stored, _) in found.records.items():
-            kernel.put_hints(self._timeless, anchors_in(stored), name)
+    # For the reads. See `read_ahead.Memory`.
+
+    def absent(self, names: list[int]) -> list[int]:
+        return kernel.lacking(self._timeless, names, False)
+
+    def take_hints(self, found: Found, *, is_guess: bool = False) -> None:
+        """What reached memory while the store was answering is newer, and stays."""
+        space = self._timeless
+        kernel.suggest_successors(space, found.successors)
+        for number, name in found.anchors.items():
+            if not kernel.get_hints(space, anchor := number.to_bytes(8, "little")):
+                kernel.put_hints(space, anchor, name)
+        if is_guess:
+            anchors = anchors_in([own for own, _ in islice(found.records.values(), HINTED)])
+            for name, some in zip(found.records, anchors, strict=False):
+                kernel.put_hints(space, some, name)
+
+    async def load(self, found: Found, wanted: Set[int]) -> dict[int, Block]:
+        store, size = self._store, USUAL_BLOCK * len(found.records)
+        decoded = await store.threads.run_if_large(partial(self._decode, found, wanted), size)
+        if decoded.lost:
+            store.put(self._key, Changes(lost=set(decoded.lost)))
+        store.stats.hits += len(found.records) - len(decoded.lost)
+        store.stats.errors += decoded.damaged
+        return decoded.blocks
+
+    def _in_use(self, stale: list[int]) -> dict[int, Block]:
+        """The store does not see hits in memory, and would take its hottest blocks for cold."""
+        cold = set(self._admission.refused(self._tag, stale, are_held=True))
+        return {name: it for name in stale if name not in cold and (it := self.peek(name))}
 
     def _fetch_nearby(self, names: list[int]) -> tuple[dict[int, Block], list[int]]:
         """From memory, and the write queue. Also returns the names that remain."""
@@ -132,31 +157,34 @@ class StoredNamespace(Namespace):
         absent = set(self.absent(names))
         blocks = {name: it for name in names if name not in absent and (it := self.peek(name))}
         if queued := self._store.writes.find(self._key, absent):
-            self._load(list(queued.values()), dict.fromkeys(queued, 0.0))
+            self._add(list(queued.values()), dict.fromkeys(queued, 0.0))
         blocks |= queued
         return blocks, [name for name in names if name not in blocks]
 
-    def _take_hints(self, found: Found) -> None:
-        """What reached memory while the store was answering is newer, and stays."""
-        for name, successor in found.successors.items():
-            if kernel.successor(self._timeless, name) is None:
-                kernel.follow(self._timeless, name, [successor])
-        for number, name in found.anchors.items():
-            if not kernel.get_hints(self._timeless, anchor := number.to_bytes(8, "little")):
-                kernel.put_hints(self._timeless, anchor, name)
+    def _decode(self, found: Found, wanted: Set[int]) -> Decoded:
+        """On any thread. All go into memory, and the result has only the wanted blocks."""
+        kept, lost, damaged = dict[int, Block](), dict[int, bool](), 0
+        records = iter(found.records.items())
+        while some := dict(islice(records, DECODED_AT_ONCE)):
+            decoded = decode(some)
+            self._add(list(decoded.blocks.values()), found.ages)
+            kept |= {name: decoded.blocks[name] for name in decoded.blocks.keys() & wanted}
+            lost |= decoded.lost
+            damaged += decoded.damaged
+        return Decoded(kept, lost, damaged)
 
-    def _decode(self, found: Found) -> Decoded:
-        """On any thread."""
-        decoded = decode(found.records)
-        self._load(list(decoded.blocks.values()), found.ages)
-        return decoded
-
-    def _load(self, blocks: Sequence[Block], ages: dict[int, float]) -> None:
+    def _add(self, blocks: Sequence[Block], ages: dict[int, float]) -> None:
         now = time.monotonic()
         rows: list[tuple[int, Bytes, bytes, float]]
         rows = [(it.name, it.data, it.anchors, now - ages[it.name]) for it in blocks]
         for at in range(0, len(rows), MAX_SEGMENTS):
             kernel.load(self._timeless, rows[at : at + MAX_SEGMENTS])
 
-    def _successor(self, name: int) -> int | None:
-        return kernel.successor(self._timeless, name)
+
+def _part_from_frames(blocks: Collection[Block]) -> None:
+    """A view keeps its whole frame alive, while the write queue counts only the blocks."""
+    views = [it.data for it in blocks if isinstance(it.data, memoryview)]
+    frames = {id(it.obj): it.obj for it in views}.values()
+    if sum(map(len, views)) < WORTH_SHARING * sum([memoryview(it).nbytes for it in frames]):
+        for block in blocks:
+            block.data = bytes(block.data)

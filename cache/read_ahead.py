@@ -2,31 +2,34 @@
 
 What they will want is known in two ways:
 
-- Frames that wait for their turn announce their names. So the further a site falls behind its
-  stream, the larger its batches are, and the less each round trip costs it.
-- A sender cannot name the old versions of its blocks. But a store knows which block followed which,
-  so once a read has found a run of them, the rest of that course is a good guess.
+- A store knows which block followed which. So once a read has found a run of blocks, the rest of
+  that course is a good guess.
+- Frames that wait for their turn announce their names. That covers blocks in a new order, and those
+  that the store turns out to lack.
 
-The answers wait here, still compressed and outside the arena, so that a wrong guess evicts nothing
-and costs no decoding. Only a guess's hints go into memory, where they lead a sender to the old
-versions with no question to the store.
+Each read gives a *stretch* of records, which waits here, still compressed and outside the arena. So
+a wrong guess evicts nothing and costs no decoding. Only its hints go into memory, where they lead a
+sender to the old versions of its blocks.
+
+Once frames have wanted several blocks of a stretch, all of it is loaded into memory in one job, and
+the next stretch is guessed. The frames that follow then need nothing from here.
 """
 
 import asyncio
 import time
-from collections.abc import Awaitable, Callable, Collection, Coroutine
+from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable, Set
 from dataclasses import dataclass, field
-from itertools import islice
-from typing import NamedTuple, Protocol
+from itertools import chain, islice
+from typing import Protocol
 
-from ..protocol.codec.block import Want
-from .record import Stored
+from ..protocol.buffers import Bytes
+from ..protocol.codec.block import Block, Want
 from .store import Found
 from .tasks import Tasks
 
 IN_BULK = 8
-"""A read that finds this many sources is taken to be part of a long stream."""
-AT_ONCE = 96
+"""This many blocks that are found together are taken to be part of a long stream."""
+AT_ONCE = 128
 """Blocks in one read."""
 MOST_AT_ONCE = 3 << 20
 """Bytes of records, if that is fewer."""
@@ -48,43 +51,52 @@ Following = Callable[[str, list[int], int], Awaitable[list[int]]]
 class Memory(Protocol):
     """One namespace of it."""
 
+    spare_blocks: int
+    """How many it can take at once that are yet to be wanted."""
+
     def absent(self, names: list[int]) -> list[int]: ...
 
-    def take_guess(self, found: Found) -> None:
-        """Takes in the hints of records that are being held for it."""
+    def take_hints(self, found: Found, *, is_guess: bool = False) -> None:
+        """Of a guess, also the anchors in its first records. Those will get the rest loaded."""
+
+    async def load(self, found: Found, wanted: Set[int]) -> dict[int, Block]:
+        """Decodes the records, and adds their blocks. Returns the wanted ones."""
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class _Stretch:
-    """Blocks that were read together."""
+    """What one read has given."""
 
-    run: list[int]
-    """Of a guess: its names in order, after those that led to them."""
+    found: Found
+    """Its records leave as they are loaded."""
+    run: list[int] = field(default_factory=list)
+    """Names in order, from which the next guess is yet to be made."""
     since: float = field(default_factory=time.monotonic)
-    taken: int = 0
-    is_continued: bool = False
-
-
-class _Held(NamedTuple):
-    stored: Stored | None
-    """None if the store lacks the block."""
-    cost: int
-    age: float
-    successor: int | None
-    stretch: _Stretch
+    wanted: int = 0
 
 
 @dataclass(slots=True)
 class _Ahead:
     """Of one peer's streams."""
 
-    held: dict[int, _Held] = field(default_factory=dict)
+    space: str
+    memory: Memory
+    held: dict[int, _Stretch] = field(default_factory=dict)
+    """A name that has no record in its stretch is one that the store lacks."""
     announced: dict[int, None] = field(default_factory=dict)
     """Names that are yet to be read."""
-    being_read: set[int] = field(default_factory=set)
+    being_read: dict[int, asyncio.Task[None]] = field(default_factory=dict)
     reading: asyncio.Task[None] | None = None
     guessing: asyncio.Task[None] | None = None
     used_at: float = 0.0
+
+    @property
+    def has_guess(self) -> bool:
+        return self.guessing is not None or any(it.run for it in set(self.held.values()))
+
+    def unasked(self, names: Iterable[int]) -> list[int]:
+        held, being_read = self.held, self.being_read
+        return [it for it in names if it not in held and it not in being_read]
 
 
 class ReadAhead:
@@ -97,143 +109,175 @@ class ReadAhead:
 
     async def close(self) -> None:
         await self._tasks.close()
+        self._peers.clear()
 
-    def announce(self, space: str, names: list[int]) -> None:
-        ahead = self._ahead_of(space)
+    def announce(self, space: str, names: list[int], memory: Memory) -> None:
+        ahead = self._ahead_of(space, memory)
         if len(ahead.announced) < MAX_ANNOUNCED:
-            unasked = [it for it in names if it not in ahead.held and it not in ahead.being_read]
-            fewest = 1 if ahead.announced else WORTH_A_READ
-            ahead.announced |= dict.fromkeys(unasked)
-            self._read_announced(space, ahead, fewest)
+            ahead.announced |= dict.fromkeys(ahead.unasked(names))
+            self._read_announced(ahead, WORTH_A_READ)
 
-    async def read(self, space: str, want: Want, memory: Memory) -> Found:
-        ahead = self._ahead_of(space)
-        await self._catch_up(space, ahead, want.blocks)
-        if (
-            ahead.guessing
-            and want.are_sources
-            and len(set(want.blocks) - ahead.held.keys()) >= IN_BULK
-        ):
-            await asyncio.wait([ahead.guessing])
-        found, absent, latest = Found(), list[int](), None
-        for name in want.blocks:
-            if (held := ahead.held.pop(name, None)) is None:
-                ahead.announced.pop(name, None)
-                absent.append(name)
-                continue
-            stored, cost, age, successor, stretch = held
-            self._size -= cost
-            if stored is not None:
-                found.records[name], found.ages[name] = stored, age
-                if successor is not None:
-                    found.successors[name] = successor
-                stretch.taken += 1
-                if stretch.run and (latest is None or stretch.since > latest.since):
-                    latest = stretch
-        self._read_announced(space, ahead, WORTH_A_READ)
-        if latest and latest.taken >= IN_BULK and not latest.is_continued:
-            latest.is_continued = self._guess(space, ahead, latest.run, memory)
-        unknown = [name for name in want.successors if name not in found.ages]
-        if absent or unknown or want.anchors:
-            asked = await self._read(space, Want(absent, unknown, want.anchors))
-            if want.are_sources and len(asked.records) >= IN_BULK:
+    async def fetch(self, space: str, want: Want, memory: Memory) -> dict[int, Block]:
+        """Loads what is wanted into memory, and returns the wanted blocks that exist."""
+        ahead = self._ahead_of(space, memory)
+        await self._catch_up(ahead, want.blocks)
+        found, unasked = self._take(ahead, want.blocks)
+        self._read_announced(ahead, WORTH_A_READ)
+        unknown = [name for name in want.successors if name not in ahead.held]
+        if unasked or unknown or want.anchors:
+            asked = await self._read(space, Want(unasked, unknown, want.anchors))
+            memory.take_hints(asked)
+            if len(asked.records) >= IN_BULK:
                 self._note_sizes(asked)
-                self._guess(space, ahead, _longest_run(asked), memory)
-            found = found.before(asked) if found.ages else asked
+                self._guess(ahead, _longest_run(asked))
+            found = asked.before(found)
         if want.ends_open and not found.errors:
-            self._hold(space, Found(), [], [it for it in want.blocks[-1:] if it not in found.ages])
-        return found
+            lacked = [name for name in want.blocks[-1:] if name not in found.ages]
+            self._hold(ahead, _Stretch(Found()), lacked)
+        if not found.records:
+            return {}
+        try:
+            return await memory.load(found, set(want.blocks))
+        finally:
+            # Not before, or they would be nowhere for a moment, and be asked for again.
+            self._release(ahead, found.records)
 
     def note_written(self, space: str, names: Collection[int]) -> None:
         """What the store has said of these no longer holds."""
         if (ahead := self._peers.get(space)) is not None:
-            ahead.being_read.difference_update(names)
-            for name in ahead.held.keys() & names:
-                self._size -= ahead.held.pop(name).cost
+            for name in ahead.being_read.keys() & names:
+                del ahead.being_read[name]
+            self._release(ahead, names)
 
     def expire(self) -> None:
         oldest = time.monotonic() - HELD_SECONDS
         for space, ahead in list(self._peers.items()):
-            for name in [name for name, it in ahead.held.items() if it.stretch.since < oldest]:
-                self._size -= ahead.held.pop(name).cost
+            self._release(ahead, [name for name, it in ahead.held.items() if it.since < oldest])
             if ahead.used_at < oldest and not (ahead.held or ahead.reading or ahead.guessing):
                 del self._peers[space]
 
-    def _ahead_of(self, space: str) -> _Ahead:
-        ahead = self._peers.get(space) or self._peers.setdefault(space, _Ahead())
+    def _ahead_of(self, space: str, memory: Memory) -> _Ahead:
+        ahead = self._peers.get(space) or self._peers.setdefault(space, _Ahead(space, memory))
         ahead.used_at = time.monotonic()
         return ahead
 
-    async def _catch_up(self, space: str, ahead: _Ahead, names: list[int]) -> None:
-        """Waits for those of these names that were announced, if they are next to be read."""
-        for _ in ("the read that is under way", "the next"):
+    async def _catch_up(self, ahead: _Ahead, names: list[int]) -> None:
+        """Waits for those of these names that are being read, or are next to be."""
+        for _ in ("the reads that are under way", "the next"):
             if not ahead.announced.keys().isdisjoint(names):
-                self._read_announced(space, ahead, 1)
-            if ahead.reading is None or ahead.being_read.isdisjoint(names):
+                self._read_announced(ahead, 1)
+            if not (reads := {ahead.being_read[it] for it in ahead.being_read.keys() & names}):
                 return
-            await asyncio.wait([ahead.reading])
+            await asyncio.wait(reads)
 
-    def _start(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
-        return self._tasks.start(work, "reading ahead")
+    def _take(self, ahead: _Ahead, names: list[int]) -> tuple[Found, list[int]]:
+        """The held records that are to be loaded for these names, and the names that are not held.
+
+        The wanted records come last, so that the others cannot push them out of a small memory.
+        """
+        touched, unasked, lacked = dict[_Stretch, list[int]](), [], []
+        for name in names:
+            if (stretch := ahead.held.get(name)) is None:
+                ahead.announced.pop(name, None)
+                unasked.append(name)
+            elif name in stretch.found.records:
+                touched.setdefault(stretch, []).append(name)
+            else:
+                lacked.append(name)
+        self._release(ahead, lacked)
+        found, spare, wanted = Found(), ahead.memory.spare_blocks, {}
+        for stretch, some in touched.items():
+            records = stretch.found.records
+            wanted.update({name: records[name] for name in some})
+            found.ages |= stretch.found.ages
+            stretch.wanted += len(some)
+            if stretch.wanted >= IN_BULK:
+                found.records.update(islice(records.items(), spare - len(found.records)))
+                if stretch.run and self._guess(ahead, stretch.run):
+                    stretch.run = []
+        for name in wanted:
+            found.records.pop(name, None)
+        found.records |= wanted
+        return found, unasked
 
     @property
     def _has_room(self) -> bool:
         return len(self._tasks) < MAX_RUNNING and self._size < MAX_HELD
 
-    def _read_announced(self, space: str, ahead: _Ahead, fewest: int) -> None:
+    def _start(self, work: Coroutine[None, None, None]) -> asyncio.Task[None]:
+        return self._tasks.start(work, "reading ahead")
+
+    def _read_announced(self, ahead: _Ahead, fewest: int) -> None:
         if len(ahead.announced) >= fewest and not ahead.reading and self._has_room:
             names = list(islice(ahead.announced, self._at_once))
-            ahead.being_read = set(names)
-            for name in names:
-                del ahead.announced[name]
-            ahead.reading = self._start(self._load_announced(space, ahead, names))
+            ahead.reading = self._start(self._hold_announced(ahead, names))
+            _note_being_read(ahead, names, ahead.reading)
 
-    async def _load_announced(self, space: str, ahead: _Ahead, names: list[int]) -> None:
+    async def _hold_announced(self, ahead: _Ahead, names: list[int]) -> None:
         try:
-            found = await self._read(space, Want(names, [], b""))
+            found = await self._read(ahead.space, Want(names, [], b""))
+            ahead.memory.take_hints(found)
             # One that has been written meanwhile has left `being_read`.
-            lacked = ahead.being_read - found.ages.keys()
-            self._hold(space, found, [], [] if found.errors else lacked)
+            lacked = [it for it in names if it not in found.ages and it in ahead.being_read]
+            run = _longest_run(found) if found.records and not ahead.has_guess else []
+            stretch = _Stretch(found, run if len(run) >= IN_BULK else [])
+            self._hold(ahead, stretch, [] if found.errors else lacked)
         finally:
-            ahead.reading, ahead.being_read = None, set()
+            _note_read(ahead, ahead.reading)
+            ahead.reading = None
 
-    def _guess(self, space: str, ahead: _Ahead, run: list[int], memory: Memory) -> bool:
+    def _guess(self, ahead: _Ahead, run: list[int]) -> bool:
         """Reads what came after `run`, unless too much is under way."""
         if starts := not ahead.guessing and self._has_room:
-            ahead.guessing = self._start(self._load_following(space, ahead, run, memory))
+            ahead.guessing = self._start(self._hold_following(ahead, run))
         return starts
 
-    async def _load_following(
-        self, space: str, ahead: _Ahead, run: list[int], memory: Memory
-    ) -> None:
+    async def _hold_following(self, ahead: _Ahead, run: list[int]) -> None:
         try:
-            following = await self._following(space, run, self._at_once)
-            absent, held = memory.absent(list(dict.fromkeys(following))), ahead.held
-            if names := [it for it in absent if it not in held]:
-                found = await self._read(space, Want(names, [], b""))
-                memory.take_guess(found)
-                self._hold(space, found, run[-AT_ONCE:] + following, [])
+            following = await self._following(ahead.space, run, self._at_once)
+            if names := ahead.memory.absent(ahead.unasked(dict.fromkeys(following))):
+                assert ahead.guessing is not None
+                _note_being_read(ahead, names, ahead.guessing)
+                found = await self._read(ahead.space, Want(names, [], b""))
+                ahead.memory.take_hints(found, is_guess=True)
+                self._hold(ahead, _Stretch(found, run[-AT_ONCE:] + following), [])
         finally:
+            _note_read(ahead, ahead.guessing)
             ahead.guessing = None
 
-    def _hold(self, space: str, found: Found, run: list[int], lacked: Collection[int]) -> None:
-        held, stretch, after = self._ahead_of(space).held, _Stretch(run), found.successors.get
-        for name in lacked:
-            if name not in held:
-                held[name] = _Held(None, HELD_COST, 0, None, stretch)
-                self._size += HELD_COST
-        for name, stored in found.records.items():
-            if stored[0]:  # Or else it may be on its way to the store, behind its pointer.
-                cost = HELD_COST + len(stored[0]) + len(stored[1])
-                self._size += cost - (held[name].cost if name in held else 0)
-                held[name] = _Held(stored, cost, found.ages[name], after(name), stretch)
+    def _hold(self, ahead: _Ahead, stretch: _Stretch, lacked: list[int]) -> None:
+        found, held = stretch.found, ahead.held
         self._note_sizes(found)
+        # An empty one may be on its way to the store, behind its pointer.
+        found.records = {name: it for name, it in found.records.items() if it[0]}
+        self._release(ahead, found.records)
+        names = [*found.records, *[name for name in lacked if name not in held]]
+        held |= dict.fromkeys(names, stretch)
+        self._size += HELD_COST * len(names) + _size_of(found.records.values())
+
+    def _release(self, ahead: _Ahead, names: Iterable[int]) -> None:
+        held = ahead.held
+        records = [held.pop(it).found.records.pop(it, ()) for it in held.keys() & names]
+        self._size -= HELD_COST * len(records) + _size_of(records)
 
     def _note_sizes(self, found: Found) -> None:
         if found.records:
-            size = sum([len(own) + len(base) for own, base in found.records.values()])
-            fitting = MOST_AT_ONCE * len(found.records) // (size or 1)
+            fitting = MOST_AT_ONCE * len(found.records) // (_size_of(found.records.values()) or 1)
             self._at_once = min(max(fitting, IN_BULK), AT_ONCE)
+
+
+def _note_being_read(ahead: _Ahead, names: list[int], read: asyncio.Task[None]) -> None:
+    ahead.being_read |= dict.fromkeys(names, read)
+    for name in ahead.announced.keys() & names:
+        del ahead.announced[name]
+
+
+def _note_read(ahead: _Ahead, read: asyncio.Task[None] | None) -> None:
+    ahead.being_read = {name: it for name, it in ahead.being_read.items() if it is not read}
+
+
+def _size_of(records: Iterable[Iterable[Bytes]]) -> int:
+    return sum(map(len, chain.from_iterable(records)))
 
 
 def _longest_run(found: Found) -> list[int]:

@@ -10,15 +10,14 @@ docs/internals/cache-format.md gives the bytes. Everything here works on a batch
 
 import struct
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import suppress
 from typing import NamedTuple
 
 from ..protocol.buffers import Bytes
 from ..protocol.codec import kernel
-from ..protocol.codec.block import Block, name_of
+from ..protocol.codec.block import Block, name_of, names_of
 from ..protocol.codec.compression import MIN_COMPRESSED, may_shrink
 from ..protocol.wire.limits import MAX_BLOCK
-from .zstd_batches import compress_each, expand_each
+from .zstd_batches import compress_each, compress_quickly, expand_each
 
 _HEADER = struct.Struct("<QIIH")
 """The name, the block's size, the body's size, and the number of anchors."""
@@ -45,23 +44,12 @@ class Decoded(NamedTuple):
     """How many of those were there, but wrong."""
 
 
-class _Fields(NamedTuple):
-    anchors: bytes
-    body: tuple[Bytes, int]
-    """The block, or a delta's ops and literals, perhaps compressed; and their plain size."""
-    base: int | None = None
-    ops_size: int = 0
-
-
-_UNREADABLE = _Fields(b"", (b"", 0))
-
-
-def encode(blocks: Sequence[Block]) -> list[Parts]:
+def encode(blocks: Sequence[Block], *, is_room_cheap: bool = False) -> list[Parts]:
     """As whole records."""
     bodies = [block.data for block in blocks]
     if may_shrink(bodies, sum(map(len, bodies))):
-        bodies = compress_each(bodies)
-    return [(_head(block, len(it)), it) for block, it in zip(blocks, bodies, strict=True)]
+        bodies = compress_quickly(bodies) if is_room_cheap else compress_each(bodies)
+    return list(zip(map(_head, blocks, map(len, bodies)), bodies, strict=True))
 
 
 def encode_deltas(alike: Sequence[tuple[Block, Bytes]]) -> list[bytes | None]:
@@ -69,15 +57,16 @@ def encode_deltas(alike: Sequence[tuple[Block, Bytes]]) -> list[bytes | None]:
 
     Each block has a likeness, and comes with that source's record unless it is known to be whole.
     """
-    sources = [_fields(source) if source else _UNREADABLE for _, source in alike]
-    payloads = expand_each([(b"", 0) if it.base is None else it.body for it in sources])
+    _, bodies, sizes, nested = kernel.parse_records([source for _, source in alike])
+    payloads = expand_each([bodies[at] for at, _, _ in nested], [sizes[at] for at, _, _ in nested])
+    lineage = {at: (base, it[:size]) for (at, base, size), it in zip(nested, payloads, strict=True)}
     deltas = {}
-    for at, ((block, _), source, payload) in enumerate(zip(alike, sources, payloads, strict=True)):
+    for at, (block, _) in enumerate(alike):
         assert block.likeness is not None
         base, ops, literals = block.likeness
-        if source.base is not None:
-            base = source.base
-            ops, literals = kernel.rebase(block.data, ops, payload[: source.ops_size])
+        if at in lineage:
+            base, source_ops = lineage[at]
+            ops, literals = kernel.rebase(block.data, ops, source_ops)
         if base != block.name and len(ops) + len(literals) <= len(block.data) // kernel.DELTA_SHARE:
             deltas[at] = _DELTA.pack(_DELTA_MARK, base, len(ops), len(literals)), ops + literals
     shrunk = iter(compress_each([it for _, it in deltas.values() if len(it) >= MIN_COMPRESSED]))
@@ -93,19 +82,27 @@ def uncompressed(block: Block) -> bytes:
 
 
 def decode(records: Mapping[int, Stored]) -> Decoded:
-    owns = [_fields(own) for own, _ in records.values()]
-    pairs = zip(owns, records.values(), strict=True)
-    bases = [_fields(base) for own, (_, base) in pairs if own.base is not None]
-    plain = expand_each([it.body for it in (*owns, *bases)])
-    blocks, lost, damaged, plain_bases = {}, {}, 0, iter(plain[len(owns) :])
-    for name, own, data in zip(records, owns, plain, strict=False):
-        if own.base is not None:
-            data = _patched(data, own.ops_size, base := next(plain_bases))
-        if data and name_of(data) == name:
-            blocks[name] = Block(name, data, own.anchors)
-        else:
-            lost[name] = own.base is None or name_of(base) != own.base
-            damaged += bool(records[name][0 if own.base is None else 1])
+    names, stored = list(records), list(records.values())
+    anchors, bodies, sizes, deltas = kernel.parse_records([own for own, _ in stored])
+    _, base_bodies, base_sizes, _ = kernel.parse_records([stored[at][1] for at, _, _ in deltas])
+    plain = expand_each(bodies + base_bodies, sizes + base_sizes)
+    plain, bases = plain[: len(names)], plain[len(names) :]
+    for (at, _, ops_size), base in zip(deltas, bases, strict=True):
+        try:
+            plain[at] = kernel.patch(plain[at][:ops_size], plain[at][ops_size:], (base,))
+        except ValueError:
+            plain[at] = b""
+    blocks = dict(zip(names, map(Block, names, plain, anchors), strict=True))
+    real_names, lost, damaged = names_of(plain), {}, 0
+    if real_names != names or not all(plain):
+        is_sound = {
+            at: name_of(it) == base for (at, base, _), it in zip(deltas, bases, strict=True)
+        }
+        for at, name in enumerate(names):
+            if name != real_names[at] or not plain[at]:
+                del blocks[name]
+                lost[name] = not is_sound.get(at)
+                damaged += bool(stored[at][at in is_sound])
     return Decoded(blocks, lost, damaged)
 
 
@@ -113,20 +110,18 @@ def name_in(record: Bytes) -> int:
     return int.from_bytes(record[:8], "little")
 
 
-def anchors_in(record: Bytes) -> bytes:
-    count = int.from_bytes(record[_HEADER.size - 2 : _HEADER.size], "little")
-    anchors = bytes(record[_HEADER.size : _HEADER.size + 8 * count])
-    return anchors[: len(anchors) // 8 * 8]
+def anchors_in(records: list[Bytes]) -> list[bytes]:
+    return kernel.parse_records(records)[0]
 
 
 def base_of(record: Bytes) -> int | None:
     """The name of its base, if it is a delta."""
-    with suppress(struct.error):
+    try:
         _, size, body_size, anchors = _HEADER.unpack_from(record)
         mark, base, _, _ = _DELTA.unpack_from(record, _HEADER.size + 8 * anchors)
-        if body_size < size and mark == _DELTA_MARK:
-            return int(base)
-    return None
+    except struct.error:
+        return None
+    return base if body_size < size and mark == _DELTA_MARK else None
 
 
 def may_be_delta(length: int, size: int) -> bool:
@@ -149,27 +144,3 @@ def split(records: Bytes) -> Iterator[tuple[int, memoryview]]:
 def _head(block: Block, body_size: int) -> bytes:
     anchors = block.anchors
     return _HEADER.pack(block.name, len(block.data), body_size, len(anchors) // 8) + anchors
-
-
-def _fields(record: Bytes) -> _Fields:
-    """A damaged record gives bytes that fail their check, or anchors that merely mislead."""
-    try:
-        _, size, body_size, count = _HEADER.unpack_from(record)
-        view, start = memoryview(record), _HEADER.size + 8 * count
-        anchors, body = bytes(view[_HEADER.size : start]), view[start:]
-        if not 0 < len(body) == body_size <= size <= MAX_BLOCK:
-            return _UNREADABLE
-        if body_size == size or body[: len(_DELTA_MARK)] != _DELTA_MARK:
-            return _Fields(anchors, (body, size))
-        _, base, ops_size, literals_size = _DELTA.unpack_from(body)
-    except struct.error:
-        return _UNREADABLE
-    plain_size = min(ops_size + literals_size, size)
-    return _Fields(anchors, (body[_DELTA.size :], plain_size), base, ops_size)
-
-
-def _patched(payload: Bytes, ops_size: int, base: Bytes) -> bytes:
-    try:
-        return kernel.patch(payload[:ops_size], payload[ops_size:], (bytes(base),))
-    except ValueError:
-        return b""

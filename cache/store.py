@@ -44,7 +44,7 @@ class Changes:
     """Believed stored: to be marked as used, with their anchors, and written only if absent."""
     successors: dict[int, int] = field(default_factory=dict)
     trails: dict[int, bytes] = field(default_factory=dict)
-    """For a store that cannot follow the successors itself."""
+    """See successor_runs.py."""
     lost: set[int] = field(default_factory=set)
     """Blocks that could not be read. If they still cannot, they are deleted before the rest."""
 
@@ -129,6 +129,8 @@ class Store(Protocol):
     """Seconds for which what nobody uses is kept."""
     batch_size: int
     """The most bytes that one `write` should carry."""
+    needs_trails: bool
+    """Whether it cannot follow the successors itself."""
     read_timeout: float
     write_timeout: float
 

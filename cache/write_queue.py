@@ -58,7 +58,7 @@ class WriteQueue:
         for batch in (*self._taken, *self._batches):
             if (changes := batch.changes.get(space)) is not None:
                 for blocks in (changes.used, changes.blocks):
-                    found.update([(name, blocks[name]) for name in blocks.keys() & names])
+                    found |= {name: blocks[name] for name in blocks.keys() & names}
         return found
 
     def put(self, space: str, new: Changes) -> None:
@@ -80,10 +80,13 @@ class WriteQueue:
                     continue
                 changes = batch.changes[space]
                 (changes.used if blocks is new.used else changes.blocks)[name] = block
-                if name in successors:
-                    changes.successors[name] = successors.pop(name)
+        for batch in reversed(self._batches) if successors else ():
+            if (waiting := batch.changes.get(space)) is not None:
+                blocks, used = waiting.blocks, waiting.used
+                for name in [it for it in successors if it in blocks or it in used]:
+                    waiting.successors[name] = successors.pop(name)
         for name, after in successors.items():
-            if batch := self._reserve(ENTRY_SIZE, self._waiting_with(space, name)):
+            if batch := self._reserve(ENTRY_SIZE):
                 batch.changes[space].successors[name] = after
 
     async def next_batch(self) -> Batch:
@@ -137,23 +140,16 @@ class WriteQueue:
             self._open = None
         return batch
 
-    def _waiting_with(self, space: str, name: int) -> Batch | None:
-        for batch in reversed(self._batches):
-            if (it := batch.changes.get(space)) and (name in it.blocks or name in it.used):
-                return batch
-        return None
-
-    def _reserve(self, size: int, batch: Batch | None = None) -> Batch | None:
+    def _reserve(self, size: int) -> Batch | None:
         if self.size + size > self._limit:
             self._stats.dropped_writes += 1
             return None
-        if batch is None:
-            batch = self._open
-            if batch is None or batch.size >= self._batch_size or batch.entries >= MAX_ENTRIES:
-                batch = self._open = Batch()
-                self._batches.append(batch)
-                self._stirred.set()
-            batch.entries += 1
+        batch = self._open
+        if batch is None or batch.size >= self._batch_size or batch.entries >= MAX_ENTRIES:
+            batch = self._open = Batch()
+            self._batches.append(batch)
+            self._stirred.set()
+        batch.entries += 1
         batch.size += size
         self.size += size
         return batch

@@ -13,13 +13,32 @@ import zstandard
 
 from ..protocol.buffers import Bytes
 
-LEVEL = 1
-"""Level 3 takes 40% longer for 5% less space, and the levels below 1 need a third more."""
+Parameters = zstandard.ZstdCompressionParameters
+
+COMPACT = Parameters.from_level(1, hash_log=12, min_match=7)
+"""Level 1, with a table that fits the processor's nearest cache: a tenth faster, for 4% more room.
+Level 3 takes 40% longer than level 1, for 5% less."""
+MATCHES_ONLY = Parameters.from_level(-1, hash_log=12, min_match=7)
+FEW_MATCHES = Parameters.from_level(1, hash_log=8, min_match=7)
+"""Programs and text shrink mostly by their repeats, and numbers by their uneven bytes. Each of
+these two does one of those jobs."""
+PIECES_PER_TRIAL = 64
 
 
-def compress_each(pieces: Sequence[Bytes]) -> list[Bytes]:
+def compress_quickly(pieces: Sequence[Bytes]) -> list[Bytes]:
+    """A quarter less time than COMPACT each way, for about 15% more room."""
+    compressed = []
+    for at in range(0, len(pieces), PIECES_PER_TRIAL):
+        some = pieces[at : at + PIECES_PER_TRIAL]
+        trial, choices = [some[len(some) // 2]], (MATCHES_ONLY, FEW_MATCHES)
+        sizes = [len(compress_each(trial, it)[0]) for it in choices]
+        compressed += compress_each(some, choices[sizes.index(min(sizes))])
+    return compressed
+
+
+def compress_each(pieces: Sequence[Bytes], parameters: Parameters = COMPACT) -> list[Bytes]:
     """A piece that would not shrink is given back as it is."""
-    compressor = zstandard.ZstdCompressor(level=LEVEL)
+    compressor = zstandard.ZstdCompressor(compression_params=parameters)
     frames: Any
     if len(pieces) > 1 and "multi_compress_to_buffer" in zstandard.backend_features:
         frames = compressor.multi_compress_to_buffer(list(pieces))
@@ -31,20 +50,22 @@ def compress_each(pieces: Sequence[Bytes]) -> list[Bytes]:
     ]
 
 
-def expand_each(packed: Sequence[tuple[Bytes, int]]) -> list[Bytes]:
+def expand_each(pieces: list[Bytes], sizes: list[int]) -> list[Bytes]:
     """Undoes `compress_each`, given each piece's size. One that is damaged comes back empty."""
-    shrunk = [(frame, size) for frame, size in packed if len(frame) != size]
-    plain = iter(_decompress(shrunk) if shrunk else ())
-    return [piece if len(piece) == size else next(plain) for piece, size in packed]
+    plain = pieces.copy()
+    if shrunk := [at for at, size in enumerate(map(len, pieces)) if size != sizes[at]]:
+        expanded = _decompress([pieces[at] for at in shrunk], [sizes[at] for at in shrunk])
+        for at, piece in zip(shrunk, expanded, strict=True):
+            plain[at] = piece
+    return plain
 
 
-def _decompress(shrunk: list[tuple[Bytes, int]]) -> list[Bytes]:
+def _decompress(frames: list[Bytes], sizes: list[int]) -> list[Bytes]:
     decompressor = zstandard.ZstdDecompressor()
-    frames, sizes = zip(*shrunk, strict=True)
     if "multi_decompress_to_buffer" in zstandard.backend_features and all(frames) and all(sizes):
         with suppress(zstandard.ZstdError, ValueError):
             together = struct.pack(f"{len(sizes)}Q", *sizes)
-            plain: Any = decompressor.multi_decompress_to_buffer(list(frames), together)
+            plain: Any = decompressor.multi_decompress_to_buffer(frames, together)
             return [memoryview(piece) for piece in plain]
 
     def decompress(frame: Bytes, size: int) -> Bytes:

@@ -49,6 +49,8 @@ class Contents:
         self._undeleted: dict[str, OSError] = {}
         """Why some retired packs, or some discarded ones, are still there."""
         self._old: Format1 | None = None
+        self._has_old = True
+        """Until it is found to be gone. No release since 1.0.0 makes one."""
         self._identity, self._own_peer_changes = time.monotonic_ns(), 0
         self._audit_at = 0.0
         self._has_adopted = self._has_written = False
@@ -303,7 +305,8 @@ class Contents:
 
     def _ask_old(self, ask: Callable[[Format1], T]) -> T | None:
         """None if there is no database of format 1."""
-        if not self._folder.format_1.exists():
+        self._has_old = self._has_old and self._folder.format_1.exists()
+        if not self._has_old:
             self._close_old()
             return None
         try:

@@ -4,13 +4,15 @@ Each step of a statement gives up the GIL and must win it back from the event lo
 here handle many rows at once.
 """
 
-import json
 import sqlite3
+from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
 from typing import Any
+
+import msgspec
 
 PAGE = 4096
 """In a large cache every row that is written dirties a page of its own, so pages are small."""
@@ -21,6 +23,8 @@ ROWS_PER_STATEMENT = 128
 
 LISTED = "(SELECT value FROM json_each(?))"
 """For `IN`, with `listed` as its value."""
+EACH_LISTED = "json_each(?) AS listed CROSS JOIN"
+"""Likewise, to look each one up. It takes half the time of `IN`, which first sorts them."""
 MASK = (1 << 64) - 1
 
 _DAMAGE = (
@@ -35,8 +39,12 @@ def signed(name: int) -> int:
     return name - (name >> 63 << 64)
 
 
+def all_signed(names: Iterable[int]) -> list[int]:
+    return memoryview(array("Q", names)).cast("B").cast("q").tolist()
+
+
 def listed(names: Iterable[int]) -> str:
-    return json.dumps([name - (name >> 63 << 64) for name in names])
+    return msgspec.json.encode(all_signed(names)).decode()
 
 
 def is_damage(error: Exception) -> bool:
@@ -94,7 +102,10 @@ class Database:
     def numbers(self, columns: str, source: str, *values: object) -> list[list[Any]]:
         """Rows of integers, in one step."""
         query = f"SELECT json_group_array(json_array({columns})) FROM {source}"
-        rows: list[list[Any]] = json.loads(self.one(query, *values))
+        try:
+            rows: list[list[Any]] = msgspec.json.decode(self.one(query, *values))
+        except msgspec.DecodeError as error:
+            raise ValueError(str(error)) from None
         return rows
 
     def insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import NamedTuple
 from uuid import UUID
 
+from ...protocol.codec import kernel
 from ...protocol.codec.block import Block, Want
 from ...protocol.wire.limits import MAX_BLOCK
 from .. import record
@@ -143,4 +144,4 @@ class Format1(Database):
 
 
 def _block(name: int, data: bytes, anchors: bytes) -> Block:
-    return Block(name & MASK, data, None if len(anchors) % 8 else anchors)
+    return Block(name & MASK, data, kernel.scan(data, 0)[1] if len(anchors) % 8 else anchors)

@@ -14,8 +14,10 @@ from sqlite3 import sqlite_version_info
 from typing import NamedTuple
 from uuid import UUID
 
+from msgspec import Struct
+
 from ..store import Holding, Peer, together
-from .database import LISTED, MASK, Database, listed, signed
+from .database import EACH_LISTED, LISTED, MASK, Database, all_signed, listed, signed
 from .limits import LARGEST_PACK
 from .packs import Place
 
@@ -64,7 +66,7 @@ def now() -> int:
     return time.time_ns() // 1000
 
 
-class Row(NamedTuple):
+class Row(Struct, gc=False):
     """One peer's right to one record."""
 
     name: int
@@ -72,6 +74,8 @@ class Row(NamedTuple):
     place: Place
     size: int
     successor: int | None
+    used: int = 0
+    """When its pack last was. Only `find` gives it."""
 
 
 class Pack(NamedTuple):
@@ -180,26 +184,27 @@ class Index(Database):
 
     # Blocks and hints.
 
-    def find(self, peer: int, names: Collection[int]) -> list[tuple[Row, int]]:
-        """Each with the time when its pack was last used."""
+    def find(self, peer: int, names: Collection[int]) -> dict[int, Row]:
         if not names:
-            return []
+            return {}
         rows = self.numbers(
             "name, pack, start, length, blocks.size, next, used",
-            f"blocks CROSS JOIN packs ON id = pack WHERE peer = ? AND name IN {LISTED}",
-            *(peer, listed(names)),
+            f"{EACH_LISTED} blocks ON name = listed.value AND peer = ?"
+            " CROSS JOIN packs ON packs.id = pack",
+            *(listed(names), peer),
         )
-        return [
-            (Row(name & MASK, peer, Place(*place), size, after and after & MASK), used)
-            for name, *place, size, after, used in rows
+        found = [
+            Row(name & MASK, peer, Place(pack, start, length), size, after and after & MASK, used)
+            for name, pack, start, length, size, after, used in rows
         ]
+        return {row.name: row for row in found}
 
     def places(self, names: Iterable[int]) -> list[tuple[int, Place]]:
         """Of any peer's records with these names."""
         rows = self.numbers(
             "name, pack, start, length",
-            "(SELECT DISTINCT name, pack, start, length FROM blocks"
-            f" WHERE name IN {LISTED} AND {_IN_A_PACK})",
+            f"(SELECT DISTINCT name, pack, start, length FROM {EACH_LISTED} blocks"
+            f" ON name = listed.value WHERE {_IN_A_PACK})",
             listed(names),
         )
         return [(name & MASK, Place(*place)) for name, *place in rows]
@@ -216,13 +221,13 @@ class Index(Database):
         ]
 
     def put_rows(self, rows: list[Row]) -> None:
-        self.insert(
-            "blocks",
-            [
-                (signed(name), peer, *place, size, after and signed(after))
-                for name, peer, place, size, after in rows
-            ],
-        )
+        names = all_signed([row.name for row in rows])
+        successors = all_signed([row.successor or 0 for row in rows])
+        values = []
+        for row, name, successor in zip(rows, names, successors, strict=True):
+            at, after = row.place, row.successor and successor
+            values.append((name, row.peer, at.pack, at.start, at.length, row.size, after))
+        self.insert("blocks", values)
         self.insert("owners", list({(row.place.pack, row.peer) for row in rows}))
 
     def delete_rows(self, peer: int, names: list[int]) -> None:
@@ -231,8 +236,8 @@ class Index(Database):
     def hints(self, peer: int, keys: list[int]) -> dict[int, int]:
         if not keys:
             return {}
-        source = f"hints WHERE peer = ? AND key IN {LISTED} AND {_IN_A_PACK}"
-        rows = self.numbers("key, name", source, peer, listed(keys))
+        source = f"{EACH_LISTED} hints ON hints.key = listed.value AND peer = ? WHERE {_IN_A_PACK}"
+        rows = self.numbers("hints.key, name", source, listed(keys), peer)
         return {key & MASK: name & MASK for key, name in rows}
 
     def put_hints(self, hints: list[tuple[int, int, int, int]]) -> None:
@@ -316,7 +321,7 @@ class Index(Database):
         self.change("UPDATE site SET packed = packed + ?", size)
 
     def mark(self, places: Iterable[Place]) -> None:
-        self.insert("marks", list(places))
+        self.insert("marks", [(it.pack, it.start, it.length) for it in places])
 
     def marked(self, pack: int) -> list[Place]:
         rows = self.numbers("pack, start, length", "marks WHERE pack = ?", pack)

@@ -20,7 +20,8 @@ class Limits(NamedTuple):
 
     @property
     def batch_size(self) -> int:
-        return self.pack_size
+        """Each commit rewrites much the same pages of the index, so fewer are cheaper."""
+        return min(2 * FULL_PACK, self.size // 64)
 
     @property
     def log_size(self) -> int:
@@ -29,7 +30,7 @@ class Limits(NamedTuple):
     @property
     def reserve(self) -> int:
         """For the index's log, which may pass its size, and one write or one pack being copied."""
-        return 2 * self.log_size + 2 * self.pack_size + MAX_BLOCK
+        return 2 * self.log_size + self.batch_size + self.pack_size + MAX_BLOCK
 
     @property
     def room(self) -> int:

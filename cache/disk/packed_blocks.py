@@ -2,14 +2,17 @@
 
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from operator import attrgetter
+
+from msgspec import Struct
+from msgspec.structs import replace
 
 from ...protocol.buffers import Bytes
 from ...protocol.codec.block import Block, Want
 from .. import record
 from ..anchors import worth_asking, worth_keeping
 from ..store import Changes, Found, Peer, Written
-from .database import MASK, signed
+from .database import MASK, all_signed, signed
 from .index import Index, Pack, Row, now
 from .limits import Limits
 from .packs import Packs, Place
@@ -22,7 +25,7 @@ ROW_COST = 160
 """About what one block adds to the index."""
 
 
-class _Lineage(NamedTuple):
+class _Lineage(Struct, gc=False):
     """What a stored block is made from."""
 
     whole: Place
@@ -43,17 +46,13 @@ class PackedBlocks:
         found, index, errors = Found(), self._index, self._packs.errors
         if (peer := index.peer_id(space)) is None:
             return found
-        rows, time = {}, now()
-        for row, used in index.find(peer, {*want.blocks, *want.successors}):
-            rows[row.name], found.ages[row.name] = row, max(time - used, 0) / 1e6
-            if row.successor is not None:
-                found.successors[row.name] = row.successor
-        owns = self._records(peer, [rows[name] for name in want.blocks if name in rows])
-        bases = {name: record.base_of(own) for name, own in owns.items()}
-        wanted = {base for base in bases.values() if base is not None}
-        wholes = self._records(peer, [row for row, _ in index.find(peer, wanted)])
-        for name, base in bases.items():
-            found.records[name] = owns[name], b"" if base is None else wholes.get(base, b"")
+        rows, time = index.find(peer, {*want.blocks, *want.successors}), now()
+        found.ages = {name: max(time - row.used, 0) / 1e6 for name, row in rows.items()}
+        found.successors = {
+            name: row.successor for name, row in rows.items() if row.successor is not None
+        }
+        if wanted := {name: rows[name] for name in want.blocks if name in rows}:
+            found.records = self._stored(peer, wanted)
         anchors = worth_asking(want.anchors)
         unknown = [name ^ MASK for name in want.successors if name not in found.successors]
         hints = index.hints(peer, anchors + unknown)
@@ -68,9 +67,7 @@ class PackedBlocks:
         if changes.lost:
             self._discard(space, peer, list(changes.lost))
         sources = {it.likeness[0] for it in changes.blocks.values() if it.likeness}
-        own = {
-            row.name: row for row, _ in index.find(peer, {*blocks, *changes.successors, *sources})
-        }
+        own = index.find(peer, {*blocks, *changes.successors, *sources})
         used = changes.used.keys() - changes.blocks.keys()
         lineage = self._lineage(peer, [own[name] for name in own.keys() & (sources | used)])
 
@@ -89,7 +86,8 @@ class PackedBlocks:
         # Deltas lie apart from the whole records of their batch, so that a run of them is one read.
         fresh = [it for name, it in blocks.items() if name not in places and name not in deltas]
         appended = self._append(
-            [*record.encode(fresh), *[(it, b"") for it in deltas.values()]], when
+            [*record.encode(fresh, is_room_cheap=True), *[(it, b"") for it in deltas.values()]],
+            when,
         )
         places |= zip([*[block.name for block in fresh], *deltas], appended, strict=True)
 
@@ -107,8 +105,8 @@ class PackedBlocks:
         """For older data, which must not replace what is here."""
         blocks, successors = dict(changes.blocks), dict(changes.successors)
         if (peer := self._index.peer_id(space)) is not None:
-            for row, _ in self._index.find(peer, blocks):
-                del blocks[row.name]
+            for name in self._index.find(peer, blocks):
+                del blocks[name]
             for name in self.read(space, Want([], list(successors), b"")).successors:
                 del successors[name]
         self.write(space, Changes(blocks, {}, successors), when)
@@ -124,16 +122,31 @@ class PackedBlocks:
         records = record.split(b"".join(self._packs.read(whole).values()))
         self._retire(pack, {Place(pack.id, start, len(it)): it for start, it in records})
 
+    def _stored(self, peer: int, rows: dict[int, Row]) -> dict[int, record.Stored]:
+        """Bases are read along with the long records, since they often lie between those."""
+        short = [row for row in rows.values() if record.may_be_delta(row.place.length, row.size)]
+        records = self._records(peer, short)
+        bases = dict(zip(records, map(record.base_of, records.values()), strict=True))
+        unlisted = {it for it in bases.values() if it is not None and it not in rows}
+        rest = [row for name, row in rows.items() if name not in records]
+        records |= self._records(peer, [*rest, *self._index.find(peer, unlisted).values()])
+        return {
+            name: (records[name], b"" if (it := bases.get(name)) is None else records.get(it, b""))
+            for name in rows
+        }
+
     def _records(self, peer: int, rows: list[Row]) -> dict[int, Bytes]:
         """By name. One that cannot be read is empty."""
-        records = self._packs.read(row.place for row in rows)
-        places = {row.name: row.place for row in rows}
+        read = self._packs.read([row.place for row in rows])
+        records: dict[int, Bytes] = {row.name: read.get(row.place, b"") for row in rows}
         # Its pack may have been retired just now, and the record copied forward.
-        if missed := [row.name for row in rows if row.place not in records]:
-            moved = [it for it, _ in self._index.find(peer, missed) if it.place != places[it.name]]
-            records |= self._packs.read(row.place for row in moved)
-            places |= {row.name: row.place for row in moved}
-        return {name: records.get(place, b"") for name, place in places.items()}
+        if missed := {row.name: row.place for row in rows if row.place not in read}:
+            moved = [
+                it for it in self._index.find(peer, missed).values() if it.place != missed[it.name]
+            ]
+            read = self._packs.read([row.place for row in moved])
+            records |= {row.name: read.get(row.place, b"") for row in moved}
+        return records
 
     def _lineage(self, peer: int, rows: list[Row]) -> dict[int, _Lineage]:
         """By name, but for those whose base is gone. A base is one that this peer has a row for."""
@@ -141,12 +154,12 @@ class PackedBlocks:
         records = dict.fromkeys(short, b"") | self._packs.read(short)
         bases = {place: record.base_of(it) for place, it in records.items()}
         wanted = {base for base in bases.values() if base is not None}
-        wholes = {row.name: row.place for row, _ in self._index.find(peer, wanted)}
+        wholes = self._index.find(peer, wanted)
         lineage = {}
         for row in rows:
             if (base := bases.get(row.place)) is not None:
                 if base in wholes:
-                    lineage[row.name] = _Lineage(wholes[base], records[row.place])
+                    lineage[row.name] = _Lineage(wholes[base].place, records[row.place])
             elif records.get(row.place, True):
                 lineage[row.name] = _Lineage(row.place, b"")
         return lineage
@@ -162,22 +175,27 @@ class PackedBlocks:
         self, peer: int, changes: Changes, own: dict[int, Row], places: dict[int, Place]
     ) -> None:
         """`own` has the peer's present rows, and `places` says where each block lies now."""
-        index, rows, hints = self._index, dict(own), []
+        index, successors, rows, placed, anchors = self._index, changes.successors, [], [], []
         for name, block in changes.all_blocks().items():
-            after = changes.successors.get(name, own[name].successor if name in own else None)
-            rows[name] = row = Row(name, peer, places[name], len(block.data), after)
-            if name not in own or own[name].place != row.place:
-                hints += _hints_for(row, block.anchors)
-        if loose := changes.successors.keys() - places.keys():
+            old = own.get(name)
+            after = successors.get(name, old.successor if old else None)
+            row = Row(name, peer, places[name], len(block.data), after)
+            if old is None or old.place != row.place:
+                placed.append(row)
+                anchors.append(block.anchors)
+            elif old.successor != after:
+                rows.append(row)
+        hints = _hints_for(placed, anchors)
+        if loose := successors.keys() - places.keys():
             newest = index.newest_pack()
             for name in loose:
-                after = changes.successors[name]
-                if name in rows:
-                    rows[name] = rows[name]._replace(successor=after)
+                after = successors[name]
+                if name in own:
+                    rows.append(replace(own[name], successor=after))
                 elif newest is not None:  # The start of a stream, or a block that is not here.
-                    pack = places.get(after, newest)[0]
+                    pack = places[after].pack if after in places else newest.id
                     hints.append((signed(name ^ MASK), peer, signed(after), pack))
-        index.put_rows([row for name, row in rows.items() if row != own.get(name)])
+        index.put_rows(placed + rows)
         index.put_hints(hints)
 
     def _same_bytes(self, blocks: dict[int, Block]) -> dict[int, Place]:
@@ -186,7 +204,7 @@ class PackedBlocks:
         for name, place in self._index.places(blocks) if blocks else ():
             candidates[name].append(place)
         same: dict[int, Place] = {}
-        for turn in range(MAX_COMPARED):
+        for turn in range(MAX_COMPARED if candidates else 0):
             tried = {
                 name: it[turn] for name, it in candidates.items() if it[turn:] and name not in same
             }
@@ -232,17 +250,19 @@ class PackedBlocks:
         rows = self._index.rows_in(pack.id, map(record.name_in, wanted.values()))
         rows = [row for row in rows if row.place in wanted]
         self._index.retire(pack)
-        old = sorted({row.place for row in rows})
+        old = sorted({row.place for row in rows}, key=attrgetter("start"))
         new = dict(zip(old, self._append([(wanted[it], b"") for it in old], now()), strict=True))
-        moved = [row._replace(place=new[row.place]) for row in rows]
+        moved = [replace(row, place=new[row.place]) for row in rows]
         self._index.put_rows(moved)
-        hints = []
-        for before, row in zip(rows, moved, strict=True):
-            hints += _hints_for(row, record.anchors_in(wanted[before.place]))
-        self._index.put_hints(hints)
+        anchors = record.anchors_in([wanted[row.place] for row in rows])
+        self._index.put_hints(_hints_for(moved, anchors))
         return len(old)
 
 
-def _hints_for(row: Row, anchors: bytes) -> list[tuple[int, int, int, int]]:
-    peer, name, pack = row.peer, signed(row.name), row.place.pack
-    return [(anchor, peer, name, pack) for anchor in worth_keeping(anchors)]
+def _hints_for(rows: list[Row], anchors: list[bytes]) -> list[tuple[int, int, int, int]]:
+    names = all_signed([row.name for row in rows])
+    return [
+        (anchor, row.peer, name, row.place.pack)
+        for row, name, kept in zip(rows, names, worth_keeping(anchors), strict=True)
+        for anchor in kept
+    ]

@@ -5,8 +5,10 @@ import logging
 import os
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from operator import attrgetter
 from pathlib import Path
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from ...protocol.buffers import Bytes
 from .limits import LARGEST_PACK
@@ -18,9 +20,10 @@ PIECES_PER_WRITE = 1024
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _PASSING = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 """Errors that say nothing about the file."""
+_IN_ORDER = attrgetter("pack", "start")
 
 
-class Place(NamedTuple):
+class Place(Struct, frozen=True, gc=False):
     """Where a record lies."""
 
     pack: int
@@ -39,30 +42,25 @@ class Packs:
 
     def read(self, places: Iterable[Place]) -> dict[Place, memoryview]:
         """Neighbours take one call together. Those that cannot be read are left out."""
-        runs: list[list[Place]] = []
-        end = None
-        for place in sorted(set(places)):
-            pack, start, length = place
-            if 0 <= start <= start + length <= LARGEST_PACK:
-                if end != (pack, start):
-                    runs.append([])
-                runs[-1].append(place)
-                end = pack, start + length
+        runs_by_pack: dict[int, list[list[Place]]] = {}
+        pack, end, run = None, 0, list[Place]()
+        for place in sorted(set(places), key=_IN_ORDER):
+            if 0 <= place.start <= place.start + place.length <= LARGEST_PACK:
+                if place.start != end or place.pack != pack:
+                    runs_by_pack.setdefault(pack := place.pack, []).append(run := [])
+                run.append(place)
+                end = place.start + place.length
         records: dict[Place, memoryview] = {}
-        while runs:
-            pack, first, _ = (run := runs.pop())[0]
+        for pack, runs in runs_by_pack.items():
             try:
-                view = memoryview(self._read(pack, first, run[-1].start + run[-1].length - first))
-                records |= {it: view[it[1] - first : it[1] - first + it[2]] for it in run}
-            except _ABSENT:
-                pass
+                file = os.open(f"{self._folder}/{pack:010}", os.O_RDONLY)
             except OSError as error:
-                if error.errno in _PASSING:
-                    raise
-                if len(run) > 1:  # A bad sector need not cost its neighbours.
-                    runs += [[place] for place in run]
-                else:
-                    self._note_unreadable(pack, error)
+                self._note_unreadable(pack, error)
+                continue
+            try:
+                records |= self._read_runs(pack, file, runs)
+            finally:
+                os.close(file)
         return records
 
     def append(self, pack: int, start: int, pieces: Sequence[Bytes]) -> None:
@@ -97,7 +95,27 @@ class Packs:
         with suppress(*_ABSENT):
             self._path(pack).unlink()
 
+    def _read_runs(self, pack: int, file: int, runs: list[list[Place]]) -> dict[Place, memoryview]:
+        records = {}
+        while runs:
+            first, last = (run := runs.pop())[0].start, run[-1]
+            try:
+                view = memoryview(os.pread(file, last.start + last.length - first, first))
+            except OSError as error:
+                if len(run) > 1:  # A bad sector need not cost its neighbours.
+                    runs += [[place] for place in run]
+                else:
+                    self._note_unreadable(pack, error)
+                continue
+            for place in run:
+                records[place] = view[place.start - first : place.start - first + place.length]
+        return records
+
     def _note_unreadable(self, pack: int, error: OSError) -> None:
+        if error.errno in _PASSING:
+            raise error
+        if isinstance(error, _ABSENT):
+            return
         self.errors += 1
         if self._last_bad is None or pack > self._last_bad:
             self._last_bad = pack
@@ -107,10 +125,3 @@ class Packs:
 
     def _path(self, pack: int) -> Path:
         return self._folder / f"{pack:010}"
-
-    def _read(self, pack: int, start: int, length: int) -> bytes:
-        file = os.open(f"{self._folder}/{pack:010}", os.O_RDONLY)
-        try:
-            return os.pread(file, length, start)
-        finally:
-            os.close(file)

@@ -56,6 +56,7 @@ class _Worker:
 
 class DiskStore:
     kind = "disk"
+    needs_trails = False
     read_timeout = 4.0
     write_timeout = 10.0
 

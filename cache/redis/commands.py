@@ -1,10 +1,10 @@
 """The few commands that the store needs. Each takes one round trip, and raises if Redis refuses."""
 
-from collections.abc import AsyncIterator
+from collections.abc import AsyncIterator, Iterable
 from typing import Any
 
 from ..errors import StoreError
-from .connection import Command, Entry, ReplyError
+from .connection import Command, Entry, LargeEntry, ReplyError
 from .refusals import refusal
 from .routes import Single
 
@@ -24,8 +24,14 @@ class Commands:
     async def get(self, keys: list[bytes]) -> list[Any]:
         return checked(await self._routes.read(keys)) if keys else []
 
-    async def put(self, entries: list[Entry]) -> list[Any]:
-        return checked(await self._routes.write(entries, self._expiry)) if entries else []
+    async def put(self, entries: list[Entry], large: Iterable[LargeEntry] = ()) -> list[Any]:
+        """In that order."""
+        large = list(large)
+        return (
+            checked(await self._routes.write(entries, large, self._expiry))
+            if entries or large
+            else []
+        )
 
     async def renew(self, keys: list[bytes]) -> list[Any]:
         """1 for each key that exists."""

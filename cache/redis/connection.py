@@ -24,8 +24,10 @@ from ..resolver import Resolver
 from ..url import Endpoint
 
 Command = tuple[bytes | str | int, ...]
-Entry = tuple[list[bytes], bytes, Bytes]
-"""Keys of equal length, and their value in two parts. With a second, there is just one key."""
+Entry = tuple[bytes, bytes]
+"""A key and its value."""
+LargeEntry = tuple[bytes, bytes, Bytes]
+"""A key, and its value in two parts."""
 
 READ_SIZE = 256 << 10
 HANDSHAKE_SECONDS = 1.5
@@ -170,18 +172,13 @@ def pack(commands: list[Command]) -> bytes:
     return b"".join(map(hiredis.pack_command, commands))  # type: ignore[arg-type]
 
 
-def pack_entries(entries: list[Entry], expiry: bytes) -> list[Bytes]:
-    """A SETEX for each key. Unlike `pack`, it copies no block and does little for each anchor."""
-    middle = b"\r\n$%d\r\n%b\r\n" % (len(expiry), expiry)
+def pack_entries(entries: list[Entry], large: list[LargeEntry], expiry: bytes) -> list[Bytes]:
+    """A SETEX for each. Unlike `pack`, it copies no block."""
+    start = b"*4\r\n$5\r\nSETEX\r\n$%%d\r\n%%b\r\n$%d\r\n%b\r\n$%%d\r\n%%b" % (len(expiry), expiry)
+    starts = [start % (len(key), key, len(value), value) for key, value in entries]
     pieces: list[Bytes] = []
-    small: list[bytes] = []
-    for keys, head, body in entries:
-        command = b"*4\r\n$5\r\nSETEX\r\n$%d\r\n" % len(keys[0])
-        start = b"%b$%d\r\n%b" % (middle, len(head) + len(body), head)
-        if body:
-            small += (command, keys[0], start)
-            pieces += (b"".join(small), body)
-            small = [b"\r\n"]
-        else:
-            small += (command, (start + b"\r\n" + command).join(keys), start, b"\r\n")
-    return [*pieces, b"".join(small)]
+    for key, head, body in large:
+        starts.append(start % (len(key), key, len(head) + len(body), head))
+        pieces += (b"\r\n".join(starts), body)
+        starts = [b""]
+    return [*pieces, b"\r\n".join([*starts, b""])]

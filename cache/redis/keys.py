@@ -1,10 +1,11 @@
 """The keys in Redis, and the value of a block's key. See docs/internals/cache-format.md."""
 
 import struct
-import time
 from binascii import hexlify
+from collections.abc import Callable
 from math import inf
-from typing import NamedTuple
+
+from msgspec import Struct
 
 from .. import record
 
@@ -25,41 +26,21 @@ CLOCK_SLACK = 60
 
 
 class Keys:
-    """Of one namespace."""
+    """Of one namespace. Each attribute makes a key from a block's name, or from an anchor."""
 
     def __init__(self, space: str) -> None:
-        self._first, self._second = (b"sendonce:%d:%b:" % (it, space.encode()) for it in (1, 2))
+        first, second = (b"sendonce:%d:%b:" % (it, space.encode()) for it in (1, 2))
+        self.patterns = first + b"*", second + b"*"
+        self.pointer = _key_maker(second, b"b:{%016x}")
+        self.trail = _key_maker(second, b"t:%016x")
+        self.format_1_block = _key_maker(first, b"b:%016x")
+        self.anchor = _key_maker(first, b"a:%016x")
+        self.successor = _key_maker(first, b"n:%016x")
 
-    @property
-    def patterns(self) -> tuple[bytes, bytes]:
-        return self._first + b"*", self._second + b"*"
 
-    def pointer(self, name: int) -> bytes:
-        return b"%bb:{%016x}" % (self._second, name)
-
-    def all_about(self, names: list[int]) -> list[bytes]:
-        """For each in turn: the keys of its pointer, its successor, and its block in format 1."""
-        first, second, keys = self._first, self._second, list[bytes]()
-        for name in names:
-            digits = b"%016x" % name
-            keys += (
-                b"%bb:{%b}" % (second, digits),
-                b"%bn:%b" % (first, digits),
-                b"%bb:%b" % (first, digits),
-            )
-        return keys
-
-    def trail(self, name: int) -> bytes:
-        return b"%bt:%016x" % (self._second, name)
-
-    def format_1_block(self, name: int) -> bytes:
-        return b"%bb:%016x" % (self._first, name)
-
-    def anchor(self, anchor: int) -> bytes:
-        return b"%ba:%016x" % (self._first, anchor)
-
-    def successor(self, name: int) -> bytes:
-        return b"%bn:%016x" % (self._first, name)
+def _key_maker(prefix: bytes, rest: bytes) -> Callable[[int], bytes]:
+    """With no Python code in it, since a long stream needs hundreds of keys for each MiB."""
+    return (prefix.replace(b"%", b"%%") + rest).__mod__
 
 
 def record_key(name: int, digest: bytes) -> bytes:
@@ -88,7 +69,7 @@ def name_from(value: object) -> int | None:
     return int.from_bytes(value, "little") if type(value) is bytes and len(value) == 8 else None
 
 
-class Pointer(NamedTuple):
+class Pointer(Struct, gc=False):
     """A peer's right to a whole record, which all peers share: its block's own, or its base's."""
 
     digest: bytes
@@ -127,8 +108,7 @@ class Pointer(NamedTuple):
             return record_key(record.base_of(self.delta) or 0, self.base_digest)
         return record_key(name, self.digest)
 
-    @property
-    def age(self) -> float:
+    def age(self, now: float) -> float:
         """A time in the future is from a clock that has since been put back, and says nothing."""
-        age = time.time() - self.written / 1000
-        return max(age, 0) if age > -CLOCK_SLACK else inf
+        age = now - self.written / 1000
+        return age if age > 0 else 0 if age > -CLOCK_SLACK else inf

@@ -1,6 +1,8 @@
 """Reading blocks from Redis: one round trip for pointers and hints, and one for the records."""
 
 import math
+import time
+from itertools import chain
 
 from ...protocol.codec.block import Block, Want
 from .. import record
@@ -10,7 +12,7 @@ from ..successor_runs import LENGTH, has_trail, names_in
 from .commands import Commands
 from .keys import Keys, Pointer, name_from
 
-NAMES_PER_READ = 96
+NAMES_PER_READ = 128
 """Replies wait in Redis's memory, where a large one would evict keys."""
 
 
@@ -19,15 +21,18 @@ async def read(redis: Commands, space: str, want: Want) -> Found:
     names, wanted = list(dict.fromkeys(want.blocks + want.successors)), set(want.blocks)
     for at in range(0, len(names) or 1, NAMES_PER_READ):
         some = names[at : at + NAMES_PER_READ]
-        values = await redis.get([*keys.all_about(some), *map(keys.anchor, anchors)])
-        for anchor, value in zip(anchors, values[3 * len(some) :], strict=True):
+        kinds = keys.pointer, keys.successor, keys.format_1_block
+        asked = [*chain(*[map(key_of, some) for key_of in kinds]), *map(keys.anchor, anchors)]
+        values, count, now = await redis.get(asked), len(some), time.time()
+        for anchor, value in zip(anchors, values[3 * count :], strict=True):
             if value and (similar := name_from(value)) is not None:
                 found.anchors[anchor] = similar
         anchors = []
         pointers = {}
-        for name, value, after, old in zip(some, *[iter(values)] * 3, strict=False):
+        columns = values, values[count:], values[2 * count :]
+        for name, value, after, old in zip(some, *columns, strict=False):
             if value and (pointer := Pointer.parse(value)):
-                found.ages[name], after = pointer.age, after or pointer.successor
+                found.ages[name], after = pointer.age(now), after or pointer.successor
                 if name in wanted:
                     pointers[name] = pointer
             elif old:
@@ -44,7 +49,7 @@ async def read(redis: Commands, space: str, want: Want) -> Found:
 
 
 async def following(redis: Commands, space: str, run: list[int], count: int) -> list[int]:
-    starts = [Keys(space).trail(name) for name in run[-LENGTH // 2 :] if has_trail(name)]
+    starts = [*map(Keys(space).trail, filter(has_trail, run[-LENGTH // 2 :]))]
     for trail in map(names_in, reversed(await redis.get(starts))):
         if trail:
             return list(trail[trail.index(run[-1]) + 1 if run[-1] in trail else 0 :][:count])

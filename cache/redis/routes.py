@@ -12,7 +12,7 @@ from ...protocol.buffers import Bytes
 from ..errors import StoreAbsentError, StoreError
 from ..tasks import Tasks
 from ..url import Endpoint, Password, RedisUrl
-from .connection import Command, Entry, Login, ReplyError, pack, pack_entries
+from .connection import Command, Entry, LargeEntry, Login, ReplyError, pack, pack_entries
 from .node import Node
 from .refusals import CACHE_LOGIN, SENTINEL_LOGIN
 
@@ -47,10 +47,10 @@ class Single:
         """Each command has one key, as its first argument."""
         return await self._send([pack(commands)], len(commands))
 
-    async def write(self, entries: list[Entry], expiry: bytes) -> list[Any]:
-        """One reply for each key."""
-        count = sum([len(keys) for keys, _, _ in entries])
-        return await self._send(pack_entries(entries, expiry), count)
+    async def write(
+        self, entries: list[Entry], large: list[LargeEntry], expiry: bytes
+    ) -> list[Any]:
+        return await self._send(pack_entries(entries, large, expiry), len(entries) + len(large))
 
     async def read(self, keys: list[bytes]) -> list[Any]:
         (values,) = await self.run([(b"MGET", *keys)])
@@ -208,10 +208,11 @@ class Cluster(Single):
     async def read(self, keys: list[bytes]) -> list[Any]:
         return await self.run([(b"GET", key) for key in keys])
 
-    async def write(self, entries: list[Entry], expiry: bytes) -> list[Any]:
-        return await self.run(
-            [(b"SETEX", key, expiry, head + body) for keys, head, body in entries for key in keys]
-        )
+    async def write(
+        self, entries: list[Entry], large: list[LargeEntry], expiry: bytes
+    ) -> list[Any]:
+        entries = entries + [(key, head + body) for key, head, body in large]
+        return await self.run([(b"SETEX", key, expiry, value) for key, value in entries])
 
     async def _run_share(
         self,

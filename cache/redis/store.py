@@ -30,6 +30,7 @@ _FIGURES = ("used_memory", "maxmemory", "evicted_keys", "total_net_input_bytes")
 
 class RedisStore:
     kind = "redis"
+    needs_trails = True
     batch_size = 2 << 20
     read_timeout = 1.0
     write_timeout = 2.0
@@ -104,14 +105,14 @@ class RedisStore:
         return lessons if type(lessons) is bytes else b""
 
     async def remember(self, lessons: bytes) -> None:
-        await self._redis.put([([LESSONS_KEY], b"", lessons)])
+        await self._redis.put([(LESSONS_KEY, lessons)])
 
     async def meet(self, peers: list[Peer]) -> None:
         fields = [part for peer in peers for part in peer_list.pack(peer)]
         command: Command = (b"HSET", PEERS_KEY, *fields)
         if isinstance((await self._redis.run([command]))[0], ReplyError):  # It is not a hash.
             await self._redis.run([(b"UNLINK", PEERS_KEY), command])
-        await self._redis.put([([PEERS_STAMP_KEY], secrets.token_bytes(8), b"")])
+        await self._redis.put([(PEERS_STAMP_KEY, secrets.token_bytes(8))])
         if time.monotonic() >= self._prune_at:
             self._prune_at = time.monotonic() + PRUNE_SECONDS
             oldest = time.time() - self.ttl

@@ -9,18 +9,19 @@ A batch takes three round trips, unless something has gone missing:
 """
 
 import time
-from dataclasses import dataclass
 from functools import partial
-from itertools import compress
+from itertools import compress, repeat
 
-from ...protocol.codec.block import Block, Want
+from msgspec import Struct
+
+from ...protocol.codec.block import Block, Want, digest_of
 from .. import record
 from ..anchors import worth_keeping
 from ..reuse_distances import USUAL_BLOCK
 from ..store import Changes, Written
 from ..threads import Threads
 from .commands import Commands
-from .connection import Entry
+from .connection import Entry, LargeEntry
 from .keys import Keys, Pointer, packed_name, record_key
 from .reading import read
 
@@ -30,8 +31,7 @@ ALLOCATOR_COST = 1.1
 """Redis rounds a value up to its allocator's next size."""
 
 
-@dataclass(slots=True)
-class _Item:
+class _Item(Struct, gc=False):
     """One peer's block in a write."""
 
     space: str
@@ -42,21 +42,16 @@ class _Item:
     """That it will be given."""
     source: Pointer | None = None
     """Of the block that it resembles."""
-
-    def own_record(self) -> bytes:
-        name = self.block.name
-        return (
-            self.pointer.record_key(name) if self.pointer else record_key(name, self.block.digest)
-        )
+    digest: bytes = b""
+    record_key: bytes = b""
+    """Of the whole record that its pointer leads to, unless it becomes a new delta."""
 
     def base_record(self) -> bytes:
         likeness = self.block.likeness
         return self.source.record_key(likeness[0]) if self.source and likeness else b""
 
-    def point_to_whole(self) -> bytes:
-        """Returns the record's key."""
-        self.pointer = Pointer(self.block.digest, len(self.block.data))
-        return self.own_record()
+    def point_to_whole(self) -> None:
+        self.pointer = Pointer(self.digest, len(self.block.data))
 
 
 class Writer:
@@ -83,17 +78,20 @@ class Writer:
         unwritten = await self._renew_records(keys, items)
         shared = await self._shared(keys, [it for it in items if it.is_new and it.pointer])
 
-        def encode() -> tuple[list[Entry], dict[bytes, record.Parts], list[Block]]:
-            fresh = {it.point_to_whole(): it.block for it in _keep_as_deltas(unwritten)}
-            records = dict(zip(fresh, record.encode(list(fresh.values())), strict=True))
-            return self._pointers_and_hints(keys, batch, items), records, list(fresh.values())
+        def encode() -> tuple[list[Entry], list[LargeEntry], list[Block]]:
+            fresh = {}
+            for item in _keep_as_deltas(unwritten):
+                item.point_to_whole()
+                fresh[item.record_key] = item.block
+            parts = zip(fresh, record.encode(blocks := list(fresh.values())), strict=True)
+            records = [(key, head, body) for key, (head, body) in parts]
+            return self._pointers_and_hints(keys, batch, items), records, blocks
 
         size = sum([len(it.block.data) for it in unwritten])
         entries, records, fresh = await self._threads.run_if_large(encode, size)
         # Pointers go first, or a `forget` might take these records for nobody's.
-        entries += [([key], head, body) for key, (head, body) in records.items()]
-        replies = await self._redis.put(entries)
-        size = sum([len(head) + len(body) for head, body in records.values()])
+        replies = await self._redis.put(entries, records)
+        size = sum([len(head) + len(body) for _, head, body in records])
         deltas = [len(it.pointer.delta) for it in unwritten if it.pointer and it.pointer.delta]
         return Written(
             plain=sum([len(block.data) for block in fresh + shared]),
@@ -136,23 +134,39 @@ class Writer:
 
     async def _renew_records(self, keys: dict[str, Keys], items: list[_Item]) -> list[_Item]:
         """Gives pointers to the blocks that Redis has already. Returns those that it lacks."""
-        unhashed = [it.block for it in items if not (it.pointer or it.block.has_digest)]
-        await self._threads.run_if_large(
-            partial(_hash, unhashed), sum([len(it.data) for it in unhashed])
-        )
-        owns, bases = [it.own_record() for it in items], [it.base_record() for it in items]
-        alive = await self._existing([*owns, *filter(None, bases)])
-        absent = []
-        for item, own, base in zip(items, owns, bases, strict=True):
-            if own not in alive:
-                item.pointer, item.source = None, item.source if base in alive else None
+        await self._name_records([it for it in items if it.pointer is None])
+        for item in items:
+            if item.pointer is not None:
+                item.record_key = item.pointer.record_key(item.block.name)
+        bases = {it.base_record() for it in items if it.source}
+        alive = await self._existing([*[it.record_key for it in items], *bases])
+        absent, outlived = [], []
+        for item in items:
+            if item.record_key not in alive:
                 absent.append(item)
+                if item.pointer is not None:
+                    outlived.append(item)
+                    item.pointer = None
+                if item.source and item.base_record() not in alive:
+                    item.source = None
             elif item.pointer is None:
                 item.point_to_whole()
+        await self._name_records(outlived)
         # What format 1 holds stays there, where replicas of either format can read it.
         old = [b"" if it.is_new else keys[it.space].format_1_block(it.block.name) for it in absent]
         in_format_1 = await self._existing(list(filter(None, old)))
         return [item for item, key in zip(absent, old, strict=True) if key not in in_format_1]
+
+    async def _name_records(self, items: list[_Item]) -> None:
+        """Their own, which go by their blocks' digests."""
+
+        def name() -> None:
+            for item in items:
+                item.digest = item.block.digest or digest_of(item.block.data)
+                item.record_key = record_key(item.block.name, item.digest)
+
+        unhashed = sum([len(it.block.data) for it in items if it.block.digest is None])
+        await self._threads.run_if_large(name, unhashed)
 
     async def _existing(self, keys: list[bytes]) -> set[bytes]:
         return set(compress(keys, await self._redis.renew(keys)))
@@ -172,23 +186,19 @@ class Writer:
         entries: list[Entry] = []
         now = time.time_ns() // 1_000_000
         successors = {space: dict(changes.successors) for space, changes in batch.items()}
-        for item in items:
+        kept = worth_keeping([it.block.anchors for it in items])
+        for item, anchors in zip(items, kept, strict=True):
             own, name = keys[item.space], item.block.name
             if item.pointer is not None:
                 after = successors[item.space].pop(name, None)
-                entries.append(([own.pointer(name)], item.pointer.packed(now, after), b""))
-            if anchors := worth_keeping(item.block.anchors):
-                entries.append(([*map(own.anchor, anchors)], packed_name(name), b""))
+                entries.append((own.pointer(name), item.pointer.packed(now, after)))
+            entries += zip(map(own.anchor, anchors), repeat(packed_name(name)))
         for space, own in keys.items():
             for name, after in successors[space].items():
-                entries.append(([own.successor(name)], packed_name(after), b""))
+                entries.append((own.successor(name), packed_name(after)))
             for name, trail in batch[space].trails.items():
-                entries.append(([own.trail(name)], trail, b""))
+                entries.append((own.trail(name), trail))
         return entries
-
-
-def _hash(blocks: list[Block]) -> list[bytes]:
-    return [block.digest for block in blocks]
 
 
 def _keep_as_deltas(items: list[_Item]) -> list[_Item]:
@@ -197,6 +207,6 @@ def _keep_as_deltas(items: list[_Item]) -> list[_Item]:
     deltas = record.encode_deltas([(item.block, source.delta) for item, source in alike])
     for (item, source), delta in zip(alike, deltas, strict=True):
         if delta is not None:
-            block, base = item.block, source.base_digest or source.digest
-            item.pointer = Pointer(block.digest, len(block.data), base_digest=base, delta=delta)
+            base = source.base_digest or source.digest
+            item.pointer = Pointer(item.digest, len(item.block.data), base_digest=base, delta=delta)
     return [item for item in items if item.pointer is None]

@@ -1,9 +1,10 @@
 """Blocks, their names, and what the codec needs from a cache."""
 
-from collections.abc import Mapping
-from typing import Final, NamedTuple, Protocol
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple, Protocol
 
 from blake3 import blake3
+from msgspec import Struct
 from xxhash import xxh3_64_intdigest
 
 from ..buffers import Bytes
@@ -17,45 +18,24 @@ def name_of(data: Bytes) -> int:
     return xxh3_64_intdigest(data) & NAME_MASK
 
 
+def names_of(pieces: Iterable[Bytes]) -> list[int]:
+    return [name & NAME_MASK for name in map(xxh3_64_intdigest, pieces)]
+
+
 def digest_of(data: Bytes) -> bytes:
     return blake3(data).digest()
 
 
-class Block:
+class Block(Struct, gc=False):
     """A block outside the arena: on its way to or from a store."""
 
-    __slots__ = ("_anchors", "_digest", "data", "likeness", "name")
-
-    def __init__(
-        self,
-        name: int,
-        data: Bytes,
-        anchors: bytes | None = None,
-        digest: bytes | None = None,
-        likeness: kernel.Likeness | None = None,
-    ) -> None:
-        self.name: Final = name
-        self.data: Final = data
-        self.likeness: Final = likeness
-        self._anchors = anchors
-        self._digest = digest
-
-    @property
-    def has_digest(self) -> bool:
-        return self._digest is not None
-
-    @property
-    def digest(self) -> bytes:
-        if self._digest is None:
-            self._digest = digest_of(self.data)
-        return self._digest
-
-    @property
-    def anchors(self) -> bytes:
-        """Packed as little-endian 64-bit values."""
-        if self._anchors is None:
-            self._anchors = kernel.scan(self.data, 0)[1]
-        return self._anchors
+    name: int
+    data: Bytes
+    anchors: bytes = b""
+    """Packed as little-endian 64-bit values."""
+    digest: bytes | None = None
+    """If it is known."""
+    likeness: kernel.Likeness | None = None
 
     def is_rotten(self) -> bool:
         return name_of(self.data) != self.name
@@ -68,8 +48,6 @@ class Want(NamedTuple):
     successors: list[int]
     """Names whose successor is wanted."""
     anchors: bytes
-    are_sources: bool = False
-    """Whether `blocks` are old versions. Those that followed them will probably be wanted next."""
     ends_open: bool = False
     """Whether the last of `blocks` ends in the next frame, which will want it too."""
 

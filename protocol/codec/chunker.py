@@ -74,8 +74,8 @@ def _segment(piece: Bytes, anchors: bytes, block: Bytes) -> Segment:
     return Segment(piece, anchors, digest_of(piece), block, name_of(block))
 
 
-def block_from(data: bytes, anchors: bytes | None = None) -> Block | None:
-    return Block(name_of(data), data, anchors) if len(data) >= MIN_STORED else None
+def block_from(data: bytes) -> Block | None:
+    return Block(name_of(data), data, kernel.scan(data, 0)[1]) if len(data) >= MIN_STORED else None
 
 
 def split(data: Bytes) -> tuple[list[Block], int]:

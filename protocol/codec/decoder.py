@@ -7,7 +7,7 @@ from ..buffers import Bytes
 from ..wire.frame import CLOSES, CONTINUES, UNCACHED, Step, frame_digest, names_in
 from ..wire.limits import MAX_BLOCK, MAX_FRAME
 from . import kernel
-from .block import Block, digest_of, name_of
+from .block import Block, digest_of, name_of, names_of
 from .body import Body
 from .chunker import MIN_STORED
 from .incoming import IncomingFrame
@@ -162,7 +162,7 @@ class Rebuilder:
         )
         if stale:
             self._changes.append(CacheChanges(stale=stale))
-        names = list(map(name_of, pieces))
+        names = names_of(pieces)
         # A digest that the arena remembers says nothing of bytes that have rotted since.
         if by_reference and names != steps:
             pairs = zip(steps, names, strict=False)

@@ -9,6 +9,7 @@ It asks three things in turn, and leaves out whatever memory knows already:
 
 import struct
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 from . import kernel
 from .block import Want
@@ -17,6 +18,7 @@ from .kernel import Position, Segment, Space
 # A store knows a block by its smallest anchors. While data is new, a couple of them are enough to
 # notice when it stops being so.
 SAMPLED_ANCHORS = 2
+NO_SHARE = 1 << 16
 FEWEST_ASKED, ASKED_ONE_IN = 6, 3
 # The successors of what the anchors find fill the gaps.
 FETCH_DEPTH = 8
@@ -41,7 +43,7 @@ def wants(
     samples = b""
     if is_new_data:
         unknown = [it.anchors for it in segments if it.name in absent or not it.block]
-        samples = b"".join([_smallest(anchors, SAMPLED_ANCHORS) for anchors in unknown])
+        samples = _smallest(unknown, SAMPLED_ANCHORS, NO_SHARE)
     if sought or samples:
         yield Want(sought, [], samples, ends_open=any(it.name in absent for it in completion))
     new = set(kernel.lacking(space, list(absent), False))
@@ -79,33 +81,26 @@ def _neighbours(
     """
     seen, room = set[int](), MAX_FETCHED
     for depth in range(min(len(anchors) + 2, FETCH_DEPTH)):
-        similar = [it for it in set(kernel.get_hints(space, b"".join(anchors))) if it not in seen]
-        anchors = [it for it in anchors if not _is_hinted(space, it)]
+        hinted, anchors = kernel.similar(space, anchors)
+        similar = list(hinted - seen)
         leads = before + similar if anchors or not depth else similar
-        after = {name: kernel.successor(space, name) for name in leads}
-        unfollowed = [name for name in before if not depth and after[name] is None]
-        asked = b"".join(map(_worth_asking, anchors)) if asks_anchors and not depth else b""
-        found = dict.fromkeys([*similar, *filter(None, after.values())])
+        after = kernel.successors(space, leads)
+        unfollowed = [name for name in before if not depth and name not in after]
+        asked = (
+            _smallest(anchors, FEWEST_ASKED, ASKED_ONE_IN) if asks_anchors and not depth else b""
+        )
+        found = dict.fromkeys([*similar, *after.values()])
         names = [name for name in found if name not in seen]
         seen.update(names)
         absent = kernel.lacking(space, names, True)[:room]
         room -= len(absent)
         if absent or unfollowed or asked:
-            yield Want(absent, unfollowed, asked, are_sources=True)
+            yield Want(absent, unfollowed, asked)
         before = names + unfollowed
         if not anchors or not (before or asked):
             return
 
 
-def _worth_asking(anchors: bytes) -> bytes:
-    return _smallest(anchors, max(FEWEST_ASKED, len(anchors) // 8 // ASKED_ONE_IN))
-
-
-def _is_hinted(space: Space, anchors: bytes) -> bool:
-    """Whether memory knows of blocks that have most of these anchors."""
-    return len(kernel.get_hints(space, anchors)) > len(anchors) // 8 // 2
-
-
-def _smallest(anchors: bytes, count: int) -> bytes:
-    smallest = sorted(kernel.unpacked(anchors))[:count]
+def _smallest(anchors: list[bytes], fewest: int, one_in: int) -> bytes:
+    smallest = [*chain.from_iterable(kernel.smallest_anchors(anchors, fewest, one_in))]
     return struct.pack(f"<{len(smallest)}Q", *smallest)

@@ -17,7 +17,8 @@ from ..wire.request import Request
 # Far enough in for protocols that start TLS after a greeting, as PostgreSQL and SMTP do.
 SNIFFED_BYTES = 4096
 GLANCE, ONE_IN = 256, 256
-"""Unless it starts a stream or an HTTP message, a frame gets a glance, or this share if more."""
+"""Unless it starts a stream or an HTTP message, a frame gets a glance. One that saved little gets
+this share of its size, if that is more."""
 
 _HANDSHAKE = re.compile(
     rb"(?P<tls>\x16\x03[\x00-\x04]..[\x01\x02]\x00..\x03[\x00-\x03])|(?P<ssh>SSH-(?:2\.0|1\.99)-)",
@@ -60,12 +61,12 @@ class Sniffer:
         """Returns how many bytes crossed as deflate data that was not inflated."""
         if not (size := sum(map(len, pieces))):
             return 0
+        crossed = size - saved.reference - saved.delta - saved.compression - saved.unpacking
         if self._format not in ("tls", "ssh"):
-            self._look(pieces, size)
+            self._look(pieces, size if 2 * crossed > size else 0)
         if 2 * saved.compression > size:
             self._format = None
         self._seen += size
-        crossed = size - saved.reference - saved.delta - saved.compression - saved.unpacking
         is_dense = self._request.compress and size >= KIB and 16 * saved.compression < crossed
         if cause := self._cause(inflated, repaired, is_dense):
             self.unsaved[cause] += crossed

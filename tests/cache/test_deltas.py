@@ -225,3 +225,17 @@ def test_any_damage_to_a_record_costs_that_block_alone(features, monkeypatch):
         assert alike.name in decoded.lost or decoded.blocks[alike.name].data == data
         hurt += alike.name in decoded.lost
     assert hurt > 200
+
+
+@pytest.mark.parametrize("kind", ["words", "digits"])
+def test_the_quick_compressor_suits_its_method_to_the_data(kind):
+    rng = random.Random(1)
+    words = [rng.randbytes(12) for _ in range(200)]
+    make = {
+        "words": lambda: b"".join(rng.choices(words, k=2500)),
+        "digits": lambda: rng.randbytes(15_000).hex().encode(),
+    }[kind]
+    pieces = [make() for _ in range(100)]
+    quick, compact = zstd_batches.compress_quickly(pieces), zstd_batches.compress_each(pieces)
+    assert sum(map(len, quick)) < 1.2 * sum(map(len, compact))
+    assert zstd_batches.expand_each(quick, [*map(len, pieces)]) == pieces

@@ -1,11 +1,23 @@
 """Blocks are freed when the work on them ends, with no help from the cycle collector."""
 
 import gc
+import random
 from contextlib import ExitStack, contextmanager
 
 import pytest
 
-from tests.cache.support import count_found, make_blocks, put, running, store_stats, until
+from sendonce.protocol.codec import kernel
+from sendonce.protocol.codec.block import name_of
+from tests.cache.support import (
+    MIB,
+    PEER,
+    count_found,
+    make_blocks,
+    put,
+    running,
+    store_stats,
+    until,
+)
 from tests.servers import Cluster, Redis
 
 SIZE = 20_000
@@ -45,3 +57,16 @@ async def test_after_reads_and_writes_that_work_and_that_fail(kind, tmp_path):
                     (server if kind == "redis" else server.nodes[0]).kill()
                 await put(cache, make_blocks(40, seed=1, size=SIZE))
                 await until(lambda: store_stats(cache).errors)
+
+
+@pytest.mark.parametrize(("count", "is_shared"), [(2, False), (30, True)])
+async def test_a_few_blocks_in_the_write_queue_do_not_keep_their_frame(tmp_path, count, is_shared):
+    frame = memoryview(random.Random(1).randbytes(MIB))
+    pieces = [frame[at << 15 : at + 1 << 15] for at in range(count)]
+    async with running(f"file://{tmp_path}") as cache:
+        namespace = cache.namespace(PEER, "", "branch")
+        blocks = [(name_of(piece), piece, None) for piece in pieces]
+        namespace.record(kernel.keep_blocks(namespace.space(), blocks))
+        queued = cache._store.writes.find(str(PEER), {name for name, _, _ in blocks})
+        assert [it.data for it in map(queued.get, map(name_of, pieces))] == pieces
+        assert {memoryview(it.data).obj is frame.obj for it in queued.values()} == {is_shared}

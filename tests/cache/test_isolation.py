@@ -82,7 +82,7 @@ async def test_what_is_read_ahead_for_one_peer_is_not_there_for_another(url):
         assert await store.following(OSLO, names[:60], 40) == []
     async with running(url) as cache:
         lyon, oslo = (cache.namespace(PEER, name, "branch") for name in ("lyon", "oslo"))
-        assert len(await lyon.fetch(Want(names[:60], [], b"", are_sources=True))) == 60
+        assert len(await lyon.fetch(Want(names[:60], [], b""))) == 60
         await until(lambda: cache._store.reads._size)
         assert await count_found(oslo, shared) == 60
         assert await count_found(oslo, secret) == 0

@@ -49,7 +49,7 @@ def asked(cache, monkeypatch):
 
 
 async def count_sources(namespace, blocks):
-    return len(await namespace.fetch(Want([it.name for it in blocks], [], b"", are_sources=True)))
+    return len(await namespace.fetch(Want([it.name for it in blocks], [], b"")))
 
 
 async def test_each_frame_after_the_first_is_read_before_it_is_wanted(cache, asked):
@@ -63,7 +63,31 @@ async def test_each_frame_after_the_first_is_read_before_it_is_wanted(cache, ask
         await idle(cache)
     every_name = [name for read in asked for name in read]
     assert len(every_name) == len(set(every_name))
-    assert (store_stats(cache).hits, store_stats(cache).misses) == (400, 0)
+    in_memory = len(BLOCKS) - len(namespace.lacks([block.name for block in BLOCKS]))
+    assert (store_stats(cache).hits, store_stats(cache).misses) == (in_memory, 0)
+
+
+async def test_one_frame_brings_the_next_ones_blocks_into_memory(cache, asked):
+    namespace, fetches = cache.namespace(PEER, "", "branch"), 0
+    for at in range(0, 360, 20):
+        if absent := namespace.lacks([block.name for block in BLOCKS[at : at + 20]]):
+            assert len(await namespace.fetch(Want(absent, [], b""))) == len(absent)
+            fetches += 1
+            await idle(cache)
+    assert fetches <= 6
+    assert min(map(len, asked[1:])) > 50
+
+
+async def test_a_small_memory_is_not_flooded_with_blocks_that_are_yet_to_be_wanted(url):
+    async with running(url) as cache:
+        await put(cache, BLOCKS)
+    async with running(url, size=4 * MIB) as cache:
+        namespace = cache.namespace(PEER, "", "branch")
+        await count_sources(namespace, BLOCKS[:20])
+        await idle(cache)
+        await count_sources(namespace, BLOCKS[20:30])
+        assert not namespace.lacks([block.name for block in BLOCKS[:50]])
+        assert namespace.peek(BLOCKS[60].name) is None
 
 
 async def test_a_small_file_starts_no_read_ahead(cache, asked):

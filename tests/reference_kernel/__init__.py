@@ -10,16 +10,12 @@ from .arena import (
     add_block,
     arena_counts,
     block_names,
-    follow,
     get_block,
-    get_hints,
     lacking,
     let_pass,
     new_arena,
-    put_hints,
     remove_block,
     set_stored_at,
-    successor,
     take_sightings,
 )
 from .buffers import blank
@@ -29,14 +25,27 @@ from .deflate.inflate import find_signature, inflate
 from .deflate.redeflate import redeflate
 from .delta import match, measure, patch, rebase
 from .encode import encode
+from .hints import (
+    follow,
+    get_hints,
+    put_hints,
+    similar,
+    smallest_anchors,
+    successor,
+    successors,
+    suggest_successors,
+)
 from .rebuild import keep, load, rebuild, survey
+from .records import parse_records
 from .scan import scan, scan_method
 from .signatures import find_signed, sign
 
 __all__ = [
     "Arena", "Space", "add_block", "arena_counts", "blank", "block_names", "cut", "describe",
     "encode", "find_signature", "find_signed", "follow", "get_block", "get_hints", "inflate",
-    "keep", "lacking", "let_pass", "load", "match", "measure", "new_arena", "patch", "put_hints",
+    "keep", "lacking", "let_pass", "load", "match", "measure", "new_arena",
+    "parse_records", "patch", "put_hints",
     "rebase", "rebuild", "redeflate", "remove_block", "scan", "scan_method", "set_stored_at",
-    "sign", "successor", "survey", "take_sightings",
+    "sign", "similar", "smallest_anchors", "successor", "successors", "suggest_successors",
+    "survey", "take_sightings",
 ]  # fmt: skip

@@ -233,32 +233,3 @@ def block_names(space: Space, /) -> list[int]:
     """The oldest first."""
     with space[0].lock:
         return [record.name for record in space[0].oldest_first() if record.space == space[1]]
-
-
-def put_hints(space: Space, anchors: Bytes, name: int, /) -> None:
-    with space[0].lock:
-        for anchor in unpacked(anchors):
-            space[0].put_hint(anchor ^ space[1], name)
-
-
-def get_hints(space: Space, anchors: Bytes, /) -> list[int]:
-    """The name of a block for each of these anchors that has one. The block may be gone."""
-    names = [space[0].hint(anchor ^ space[1]) for anchor in unpacked(anchors)]
-    return [name for name in names if name is not None]
-
-
-def successor(space: Space, name: int, /) -> int | None:
-    """The name that followed `name` last time."""
-    return space[0].hint(name ^ MASK ^ space[1])
-
-
-def follow(space: Space, previous: int, names: list[int], /) -> list[tuple[int, int]]:
-    """Note that these came in turn after `previous`. Returns the pairs that are news."""
-    news = []
-    with space[0].lock:
-        for name in names:
-            if successor(space, previous) != name:
-                news.append((previous, name))
-            space[0].put_hint(previous ^ MASK ^ space[1], name)
-            previous = name
-    return news

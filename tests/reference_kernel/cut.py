@@ -3,7 +3,8 @@
 from sendonce.protocol.codec.kernel.values import Piece
 from sendonce.protocol.wire.limits import MAX_FRAME
 
-from .arena import Record, Space, find, get_hints, successor
+from .arena import Record, Space, find
+from .hints import get_hints, successor
 from .scan import scan
 
 

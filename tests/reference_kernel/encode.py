@@ -13,8 +13,9 @@ from sendonce.protocol.codec.kernel.values import (
 from sendonce.protocol.wire.frame import Step, literal_step
 from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_SEGMENTS
 
-from .arena import Record, Space, find, follow, get_hints, learn, successor, use
+from .arena import Record, Space, find, learn, use
 from .delta import match
+from .hints import follow, get_hints, successor
 from .likeness import liken
 from .scan import scan
 

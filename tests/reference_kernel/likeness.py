@@ -9,8 +9,9 @@ from collections import Counter
 from sendonce.protocol.buffers import Bytes
 from sendonce.protocol.codec.kernel.values import DELTA_SHARE, Likeness
 
-from .arena import Space, find, get_hints
+from .arena import Space, find
 from .delta import match
+from .hints import get_hints
 
 SHARED_ONE_IN = 3
 """A block that shares no more of the anchors than this is not worth a comparison."""

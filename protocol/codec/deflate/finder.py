@@ -75,6 +75,8 @@ class DeflateFinder:
     def skip(self, pieces: Sequence[Bytes]) -> None:
         """Any members that it was in are lost."""
         self.inside.clear()
+        if not self.may_be_http2 and sum(map(len, pieces[-2:])) >= LOOK_BEHIND:
+            pieces = pieces[-2:]  # Nothing would be left of the others.
         for piece in pieces:
             self._note_recent(piece, self._splitter.split(piece))
 

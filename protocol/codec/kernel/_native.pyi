@@ -8,7 +8,7 @@ from typing import Any
 from ...buffers import Bytes
 from ...wire.frame import Step
 from ...wire.unpacking import Model, Place
-from .values import Arena, Copy, Piece, Position, Segment, Sighting, Signed, Space
+from .values import Arena, Copy, Parsed, Piece, Position, Segment, Sighting, Signed, Space
 
 # Buffers
 
@@ -27,7 +27,7 @@ def scan(data: Bytes, start: int, vector: bool = True, /) -> tuple[int, bytes]:
     """
 
 def match(
-    target: Bytes, sources: tuple[bytes, ...], offset: int, /
+    target: Bytes, sources: tuple[Bytes, ...], offset: int, /
 ) -> tuple[bytes, bytes, bytes, int, int]:
     """Describes `target`, which probably lines up with `offset` in the sources laid end to end.
 
@@ -38,7 +38,7 @@ def match(
 def measure(ops: Bytes, /) -> tuple[int, int]:
     """How many bytes the ops describe, and how many of those are literals."""
 
-def patch(ops: Bytes, literals: Bytes, sources: tuple[bytes, ...], /) -> bytes:
+def patch(ops: Bytes, literals: Bytes, sources: tuple[Bytes, ...], /) -> bytes:
     """The bytes that `match` described."""
 
 def rebase(target: Bytes, ops: Bytes, source_ops: Bytes, /) -> tuple[bytes, bytes]:
@@ -79,6 +79,8 @@ def lacking(space: Space, names: list[int], spare: bool, /) -> list[int]:
 def block_names(space: Space, /) -> list[int]:
     """The names of this peer's blocks, the oldest first."""
 
+# Hints
+
 def put_hints(space: Space, anchors: Bytes, name: int, /) -> None:
     """Notes that the block of this name has these anchors."""
 
@@ -90,6 +92,21 @@ def successor(space: Space, name: int, /) -> int | None:
 
 def follow(space: Space, previous: int, names: list[int], /) -> list[tuple[int, int]]:
     """Notes that these came in turn after `previous`. Returns the pairs that were not known."""
+
+def successors(space: Space, names: list[int], /) -> dict[int, int]:
+    """`successor`, for those of these names that have one."""
+
+def suggest_successors(space: Space, pairs: dict[int, int], /) -> None:
+    """Notes each pair, unless its first name has a successor already."""
+
+def similar(space: Space, anchors: list[bytes], /) -> tuple[set[int], list[bytes]]:
+    """For some blocks' anchors: the names that they lead to, and those that mostly lead nowhere."""
+
+def smallest_anchors(anchors: list[bytes], fewest: int, one_in: int, /) -> list[list[int]]:
+    """Of each block's anchors, the `fewest` smallest, or one in `one_in` if that is more.
+
+    Those that are not below KEYED_BELOW are left out.
+    """
 
 # The stages of a frame
 
@@ -142,6 +159,11 @@ def load(space: Space, blocks: list[tuple[int, Bytes, bytes, float]], /) -> None
 
     Each is a name, bytes, anchors, and the time at which it counts as stored.
     """
+
+# A store's records
+
+def parse_records(records: list[Bytes], /) -> Parsed:
+    """A body is a block, or a delta's ops and literals. It is compressed if it is short."""
 
 # Signatures
 

@@ -96,6 +96,10 @@ class Encoded(NamedTuple):
     changes: CacheChanges
 
 
+Parsed = tuple[list[bytes], list[Bytes], list[int], list[tuple[int, int, int]]]
+"""Some records' anchors, their bodies, and the plain sizes of those: all empty for one that makes
+no sense. Then for each delta among them: its place, its base's name, and the size of its ops."""
+
 Signed = tuple[int, bytes]
 """A block's size, and its pieces' signatures end to end."""
 
@@ -107,6 +111,9 @@ SIGNATURE_SIZE = 5
 
 DELTA_SHARE = 4
 """A store keeps a block as a delta only if the block is this many times as large."""
+
+KEYED_BELOW = 1 << 60
+"""About half of all anchors. No store has an entry for a larger one."""
 
 NAME_COST = 10
 """The bytes that it takes to name one source of a delta."""

@@ -119,6 +119,7 @@ class Script:
             ("get_block", space, name),
             ("load", space, [(it, NOISE[: it % 5000], anchors, 99.0) for it in (name, other ^ 1)]),
             ("rebase", NOISE[:300], anchors[-9:], anchors[-18:-9]),
+            ("parse_records", [bytes(self.number() for _ in range(other % 60)), anchors]),
             ("remove_block", space, name),
             ("set_stored_at", space, name),
             ("take_sightings", space[0], self.pick([0, 2**62, 2**64 - 1])),
@@ -128,6 +129,10 @@ class Script:
             ("get_hints", space, anchors),
             ("follow", space, name, [other, name]),
             ("successor", space, name),
+            ("successors", space, [name, other]),
+            ("suggest_successors", space, {name: other, other: name}),
+            ("similar", space, [anchors, b"", NOISE[:2000]]),
+            ("smallest_anchors", [anchors, b"", NOISE[:2000]], name % 9, other % 7),
         ]))  # fmt: skip
 
 

@@ -135,6 +135,19 @@ def test_any_ops_are_judged_alike(ops, literals, sources):
         assert outcome(_native.patch, *arguments) == outcome(reference_kernel.patch, *arguments)
 
 
+@settings(max_examples=300)
+@given(seeds)
+def test_any_records_are_parsed_alike(seed):
+    rng = random.Random(seed)
+    body = rng.choice([b"", b"dlta"]) + rng.randbytes(rng.choice([0, 15, 16, 300]))
+    size, count = rng.choice([len(body), 400, MAX_BLOCK + 1]), rng.randrange(3)
+    whole = struct.pack("<QIIH", 1, size, len(body), count) + rng.randbytes(8 * count) + body
+    flipped = bytearray(whole)
+    flipped[rng.randrange(18)] ^= 1 << rng.randrange(8)
+    records = [whole, flipped, memoryview(whole)[: rng.randrange(len(whole))]]
+    assert _native.parse_records(records) == reference_kernel.parse_records(records)
+
+
 @both
 @pytest.mark.parametrize(
     ("ops", "literals"),

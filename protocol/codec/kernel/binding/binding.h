@@ -52,6 +52,7 @@ static inline bool read_name(PyObject *number, uint64_t *name) {
 /* A converter for "O&": a `Space` to so_blocks. */
 int read_blocks(PyObject *tuple, void *blocks);
 
-extern PyMethodDef arena_methods[], frame_methods[], deflate_methods[], signature_methods[];
+extern PyMethodDef arena_methods[], hint_methods[], frame_methods[];
+extern PyMethodDef record_methods[], deflate_methods[], signature_methods[];
 
 #endif

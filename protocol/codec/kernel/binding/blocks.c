@@ -1,4 +1,4 @@
-/* An arena, and single blocks and hints in it. No Python object is made while its lock is held. */
+/* An arena, and single blocks in it. No Python object is made while its lock is held. */
 #include "binding.h"
 
 #include <sys/mman.h>
@@ -211,71 +211,6 @@ static FUNCTION(block_names) {
     return names;
 }
 
-static FUNCTION(put_hints) {
-    so_blocks blocks;
-    Py_buffer anchors;
-    unsigned long long name;
-    if (!PyArg_ParseTuple(args, "O&y*K", read_blocks, &blocks, &anchors, &name))
-        return NULL;
-    so_write_lock(blocks.arena);
-    so_put_hints(&blocks, span_of(&anchors), name);
-    so_unlock(blocks.arena);
-    PyBuffer_Release(&anchors);
-    Py_RETURN_NONE;
-}
-
-static FUNCTION(get_hints) {
-    so_blocks blocks;
-    Py_buffer anchors;
-    if (!PyArg_ParseTuple(args, "O&y*", read_blocks, &blocks, &anchors))
-        return NULL;
-    size_t count = 0;
-    uint64_t *names = malloc((size_t)anchors.len + 8);
-    so_read_lock(blocks.arena);
-    for (Py_ssize_t at = 0; names && at + 8 <= anchors.len; at += 8)
-        count += so_hint(&blocks, so_load((uint8_t *)anchors.buf + at), names + count);
-    so_unlock(blocks.arena);
-    PyBuffer_Release(&anchors);
-    PyObject *list = names ? list_of(names, count) : PyErr_NoMemory();
-    free(names);
-    return list;
-}
-
-static FUNCTION(successor) {
-    so_blocks blocks;
-    unsigned long long name;
-    uint64_t next;
-    if (!PyArg_ParseTuple(args, "O&K", read_blocks, &blocks, &name))
-        return NULL;
-    so_read_lock(blocks.arena);
-    bool known = so_successor(&blocks, name, &next);
-    so_unlock(blocks.arena);
-    return known ? PyLong_FromUnsignedLongLong(next) : Py_NewRef(Py_None);
-}
-
-static FUNCTION(follow) {
-    so_blocks blocks;
-    unsigned long long previous;
-    PyObject *names;
-    if (!PyArg_ParseTuple(args, "O&KO!", read_blocks, &blocks, &previous, &PyList_Type, &names))
-        return NULL;
-    PyObject *news = PyList_New(0);
-    for (Py_ssize_t i = 0; news && i < PyList_Size(names); i++) {
-        uint64_t name;
-        if (!read_name(PyList_GetItem(names, i), &name)) {
-            Py_CLEAR(news);
-            break;
-        }
-        so_write_lock(blocks.arena);
-        bool is_news = so_follow(&blocks, previous, name);
-        so_unlock(blocks.arena);
-        if (is_news)
-            append(&news, Py_BuildValue("KK", previous, (unsigned long long)name));
-        previous = name;
-    }
-    return news;
-}
-
 PyMethodDef arena_methods[] = {
     {"new_arena", new_arena, METH_VARARGS, NULL},
     {"arena_counts", arena_counts, METH_VARARGS, NULL},
@@ -287,9 +222,5 @@ PyMethodDef arena_methods[] = {
     {"let_pass", let_pass, METH_VARARGS, NULL},
     {"take_sightings", take_sightings, METH_VARARGS, NULL},
     {"block_names", block_names, METH_VARARGS, NULL},
-    {"put_hints", put_hints, METH_VARARGS, NULL},
-    {"get_hints", get_hints, METH_VARARGS, NULL},
-    {"successor", successor, METH_VARARGS, NULL},
-    {"follow", follow, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

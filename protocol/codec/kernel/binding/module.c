@@ -1,21 +1,30 @@
 /* The module, and the functions that need no arena. */
 #include "binding.h"
 
-/* A tuple of bytes cannot change while the GIL is away. Returns the count, or -1 with an error. */
-static Py_ssize_t read_sources(PyObject *tuple, so_span *sources) {
-    Py_ssize_t count = PyTuple_Size(tuple);
-    if (count > SO_MAX_SOURCES)
-        return refuse("too many sources"), -1;
-    for (Py_ssize_t i = 0; i < count; i++) {
-        char *bytes;
-        Py_ssize_t size;
-        if (PyBytes_AsStringAndSize(PyTuple_GetItem(tuple, i), &bytes, &size) < 0)
-            return -1;
-        if (size > SO_MAX_BLOCK)
-            return refuse("a source is larger than a block"), -1;
-        sources[i] = (so_span){(const uint8_t *)bytes, (size_t)size};
+typedef struct {
+    size_t count;
+    Py_buffer buffers[SO_MAX_SOURCES];
+    so_span spans[SO_MAX_SOURCES];
+} sources;
+
+/* Whether or not it succeeds, the caller releases them. */
+static bool hold_sources(PyObject *tuple, sources *held) {
+    held->count = 0;
+    if (PyTuple_Size(tuple) > SO_MAX_SOURCES)
+        return refuse("too many sources");
+    for (Py_ssize_t i = 0; i < PyTuple_Size(tuple); i++) {
+        if (PyObject_GetBuffer(PyTuple_GetItem(tuple, i), held->buffers + i, PyBUF_SIMPLE) < 0)
+            return false;
+        held->spans[held->count++] = span_of(held->buffers + i);
+        if (held->spans[i].size > SO_MAX_BLOCK)
+            return refuse("a source is larger than a block");
     }
-    return count;
+    return true;
+}
+
+static void release_sources(sources *held) {
+    while (held->count)
+        PyBuffer_Release(held->buffers + --held->count);
 }
 
 static FUNCTION(scan) {
@@ -31,16 +40,12 @@ static FUNCTION(scan) {
     return Py_BuildValue("ny#", (Py_ssize_t)out.cut, out.anchors, (Py_ssize_t)out.anchor_count * 8);
 }
 
-static PyObject *match_spans(so_span target, PyObject *tuple, Py_ssize_t offset) {
-    so_span sources[SO_MAX_SOURCES];
-    Py_ssize_t count = read_sources(tuple, sources);
-    if (count < 0)
-        return NULL;
+static PyObject *match_spans(so_span target, const sources *from, Py_ssize_t offset) {
     if (target.size > SO_MAX_BLOCK || offset < 0 || offset > SO_MAX_SOURCES * SO_MAX_BLOCK)
         return refuse("the target or offset is too large");
     so_delta out;
     bool done;
-    WITHOUT_GIL(target.size, done = so_match(target, sources, (size_t)count, (size_t)offset, &out));
+    WITHOUT_GIL(target.size, done = so_match(target, from->spans, from->count, (size_t)offset, &out));
     if (!done)
         return PyErr_NoMemory();
     PyObject *result = Py_BuildValue(
@@ -53,11 +58,13 @@ static PyObject *match_spans(so_span target, PyObject *tuple, Py_ssize_t offset)
 
 static FUNCTION(match) {
     Py_buffer target;
-    PyObject *sources;
+    PyObject *tuple;
+    sources held;
     Py_ssize_t offset;
-    if (!PyArg_ParseTuple(args, "y*O!n", &target, &PyTuple_Type, &sources, &offset))
+    if (!PyArg_ParseTuple(args, "y*O!n", &target, &PyTuple_Type, &tuple, &offset))
         return NULL;
-    PyObject *result = match_spans(span_of(&target), sources, offset);
+    PyObject *result = hold_sources(tuple, &held) ? match_spans(span_of(&target), &held, offset) : NULL;
+    release_sources(&held);
     PyBuffer_Release(&target);
     return result;
 }
@@ -74,19 +81,15 @@ static FUNCTION(measure) {
     return Py_BuildValue("nn", (Py_ssize_t)size, (Py_ssize_t)literals);
 }
 
-static PyObject *patch_spans(so_span ops, so_span literals, PyObject *tuple) {
-    so_span sources[SO_MAX_SOURCES];
-    Py_ssize_t count = read_sources(tuple, sources);
+static PyObject *patch_spans(so_span ops, so_span literals, const sources *from) {
     size_t size, literals_size;
-    if (count < 0)
-        return NULL;
     if (!so_measure(ops, &size, &literals_size))
         return refuse("malformed delta");
     PyObject *result = PyBytes_FromStringAndSize(NULL, (Py_ssize_t)size);
     if (!result)
         return NULL;
     /* Copying a block takes less time than handing the GIL over. */
-    if (so_patch(ops, literals, sources, (size_t)count, (uint8_t *)PyBytes_AsString(result), size))
+    if (so_patch(ops, literals, from->spans, from->count, (uint8_t *)PyBytes_AsString(result), size))
         return result;
     Py_DECREF(result);
     return refuse("the delta does not fit its sources");
@@ -94,10 +97,13 @@ static PyObject *patch_spans(so_span ops, so_span literals, PyObject *tuple) {
 
 static FUNCTION(patch) {
     Py_buffer ops, literals;
-    PyObject *sources;
-    if (!PyArg_ParseTuple(args, "y*y*O!", &ops, &literals, &PyTuple_Type, &sources))
+    PyObject *tuple;
+    sources held;
+    if (!PyArg_ParseTuple(args, "y*y*O!", &ops, &literals, &PyTuple_Type, &tuple))
         return NULL;
-    PyObject *result = patch_spans(span_of(&ops), span_of(&literals), sources);
+    PyObject *result =
+        hold_sources(tuple, &held) ? patch_spans(span_of(&ops), span_of(&literals), &held) : NULL;
+    release_sources(&held);
     PyBuffer_Release(&ops);
     PyBuffer_Release(&literals);
     return result;
@@ -154,7 +160,9 @@ static struct PyModuleDef definition = {
 PyMODINIT_FUNC PyInit__native(void) {
     PyObject *module = PyModule_Create(&definition);
     if (module && (PyModule_AddFunctions(module, arena_methods) < 0 ||
+                   PyModule_AddFunctions(module, hint_methods) < 0 ||
                    PyModule_AddFunctions(module, frame_methods) < 0 ||
+                   PyModule_AddFunctions(module, record_methods) < 0 ||
                    PyModule_AddFunctions(module, deflate_methods) < 0 ||
                    PyModule_AddFunctions(module, signature_methods) < 0))
         Py_CLEAR(module);
