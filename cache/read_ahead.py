@@ -22,7 +22,6 @@ from dataclasses import dataclass, field
 from itertools import chain, islice
 from typing import Protocol
 
-from ..protocol.buffers import Bytes
 from ..protocol.codec.block import Block, Want
 from .store import Found
 from .tasks import Tasks
@@ -73,6 +72,8 @@ class _Stretch:
     """Names in order, from which the next guess is yet to be made."""
     since: float = field(default_factory=time.monotonic)
     wanted: int = 0
+    cost: int = 0
+    """Of each name that it holds, on average."""
 
 
 @dataclass(slots=True)
@@ -247,23 +248,27 @@ class ReadAhead:
 
     def _hold(self, ahead: _Ahead, stretch: _Stretch, lacked: list[int]) -> None:
         found, held = stretch.found, ahead.held
-        self._note_sizes(found)
+        size = self._note_sizes(found)
         # An empty one may be on its way to the store, behind its pointer.
         found.records = {name: it for name, it in found.records.items() if it[0]}
         self._release(ahead, found.records)
         names = [*found.records, *[name for name in lacked if name not in held]]
         held |= dict.fromkeys(names, stretch)
-        self._size += HELD_COST * len(names) + _size_of(found.records.values())
+        stretch.cost = HELD_COST + size // (len(names) or 1)
+        self._size += stretch.cost * len(names)
 
     def _release(self, ahead: _Ahead, names: Iterable[int]) -> None:
-        held = ahead.held
-        records = [held.pop(it).found.records.pop(it, ()) for it in held.keys() & names]
-        self._size -= HELD_COST * len(records) + _size_of(records)
+        for name in ahead.held.keys() & names:
+            stretch = ahead.held.pop(name)
+            stretch.found.records.pop(name, None)
+            self._size -= stretch.cost
 
-    def _note_sizes(self, found: Found) -> None:
-        if found.records:
-            fitting = MOST_AT_ONCE * len(found.records) // (_size_of(found.records.values()) or 1)
+    def _note_sizes(self, found: Found) -> int:
+        """Returns the bytes of its records."""
+        if size := sum(map(len, chain.from_iterable(found.records.values()))):
+            fitting = MOST_AT_ONCE * len(found.records) // size
             self._at_once = min(max(fitting, IN_BULK), AT_ONCE)
+        return size
 
 
 def _note_being_read(ahead: _Ahead, names: list[int], read: asyncio.Task[None]) -> None:
@@ -274,10 +279,6 @@ def _note_being_read(ahead: _Ahead, names: list[int], read: asyncio.Task[None]) 
 
 def _note_read(ahead: _Ahead, read: asyncio.Task[None] | None) -> None:
     ahead.being_read = {name: it for name, it in ahead.being_read.items() if it is not read}
-
-
-def _size_of(records: Iterable[Iterable[Bytes]]) -> int:
-    return sum(map(len, chain.from_iterable(records)))
 
 
 def _longest_run(found: Found) -> list[int]:

@@ -17,7 +17,8 @@ MAX_ENTRIES = 512
 GATHER_SECONDS = 0.005
 """How long a small batch waits for company."""
 BULK, BULK_SECONDS = 256 << 10, 0.1
-"""One of this size is from a long stream, and waits longer. Much of a write's cost is fixed."""
+"""One of this size is from a long stream, and waits longer, since much of a write's cost is fixed.
+So does one with only hints."""
 
 OnLost = Callable[[str, int], None]
 """Hears of a block that will not reach the store: its namespace and its name."""
@@ -28,6 +29,10 @@ class Batch:
     changes: dict[str, Changes] = field(default_factory=lambda: defaultdict(Changes))
     size: int = 0
     entries: int = 0
+
+    @property
+    def has_only_hints(self) -> bool:
+        return not any(it.blocks or it.used or it.lost for it in self.changes.values())
 
 
 class WriteQueue:
@@ -97,7 +102,8 @@ class WriteQueue:
                 await self._stirred.wait()
             for least, seconds in ((0, GATHER_SECONDS), (BULK, BULK_SECONDS)):
                 is_filling = len(self._batches) == 1 and not self._is_awaited
-                if is_filling and self._open is not None and self._open.size >= least:
+                batch = self._open if is_filling else None
+                if batch is not None and (batch.size >= least or batch.has_only_hints):
                     self._stirred.clear()
                     with suppress(TimeoutError):
                         async with asyncio.timeout(seconds):

@@ -18,21 +18,25 @@ Parameters = zstandard.ZstdCompressionParameters
 COMPACT = Parameters.from_level(1, hash_log=12, min_match=7)
 """Level 1, with a table that fits the processor's nearest cache: a tenth faster, for 4% more room.
 Level 3 takes 40% longer than level 1, for 5% less."""
-MATCHES_ONLY = Parameters.from_level(-1, hash_log=12, min_match=7)
+QUICK = Parameters.from_level(-1, hash_log=12, min_match=7)
+"""It only finds repeats: a third faster to read than COMPACT, for a fifth more room."""
 FEW_MATCHES = Parameters.from_level(1, hash_log=8, min_match=7)
-"""Programs and text shrink mostly by their repeats, and numbers by their uneven bytes. Each of
-these two does one of those jobs."""
-PIECES_PER_TRIAL = 64
+"""Digits and the like shrink by their uneven bytes, and looking for repeats doubles the time."""
+WORTH_THE_MATCHES = 0.93
+FEWEST_FOR_A_TRIAL, MOST_FOR_A_TRIAL = 16, 64
+"""Pieces that one of them stands for."""
 
 
-def compress_quickly(pieces: Sequence[Bytes]) -> list[Bytes]:
-    """A quarter less time than COMPACT each way, for about 15% more room."""
+def compress_suitably(pieces: Sequence[Bytes], usual: Parameters) -> list[Bytes]:
+    """With `usual`, where a trial shows that its matches are worth their time."""
     compressed = []
-    for at in range(0, len(pieces), PIECES_PER_TRIAL):
-        some = pieces[at : at + PIECES_PER_TRIAL]
-        trial, choices = [some[len(some) // 2]], (MATCHES_ONLY, FEW_MATCHES)
-        sizes = [len(compress_each(trial, it)[0]) for it in choices]
-        compressed += compress_each(some, choices[sizes.index(min(sizes))])
+    for at in range(0, len(pieces), MOST_FOR_A_TRIAL):
+        some, parameters = pieces[at : at + MOST_FOR_A_TRIAL], COMPACT
+        if len(some) >= FEWEST_FOR_A_TRIAL:
+            trial = [some[len(some) // 2]]
+            matched, plain = (len(compress_each(trial, it)[0]) for it in (usual, FEW_MATCHES))
+            parameters = usual if matched < WORTH_THE_MATCHES * plain else FEW_MATCHES
+        compressed += compress_each(some, parameters)
     return compressed
 
 

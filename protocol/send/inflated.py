@@ -9,7 +9,7 @@ deflate data that the peer lacks goes through two steps:
    describes the deflate data, and the two replace the frame's own steps and literals.
 
 `codec/deflate/policy.py` says which of this work is worth its time, and risk.py whether the stream
-can afford to find that the peer has lost those bytes after all. members.py sees the other frames.
+can afford to find that the peer has lost those bytes after all. member_place.py sees the rest.
 """
 
 from collections.abc import Set
@@ -41,7 +41,7 @@ from ..wire.unpacking import Layout, Model
 from .frame_size import FIRST_SIZE
 from .inner_form import InnerForm
 from .matching import Matcher
-from .members import MemberPlace
+from .member_place import MemberPlace
 from .outgoing import HeldFrame
 from .pending import PendingBytes
 from .repair import are_inner

@@ -228,7 +228,8 @@ def test_any_damage_to_a_record_costs_that_block_alone(features, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["words", "digits"])
-def test_the_quick_compressor_suits_its_method_to_the_data(kind):
+@pytest.mark.parametrize(("usual", "most"), [("COMPACT", 1.08), ("QUICK", 1.25)])
+def test_a_quicker_compressor_is_used_only_where_it_takes_little_more_room(kind, usual, most):
     rng = random.Random(1)
     words = [rng.randbytes(12) for _ in range(200)]
     make = {
@@ -236,6 +237,7 @@ def test_the_quick_compressor_suits_its_method_to_the_data(kind):
         "digits": lambda: rng.randbytes(15_000).hex().encode(),
     }[kind]
     pieces = [make() for _ in range(100)]
-    quick, compact = zstd_batches.compress_quickly(pieces), zstd_batches.compress_each(pieces)
-    assert sum(map(len, quick)) < 1.2 * sum(map(len, compact))
+    quick = zstd_batches.compress_suitably(pieces, getattr(zstd_batches, usual))
+    compact = zstd_batches.compress_each(pieces)
+    assert sum(map(len, quick)) < most * sum(map(len, compact))
     assert zstd_batches.expand_each(quick, [*map(len, pieces)]) == pieces
