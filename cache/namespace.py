@@ -24,7 +24,7 @@ HINTED = 32
 """Records of a guess: about one frame's."""
 WORTH_SHARING = 7 / 8
 """New blocks that make up this much of their frame are not copied on their way to the store."""
-SPARE_SHARE = 4
+SPARE_SHARE = 3
 """One part in this many of memory may take blocks that are yet to be wanted."""
 
 
@@ -63,7 +63,7 @@ class Namespace(MemoryBlocks):
 class StoredNamespace(Namespace):
     def __init__(self, memory: MemoryCache, space: str, store: GuardedStore) -> None:
         super().__init__(memory, space, store.admission)
-        self.spare_blocks = memory.size // SPARE_SHARE // USUAL_BLOCK
+        self.spare = memory.size // SPARE_SHARE
         self._key = space
         self._store = store
         self._runs = SuccessorRuns(partial(kernel.successor, self._timeless))

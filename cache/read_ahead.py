@@ -17,12 +17,14 @@ the next stretch is guessed. The frames that follow then need nothing from here.
 
 import asyncio
 import time
+from bisect import bisect_right
 from collections.abc import Awaitable, Callable, Collection, Coroutine, Iterable, Set
 from dataclasses import dataclass, field
-from itertools import chain, islice
+from itertools import accumulate, chain, islice
 from typing import Protocol
 
 from ..protocol.codec.block import Block, Want
+from .record import size_in
 from .store import Found
 from .tasks import Tasks
 
@@ -33,7 +35,7 @@ AT_ONCE = 128
 MOST_AT_ONCE = 3 << 20
 """Bytes of records, if that is fewer."""
 WORTH_A_READ = 40
-"""Fewer announced names than this wait for the next frame's, or until one of them is wanted."""
+"""Fewer announced names than this wait for more, or until one of them is wanted."""
 MAX_ANNOUNCED = 2048
 """For each peer."""
 MAX_RUNNING = 3
@@ -50,8 +52,8 @@ Following = Callable[[str, list[int], int], Awaitable[list[int]]]
 class Memory(Protocol):
     """One namespace of it."""
 
-    spare_blocks: int
-    """How many it can take at once that are yet to be wanted."""
+    spare: int
+    """The bytes of blocks that it can take at once, which are yet to be wanted."""
 
     def absent(self, names: list[int]) -> list[int]: ...
 
@@ -72,6 +74,7 @@ class _Stretch:
     """Names in order, from which the next guess is yet to be made."""
     since: float = field(default_factory=time.monotonic)
     wanted: int = 0
+    """Blocks, since any were last loaded ahead."""
     cost: int = 0
     """Of each name that it holds, on average."""
 
@@ -89,7 +92,13 @@ class _Ahead:
     being_read: dict[int, asyncio.Task[None]] = field(default_factory=dict)
     reading: asyncio.Task[None] | None = None
     guessing: asyncio.Task[None] | None = None
+    fetches: int = 0
+    """That are under way."""
     used_at: float = 0.0
+
+    @property
+    def is_idle(self) -> bool:
+        return not (self.held or self.reading or self.guessing or self.fetches)
 
     @property
     def has_guess(self) -> bool:
@@ -121,6 +130,14 @@ class ReadAhead:
     async def fetch(self, space: str, want: Want, memory: Memory) -> dict[int, Block]:
         """Loads what is wanted into memory, and returns the wanted blocks that exist."""
         ahead = self._ahead_of(space, memory)
+        ahead.fetches += 1
+        try:
+            return await self._fetch(ahead, want)
+        finally:
+            ahead.fetches -= 1
+
+    async def _fetch(self, ahead: _Ahead, want: Want) -> dict[int, Block]:
+        space, memory = ahead.space, ahead.memory
         await self._catch_up(ahead, want.blocks)
         found, unasked = self._take(ahead, want.blocks)
         self._read_announced(ahead, WORTH_A_READ)
@@ -130,7 +147,8 @@ class ReadAhead:
             memory.take_hints(asked)
             if len(asked.records) >= IN_BULK:
                 self._note_sizes(asked)
-                self._guess(ahead, _longest_run(asked))
+                run = _longest_run(asked)
+                self._guess(ahead, [*(asked.records.keys() - run), *run])
             found = asked.before(found)
         if want.ends_open and not found.errors:
             lacked = [name for name in want.blocks[-1:] if name not in found.ages]
@@ -148,13 +166,15 @@ class ReadAhead:
         if (ahead := self._peers.get(space)) is not None:
             for name in ahead.being_read.keys() & names:
                 del ahead.being_read[name]
+            for name in ahead.announced.keys() & names:
+                del ahead.announced[name]
             self._release(ahead, names)
 
     def expire(self) -> None:
         oldest = time.monotonic() - HELD_SECONDS
         for space, ahead in list(self._peers.items()):
             self._release(ahead, [name for name, it in ahead.held.items() if it.since < oldest])
-            if ahead.used_at < oldest and not (ahead.held or ahead.reading or ahead.guessing):
+            if ahead.used_at < oldest and ahead.is_idle:
                 del self._peers[space]
 
     def _ahead_of(self, space: str, memory: Memory) -> _Ahead:
@@ -186,15 +206,19 @@ class ReadAhead:
             else:
                 lacked.append(name)
         self._release(ahead, lacked)
-        found, spare, wanted = Found(), ahead.memory.spare_blocks, {}
+        found, spare, wanted = Found(), ahead.memory.spare, {}
         for stretch, some in touched.items():
             records = stretch.found.records
             wanted.update({name: records[name] for name in some})
             found.ages |= stretch.found.ages
             stretch.wanted += len(some)
             if stretch.wanted >= IN_BULK:
-                found.records.update(islice(records.items(), spare - len(found.records)))
-                if stretch.run and self._guess(ahead, stretch.run):
+                stretch.wanted = 0
+                totals = [0, *accumulate([size_in(own) for own, _ in records.values()])]
+                fitting = bisect_right(totals, spare) - 1
+                found.records.update(islice(records.items(), fitting))
+                spare -= totals[fitting]
+                if stretch.run and self._guess(ahead, stretch.run, IN_BULK - 1):
                     stretch.run = []
         for name in wanted:
             found.records.pop(name, None)
@@ -219,7 +243,8 @@ class ReadAhead:
             found = await self._read(ahead.space, Want(names, [], b""))
             ahead.memory.take_hints(found)
             # One that has been written meanwhile has left `being_read`.
-            lacked = [it for it in names if it not in found.ages and it in ahead.being_read]
+            unchanged = [it for it in names if ahead.being_read.get(it) is ahead.reading]
+            lacked = [it for it in unchanged if it not in found.ages]
             run = _longest_run(found) if found.records and not ahead.has_guess else []
             stretch = _Stretch(found, run if len(run) >= IN_BULK else [])
             self._hold(ahead, stretch, [] if found.errors else lacked)
@@ -227,13 +252,16 @@ class ReadAhead:
             _note_read(ahead, ahead.reading)
             ahead.reading = None
 
-    def _guess(self, ahead: _Ahead, run: list[int]) -> bool:
-        """Reads what came after `run`, unless too much is under way."""
+    def _guess(self, ahead: _Ahead, run: list[int], head_start: int = 0) -> bool:
+        """Reads what came after `run`, unless too much is under way.
+
+        Once one guess has been right, the next has a `head_start`: so many blocks count as wanted.
+        """
         if starts := not ahead.guessing and self._has_room:
-            ahead.guessing = self._start(self._hold_following(ahead, run))
+            ahead.guessing = self._start(self._hold_following(ahead, run, head_start))
         return starts
 
-    async def _hold_following(self, ahead: _Ahead, run: list[int]) -> None:
+    async def _hold_following(self, ahead: _Ahead, run: list[int], head_start: int) -> None:
         try:
             following = await self._following(ahead.space, run, self._at_once)
             if names := ahead.memory.absent(ahead.unasked(dict.fromkeys(following))):
@@ -241,7 +269,8 @@ class ReadAhead:
                 _note_being_read(ahead, names, ahead.guessing)
                 found = await self._read(ahead.space, Want(names, [], b""))
                 ahead.memory.take_hints(found, is_guess=True)
-                self._hold(ahead, _Stretch(found, run[-AT_ONCE:] + following), [])
+                stretch = _Stretch(found, run[-AT_ONCE:] + following, wanted=head_start)
+                self._hold(ahead, stretch, [])
         finally:
             _note_read(ahead, ahead.guessing)
             ahead.guessing = None

@@ -110,6 +110,11 @@ def name_in(record: Bytes) -> int:
     return int.from_bytes(record[:8], "little")
 
 
+def size_in(record: Bytes) -> int:
+    """Of its block."""
+    return int.from_bytes(record[8:12], "little")
+
+
 def anchors_in(records: list[Bytes]) -> list[bytes]:
     return kernel.parse_records(records)[0]
 

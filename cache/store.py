@@ -146,7 +146,7 @@ class Store(Protocol):
     async def read(self, space: str, want: Want) -> Found: ...
 
     async def following(self, space: str, run: list[int], count: int) -> list[int]:
-        """Up to `count` blocks that came after this run of blocks."""
+        """Up to `count` blocks that came after the last of `run`, which the others lead up to."""
 
     async def write(self, batch: dict[str, Changes]) -> Written: ...
 

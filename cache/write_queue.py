@@ -69,6 +69,8 @@ class WriteQueue:
     def put(self, space: str, new: Changes) -> None:
         """A successor joins its block if that is still waiting, as a store keeps the two as one."""
         successors = dict(new.successors)
+        if self._open is not None and (new.blocks or new.lost) and self._open.has_only_hints:
+            self._stirred.set()  # It was to wait for longer than these may.
         for name in new.lost:
             if batch := self._reserve(ENTRY_SIZE):
                 batch.changes[space].lost.add(name)

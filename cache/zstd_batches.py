@@ -28,7 +28,7 @@ FEWEST_FOR_A_TRIAL, MOST_FOR_A_TRIAL = 16, 64
 
 
 def compress_suitably(pieces: Sequence[Bytes], usual: Parameters) -> list[Bytes]:
-    """With `usual`, where a trial shows that its matches are worth their time."""
+    """With `usual` or FEW_MATCHES, as a trial decides. Too few pieces for one get COMPACT."""
     compressed = []
     for at in range(0, len(pieces), MOST_FOR_A_TRIAL):
         some, parameters = pieces[at : at + MOST_FOR_A_TRIAL], COMPACT

@@ -312,7 +312,7 @@ class Contents:
         try:
             self._old = self._old or Format1(self._folder.format_1, self.limits.log_size)
             return ask(self._old)
-        except (sqlite3.Error, TypeError, ValueError) as error:
+        except (sqlite3.Error, TypeError, ValueError, OverflowError) as error:
             if not self._folder.format_1.exists():
                 self._close_old()
                 return None

@@ -22,6 +22,8 @@ NO_SHARE = 1 << 16
 FEWEST_ASKED, ASKED_ONE_IN = 6, 3
 # The successors of what the anchors find fill the gaps.
 FETCH_DEPTH = 8
+# Each step is a round trip, so the search ends once this many have covered nothing more.
+PATIENCE = 3
 # For one frame. More could push each other out of a small memory.
 MAX_FETCHED = 128
 
@@ -79,9 +81,12 @@ def _neighbours(
 
     Each block that is loaded brings all its anchors. This goes on until they cover the segments.
     """
-    seen, room = set[int](), MAX_FETCHED
+    seen, room, uncovered = set[int](), MAX_FETCHED, []
     for depth in range(min(len(anchors) + 2, FETCH_DEPTH)):
         hinted, anchors = kernel.similar(space, anchors)
+        uncovered.append(len(anchors))
+        if depth >= PATIENCE and uncovered[depth - PATIENCE] == len(anchors):
+            return
         similar = list(hinted - seen)
         leads = before + similar if anchors or not depth else similar
         after = kernel.successors(space, leads)

@@ -3,6 +3,7 @@
 from functools import partial
 from itertools import chain
 
+from ..codec import kernel
 from ..codec.compression import may_shrink
 from ..codec.encoder import Cut, Encoder, Matched, as_it_is
 from ..job_group import QUICK, JobGroup, Stopwatch
@@ -13,6 +14,8 @@ from .sending import Sending
 
 SIGNED_COST = 8
 """Of rolling over a literal byte, in search of the pieces that the peer has signed."""
+COMPARED_AT_ONCE = 16
+"""Bytes of a known block that cost as much as one of any other."""
 
 
 class Matcher:
@@ -44,8 +47,10 @@ class Matcher:
                 if (first := next(wants, None)) or blocks.congested:
                     yield from fetching.take(size)
                     yield Fetch(blocks, chain([first] if first else [], wants))
-            match = partial(encoder.match, blocks.space(), cut, index, most_literals, withheld)
-            return (yield from jobs.change_cache(size, match, stopwatch, self._sending.matching))
+            space = blocks.space()
+            match = partial(encoder.match, space, cut, index, most_literals, withheld)
+            cost = size if size <= QUICK else _cost_of_matching(space, cut)
+            return (yield from jobs.change_cache(cost, match, stopwatch, self._sending.matching))
 
     def improve(self, matched: Matched, offer: OfferResult | None, compress: bool) -> Steps[None]:
         """Use the blocks that only the peer has, and see if the rest is worth compressing."""
@@ -54,3 +59,10 @@ class Matcher:
             improve = partial(offer.improve, matched)
             yield from self._jobs.compute(SIGNED_COST * draft.literal_size, improve)
         draft.compressible = compress and may_shrink(draft.literals, draft.literal_size)
+
+
+def _cost_of_matching(space: kernel.Space, cut: Cut) -> int:
+    """A repeat is only compared, which takes less time than handing it to a worker."""
+    absent = set(kernel.lacking(space, [it.name for it in cut.segments], False))
+    unknown = sum([len(it.data) for it in cut.segments if it.name in absent])
+    return unknown + (cut.size - unknown) // COMPARED_AT_ONCE

@@ -221,7 +221,7 @@ def _cache_metrics(site: Observed) -> Iterator[Metric]:
             "needed",
             "About the capacity that a tier which is too small needs; else 0.",
         ),
-        (_counter, "hits", "hits", "Look-ups that found their block."),
+        (_counter, "hits", "hits", "Blocks that were found in this tier."),
         (_counter, "misses", "misses", "Look-ups that did not find their block."),
         (_counter, "evictions", "evictions", "Entries dropped to make room."),
         (_counter, "errors", "errors", "Failed cache operations."),

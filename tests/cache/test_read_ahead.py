@@ -78,16 +78,33 @@ async def test_one_frame_brings_the_next_ones_blocks_into_memory(cache, asked):
     assert min(map(len, asked[1:])) > 50
 
 
-async def test_a_small_memory_is_not_flooded_with_blocks_that_are_yet_to_be_wanted(url):
+@pytest.mark.parametrize("size", [32 << 10, 128 << 10])
+async def test_blocks_that_are_yet_to_be_wanted_take_only_part_of_a_small_memory(url, size):
+    blocks = make_blocks(200, size=size)
     async with running(url) as cache:
-        await put(cache, BLOCKS)
+        await put(cache, blocks)
     async with running(url, size=4 * MIB) as cache:
         namespace = cache.namespace(PEER, "", "branch")
-        await count_sources(namespace, BLOCKS[:20])
+        await count_sources(namespace, blocks[:8])
         await idle(cache)
-        await count_sources(namespace, BLOCKS[20:30])
-        assert not namespace.lacks([block.name for block in BLOCKS[:50]])
-        assert namespace.peek(BLOCKS[60].name) is None
+        await count_sources(namespace, blocks[8:16])
+        unwanted = [block.name for block in blocks[16:]]
+        assert 0 < (len(unwanted) - len(namespace.lacks(unwanted))) * size <= 4 * MIB // 3
+
+
+async def test_a_read_that_outlasts_all_that_is_held_leaves_nothing_counted(cache, monkeypatch):
+    store, reads = cache._store._store, cache._store.reads
+
+    async def read(space, want, real=store.read):
+        reads.expire()
+        return await real(space, want)
+
+    monkeypatch.setattr(read_ahead, "HELD_SECONDS", -1)
+    monkeypatch.setattr(store, "read", read)
+    assert await count_sources(cache.namespace(PEER, "", "branch"), BLOCKS[:40]) == 40
+    await idle(cache)
+    reads.expire()
+    assert (reads._size, reads._peers) == (0, {})
 
 
 async def test_a_small_file_starts_no_read_ahead(cache, asked):
