@@ -30,16 +30,16 @@ from .tasks import Tasks
 
 IN_BULK = 8
 """This many blocks that are found together are taken to be part of a long stream."""
-AT_ONCE = 128
+AT_ONCE = 256
 """Blocks in one read."""
-MOST_AT_ONCE = 3 << 20
+MOST_AT_ONCE = 4 << 20
 """Bytes of records, if that is fewer."""
-WORTH_A_READ = 40
+WORTH_A_READ = 64
 """Fewer announced names than this wait for more, or until one of them is wanted."""
 MAX_ANNOUNCED = 2048
 """For each peer."""
 MAX_RUNNING = 3
-MAX_HELD = 8 << 20
+MAX_HELD = 10 << 20
 """No read starts while this much is waiting to be wanted."""
 HELD_COST = 8 << 10
 """What each answer counts for beside its bytes, so that few are held however small they are."""

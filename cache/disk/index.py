@@ -15,6 +15,7 @@ from typing import NamedTuple
 from uuid import UUID
 
 from msgspec import Struct
+from msgspec.json import Decoder
 
 from ..store import Holding, Peer, together
 from .database import EACH_LISTED, LISTED, MASK, Database, all_signed, listed, signed
@@ -59,6 +60,7 @@ CLOCK_SLACK = 1_000_000
 BULK_HINTS, MAX_GATHERED = 256, 8192
 
 _IN_A_PACK = "pack IN (SELECT id FROM packs)"
+_WITH_ITS_PACK = "CROSS JOIN packs ON packs.id = pack"
 _OF_A_PEER = "peer IN (SELECT id FROM peers WHERE space NOT NULL)"
 
 
@@ -66,16 +68,25 @@ def now() -> int:
     return time.time_ns() // 1000
 
 
-class Row(Struct, gc=False):
+class Row(Struct, array_like=True, gc=False):
     """One peer's right to one record."""
 
     name: int
     peer: int
     place: Place
     size: int
-    successor: int | None
+    successor: int
+    """0 if it has none."""
     used: int = 0
-    """When its pack last was. Only `find` gives it."""
+    """When its pack last was. It is read, and never written."""
+
+
+_ROWS = Decoder(list[Row])
+_AS_ROW = (
+    "printf('[%u,%d,[%d,%d,%d],%d,%u,%d]',"
+    " name, peer, pack, start, length, blocks.size, next, used)"
+)
+"""A `Row` in JSON. So no Python runs for each one, and a value of the wrong type becomes 0."""
 
 
 class Pack(NamedTuple):
@@ -187,17 +198,8 @@ class Index(Database):
     def find(self, peer: int, names: Collection[int]) -> dict[int, Row]:
         if not names:
             return {}
-        rows = self.numbers(
-            "name, pack, start, length, blocks.size, next, used",
-            f"{EACH_LISTED} blocks ON name = listed.value AND peer = ?"
-            " CROSS JOIN packs ON packs.id = pack",
-            *(listed(names), peer),
-        )
-        found = [
-            Row(name & MASK, peer, Place(pack, start, length), size, after and after & MASK, used)
-            for name, pack, start, length, size, after, used in rows
-        ]
-        return {row.name: row for row in found}
+        source = f"{EACH_LISTED} blocks ON name = listed.value AND peer = ? {_WITH_ITS_PACK}"
+        return {row.name: row for row in self._rows(source, listed(names), peer)}
 
     def places(self, names: Iterable[int]) -> list[tuple[int, Place]]:
         """Of any peer's records with these names."""
@@ -210,22 +212,15 @@ class Index(Database):
         return [(name & MASK, Place(*place)) for name, *place in rows]
 
     def rows_in(self, pack: int, names: Iterable[int]) -> list[Row]:
-        rows = self.numbers(
-            "name, peer, start, length, size, next",
-            f"blocks WHERE name IN {LISTED} AND pack = ? AND {_OF_A_PEER}",
-            *(listed(names), pack),
-        )
-        return [
-            Row(name & MASK, peer, Place(pack, start, length), size, after and after & MASK)
-            for name, peer, start, length, size, after in rows
-        ]
+        source = f"blocks {_WITH_ITS_PACK} WHERE name IN {LISTED} AND pack = ? AND {_OF_A_PEER}"
+        return self._rows(source, listed(names), pack)
 
     def put_rows(self, rows: list[Row]) -> None:
         names = all_signed([row.name for row in rows])
-        successors = all_signed([row.successor or 0 for row in rows])
+        successors = all_signed([row.successor for row in rows])
         values = []
         for row, name, successor in zip(rows, names, successors, strict=True):
-            at, after = row.place, row.successor and successor
+            at, after = row.place, successor or None
             values.append((name, row.peer, at.pack, at.start, at.length, row.size, after))
         self.insert("blocks", values)
         self.insert("owners", list({(row.place.pack, row.peer) for row in rows}))
@@ -374,6 +369,10 @@ class Index(Database):
     def recount(self) -> None:
         total = "(SELECT coalesce(sum(size), 0) FROM packs)"
         self.change(f"UPDATE site SET packed = {total} WHERE packed IS NOT {total}")
+
+    def _rows(self, source: str, *values: object) -> list[Row]:
+        rows = self.one(f"SELECT group_concat({_AS_ROW}) FROM {source}", *values)
+        return _ROWS.decode(f"[{rows or ''}]")
 
     def _pack(self, choice: str, *values: object) -> Pack | None:
         rows = self.rows(f"SELECT * FROM packs {choice} LIMIT 1", *values)

@@ -48,9 +48,7 @@ class PackedBlocks:
             return found
         rows, time = index.find(peer, {*want.blocks, *want.successors}), now()
         found.ages = {name: max(time - row.used, 0) / 1e6 for name, row in rows.items()}
-        found.successors = {
-            name: row.successor for name, row in rows.items() if row.successor is not None
-        }
+        found.successors = {name: row.successor for name, row in rows.items() if row.successor}
         if wanted := {name: rows[name] for name in want.blocks if name in rows}:
             found.records = self._stored(peer, wanted)
         anchors = worth_asking(want.anchors)
@@ -178,7 +176,7 @@ class PackedBlocks:
         index, successors, rows, placed, anchors = self._index, changes.successors, [], [], []
         for name, block in changes.all_blocks().items():
             old = own.get(name)
-            after = successors.get(name, old.successor if old else None)
+            after = successors.get(name, old.successor if old else 0)
             row = Row(name, peer, places[name], len(block.data), after)
             if old is None or old.place != row.place:
                 placed.append(row)

@@ -23,7 +23,7 @@ _PASSING = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 _IN_ORDER = attrgetter("pack", "start")
 
 
-class Place(Struct, frozen=True, gc=False):
+class Place(Struct, frozen=True, array_like=True, gc=False):
     """Where a record lies."""
 
     pack: int

@@ -148,7 +148,7 @@ async def test_a_read_that_fails_is_not_remembered_as_a_miss(cache, monkeypatch)
     async def refuse(space, want):
         raise StoreError("it has gone")
 
-    namespace, blocks = cache.namespace(PEER, "", "branch"), BLOCKS[:50]
+    namespace, blocks = cache.namespace(PEER, "", "branch"), BLOCKS[: read_ahead.WORTH_A_READ]
     with monkeypatch.context() as patched:
         patched.setattr(cache._store._store, "read", refuse)
         namespace.announce([block.name for block in blocks])
