@@ -165,6 +165,8 @@ class Site(Process):
 
         def at_rest():
             nonlocal over
+            if self.process.poll() == 0:  # It was already stopping.
+                return True
             over = {name: now for name, now in self._gauges(limits).items() if now > limits[name]}
             return not over
 
