@@ -56,7 +56,8 @@ class Breaker:
         self._slow_reads = 0
         self._rest_until = 0.0
         self._grace_until = time.monotonic() + GRACE_SECONDS
-        self._awaited = False
+        self.is_awaited = False
+        """The store has yet to answer for the first time. Writes wait for it meanwhile."""
 
     @asynccontextmanager
     async def guard(self, seconds: float) -> AsyncIterator[None]:
@@ -94,16 +95,17 @@ class Breaker:
         elif awaited:
             if self.readable:
                 log.info("waiting for the %s cache: %s", self._stats.tier, error)
-        elif self.readable or self._awaited:
+        elif self.readable or self.is_awaited:
             log.warning("the %s cache is down, going on from memory: %s", self._stats.tier, error)
-        self._awaited = awaited
+        self.is_awaited = awaited
         if not awaited:
             self._stats.errors += 1
             self._grace_until = 0.0
         self.readable = self.readable and full
         self.writable = self._stats.healthy = False
         self._stats.problem = str(error)
-        self._on_trip()
+        if not awaited:
+            self._on_trip()
 
     def passed(self, refusal: str) -> None:
         """The store answered a check, though it may have refused to write."""
@@ -116,7 +118,8 @@ class Breaker:
             self.readable = True
             self.fail(StoreFullError(refusal))
         elif not self.writable:
-            log.info("the %s cache works %s", self._stats.tier, "now" if self._awaited else "again")
+            when, self.is_awaited = "now" if self.is_awaited else "again", False
+            log.info("the %s cache works %s", self._stats.tier, when)
             self.readable = self.writable = self._stats.healthy = True
             self._stats.problem = ""
 

@@ -88,13 +88,13 @@ class GuardedStore:
     async def close(self) -> None:
         await self.reads.close()
         if self._tasks:
-            await self.writes.shrink_to(0, FLUSH_SECONDS)
+            await self.writes.shrink_to(0, FLUSH_SECONDS * self.breaker.writable)
             await self._tasks.close()
             if self.breaker.writable:
                 with suppress(StoreError):
                     await self._record_peers(self._store.read_timeout)
                     await self._save_lessons(self._store.read_timeout, after=0)
-        self.breaker.readable = self.breaker.writable = False
+        self.breaker.readable = self.breaker.writable = self.breaker.is_awaited = False
         self.writes.drop_all()
         self.threads.close()
         await self._store.close()
@@ -109,7 +109,7 @@ class GuardedStore:
             self._unrecorded.discard(oldest)
 
     def put(self, space: str, changes: Changes) -> None:
-        if self.breaker.writable:
+        if self.breaker.writable or self.breaker.is_awaited:
             self.reads.note_written(space, changes.blocks)
             self.writes.put(space, changes)
             return
@@ -156,6 +156,7 @@ class GuardedStore:
         while True:
             batch, written = await writes.next_batch(), False
             try:
+                await self._has_appeared()
                 async with self.breaker.guard(self._store.write_timeout):
                     plain, size, deltas, lost = await self._store.write(batch.changes)
                 written = True
@@ -171,6 +172,14 @@ class GuardedStore:
                 pass  # The breaker has counted and logged it.
             finally:
                 writes.release(batch, written=written)
+
+    async def _has_appeared(self) -> None:
+        """A store that starts along with the site should still get the first transfer.
+
+        The breaker gives it a minute. No stream waits meanwhile, and the queue drops its excess.
+        """
+        while self.breaker.is_awaited:
+            await asyncio.sleep(CHECK_SECONDS / 10)
 
     async def _watch(self) -> None:
         while True:

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import pytest
 
 from sendonce.cache import breaker
-from tests.cache.support import running, store_stats, until
+from tests.cache.support import PEER, add, count_stored, make_blocks, running, store_stats, until
 from tests.rig import HOST, free_port
 
 
@@ -31,6 +31,22 @@ async def test_a_late_redis_is_no_fault_but_its_first_outage_is(server, levels):
         server.kill()
         await until(lambda: stats.errors)
         assert levels() == ["INFO", "INFO", "WARNING"]
+
+
+async def test_what_crossed_before_redis_first_answered_is_stored_if_the_queue_holds_it(server):
+    server.kill()
+    blocks = make_blocks(300)
+    async with running(server.url, queue_size=8 << 20) as cache:
+        namespace, stats = cache.namespace(PEER, "", "branch"), store_stats(cache)
+        await until(lambda: stats.operations > 1)
+        for block in blocks:
+            add(namespace, block)
+            assert not namespace.congested
+        assert 0 < cache.queued <= 8 << 20
+        server.start()
+        await until(lambda: not cache.queued)
+        assert stats.errors == 0
+    assert await count_stored(server.url, blocks) == len(blocks) - stats.dropped_writes >= 250
 
 
 @pytest.mark.parametrize("url", ["redis://{}", "redis+sentinel://{}/main", "redis+cluster://{}"])
