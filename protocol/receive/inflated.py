@@ -29,6 +29,7 @@ from ..codec.kernel import CacheChanges
 from ..job_group import INFLATING, MODELLING, JobGroup, heavy
 from ..jobs import Steps
 from ..slots import Claim
+from ..wire.frame import inner_place, names_in
 from ..wire.hello import INNER_REPAIR
 from ..wire.limits import MAX_REPAIRS, MAX_SEGMENTS
 from ..wire.unpacking import Layout
@@ -122,9 +123,14 @@ class InflatedFrames:
 
     def _lacking(self, frame: IncomingFrame, own: Body, absent: dict[int, list[int]]) -> Rebuilt:
         names = [name for some in absent.values() for name in some]
-        may_ask = len(frame.inner_answers) < MOST_INNER_REPAIRS and 0 < len(absent) <= MAX_SEGMENTS
+        places, answers = set(absent), frame.inner_answers
+        if places and len(answers) == MOST_INNER_REPAIRS - 1:
+            # The cache has lost blocks since the last request, and could do so again. The whole
+            # frame would then cross after its plain bytes, so this request leaves nothing to it.
+            places |= _needing_blocks(own).difference(*[it.inner_places() for it in answers])
+        may_ask = len(answers) < MOST_INNER_REPAIRS and 0 < len(places) <= MAX_SEGMENTS
         if may_ask and INNER_REPAIR in self._context.features:
-            return Rebuilt(False, {place: [] for place in absent}, names)
+            return Rebuilt(False, {place: [] for place in places}, names)
         return _lacking_all(own, names)
 
     def _decode(
@@ -147,6 +153,15 @@ class InflatedFrames:
         last_plain = inner.learn(space, last_plain, inflated.plain, changes)
         last_tokens = inner.learn(space, last_tokens, inflated.tokens, changes)
         return (last_plain, last_tokens), inflated.members
+
+
+def _needing_blocks(own: Body) -> set[int]:
+    return {
+        inner_place(number, place)
+        for number, body in enumerate(own.inner)
+        for place, step in enumerate(body.steps)
+        if names_in(step)
+    }
 
 
 def _lacking_all(own: Body, names: list[int]) -> Rebuilt:

@@ -169,6 +169,7 @@ def test_writing_to_an_end_that_has_closed_fails(stream, order):
 def test_a_few_bytes_and_a_reset_that_are_read_together_both_arrive(stream, shared, order):
     first, second = stream[::order]
     site = [shared.near, shared.far][::order][0]
+    pass_on(first, second, b"!")  # Or the far site might still be dialling.
     with site.paused():
         first.sendall(b"error")
         reset(first)
