@@ -170,6 +170,11 @@ class Body:
     def packed_size(self) -> int:
         return len(self._literals)
 
+    def literals_of(self, place: int) -> slice:
+        """Where one step's lie among them all."""
+        is_last = place + 1 == len(self.starts)
+        return slice(self.starts[place], self.literal_size if is_last else self.starts[place + 1])
+
     def literals(self) -> memoryview:
         """All of them. `starts` says where each step's begin."""
         data, size = self._literals, self.literal_size

@@ -3,21 +3,18 @@
 from dataclasses import dataclass, field
 from itertools import groupby
 
-from ..buffers import Bytes
-from ..wire.frame import CLOSES, CONTINUES, UNCACHED, Step, frame_digest, names_in
+from ..wire.frame import CLOSES, CONTINUES, UNCACHED, frame_digest, names_in
 from ..wire.limits import MAX_BLOCK, MAX_FRAME
 from . import kernel
 from .block import Block, digest_of, name_of, names_of
 from .body import Body
 from .chunker import MIN_STORED
 from .incoming import IncomingFrame
-from .kernel import CacheChanges, Space
+from .kernel import CacheChanges, Received, Space
 
 # Sharing a body's bytes saves a copy, and keeps its head alive. A short one's head would be most of
 # what the frame is charged.
 SHARED_ABOVE = 32 << 10
-
-_NewBlock = tuple[int, Bytes, bytes | None]
 
 
 class Decoder:
@@ -132,12 +129,11 @@ class Rebuilder:
         for place, end in self._runs_to_do(body):
             restored = None
             while place < end and frame.size <= MAX_FRAME:
-                steps = body.steps[place:end]
-                if done := self._rebuild(place, steps, literals[body.starts[place] :], share):
+                if done := self._rebuild(body, literals, place, end, share):
                     place += done
                     continue
                 # With none absent, our block of that name is shorter than the peer's.
-                absent = kernel.lacking(self._space, names_in(steps[0]), True)
+                absent = kernel.lacking(self._space, names_in(body.steps[place]), True)
                 if absent and restored != place and self._found.keys() >= set(absent):
                     restored = place
                     for block in map(self._found.__getitem__, absent):
@@ -154,11 +150,11 @@ class Rebuilder:
         runs = [list(places) for to_do, places in groups if to_do]
         return [(places[0], places[-1] + 1) for places in runs]
 
-    def _rebuild(self, first: int, steps: list[Step], literals: memoryview, share: bool) -> int:
+    def _rebuild(self, body: Body, literals: memoryview, first: int, end: int, share: bool) -> int:
         """The first of these steps, as far as they go. Returns how many."""
-        frame, space = self._frame, self._space
+        frame, space, steps = self._frame, self._space, body.steps[first:end]
         pieces, known, by_reference, by_delta, stale = kernel.rebuild(
-            space, steps, literals, MAX_FRAME - frame.size, share
+            space, steps, literals[body.starts[first] :], MAX_FRAME - frame.size, share
         )
         if stale:
             self._changes.append(CacheChanges(stale=stale))
@@ -171,7 +167,7 @@ class Rebuilder:
             ]:
                 for name in rotten:
                     kernel.remove_block(space, name)
-                return self._rebuild(first, steps, literals, share)
+                return self._rebuild(body, literals, first, end, share)
         digests = [digest or digest_of(piece) for digest, piece in zip(known, pieces, strict=True)]
         places = range(first, first + len(pieces))
         frame.pieces.update(zip(places, pieces, strict=True))
@@ -180,15 +176,22 @@ class Rebuilder:
         frame.saved.reference += by_reference
         frame.saved.delta += by_delta
         if pieces and not frame.flags & UNCACHED:
-            self._keep(places, names, known)
+            self._keep(body, literals, places, names, known)
         return len(pieces)
 
-    def _keep(self, places: range, names: list[int], known: list[bytes | None]) -> None:
+    def _keep(
+        self,
+        body: Body,
+        literals: memoryview,
+        places: range,
+        names: list[int],
+        known: list[bytes | None],
+    ) -> None:
         """Before the digest is checked, so that later frames can use the blocks during a repair.
 
         That is safe, since each is named for the bytes that it really has.
         """
-        frame, blocks = self._frame, list[_NewBlock]()
+        frame, blocks = self._frame, list[Received]()
         open_place = None if frame.flags & CLOSES else len(self._own.steps) - 1
         for place, name, digest in zip(places, names, known, strict=True):
             if place == open_place:
@@ -199,7 +202,11 @@ class Rebuilder:
                 frame.names[place] = name
             elif len(piece := frame.pieces[place]) >= MIN_STORED:
                 frame.names[place] = name
-                blocks.append((name, piece, frame.digests[place]))
+                block = name, piece, frame.digests[place]
+                if isinstance(step := body.steps[place], tuple):
+                    blocks.append((*block, (step, literals[body.literals_of(place)])))
+                else:
+                    blocks.append(block)
         if blocks:
             self._changes.append(kernel.keep_blocks(self._space, blocks))
 
@@ -210,7 +217,7 @@ class Rebuilder:
                 kernel.remove_block(self._space, name)
 
 
-def _closed_by(frame: IncomingFrame, open_block: bytearray | None) -> list[_NewBlock]:
+def _closed_by(frame: IncomingFrame, open_block: bytearray | None) -> list[Received]:
     """The open block with the frame's first segment, if that makes one to keep."""
     piece = frame.pieces[0]
     if open_block is None or not MIN_STORED <= len(open_block) + len(piece) <= MAX_BLOCK:

@@ -93,7 +93,9 @@ class _Frame:
             anchors = scan(block, 0)[1] if start or not anchors else anchors
             self.space[0].misses += 1
             whole_digest = None if start else digest
-            likeness = liken(self.space, name, block, anchors)
+            literals = self.literals[-1] if self.literal_size > before else b""
+            crossing = None if start else (self.steps[-1], literals)
+            likeness = liken(self.space, name, block, anchors, crossing)
             learn(self.space, name, block, anchors, whole_digest)
             self.added.append((name, block, anchors, whole_digest, likeness))
         self.followed += follow(self.space, self.previous, [name])

@@ -1,7 +1,7 @@
 """Checks a frame's steps, rebuilds its segments from them, and keeps their blocks."""
 
 from sendonce.protocol.buffers import Bytes
-from sendonce.protocol.codec.kernel.values import Added, CacheChanges
+from sendonce.protocol.codec.kernel.values import Added, CacheChanges, Received
 from sendonce.protocol.wire.frame import Step, literal_step
 from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_FRAME, MAX_SEGMENTS, MAX_SOURCES
 
@@ -73,13 +73,12 @@ def rebuild(
     return pieces, digests, by_reference, by_delta, stale
 
 
-def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> CacheChanges:
-    """Each is a name, bytes and perhaps their digest."""
-    if len(blocks) > MAX_SEGMENTS or any(len(data) > MAX_BLOCK for _, data, _ in blocks):
+def keep(space: Space, blocks: list[Received], /) -> CacheChanges:
+    if len(blocks) > MAX_SEGMENTS or any(len(block[1]) > MAX_BLOCK for block in blocks):
         raise ValueError("too many segments, or one larger than a block")
     added, stale, collisions = list[Added](), list[int](), 0
     with space[0].lock:
-        for name, data, digest in blocks:
+        for name, data, digest, *crossing in blocks:
             record = find(space, name)
             if record is not None and record.data == data:
                 record.digest = digest or record.digest
@@ -88,7 +87,8 @@ def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> Cach
                 collisions += record is not None
                 space[0].misses += 1
                 anchors = scan(data, 0)[1]
-                added.append((name, data, anchors, digest, liken(space, name, data, anchors)))
+                likeness = liken(space, name, data, anchors, *crossing)
+                added.append((name, data, anchors, digest, likeness))
                 learn(space, name, data, anchors, digest)
     return CacheChanges(added, stale, [], collisions)
 

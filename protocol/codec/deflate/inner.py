@@ -42,7 +42,7 @@ def learn(space: Space, previous: int, data: bytes, changes: list[CacheChanges])
     chunker = Chunker(previous)
     for piece, is_last in pieces(data):
         segments = [it for it in chunker.cut(space, piece, is_last) if it.block]
-        blocks = [
+        blocks: list[kernel.Received] = [
             (it.name, it.block, it.digest if len(it.data) == len(it.block) else None)
             for it in segments
         ]

@@ -4,11 +4,10 @@
 works, read its plain Python version in tests/reference_kernel/.
 """
 
-from ...buffers import Bytes
 from . import _native
 from ._native import *  # noqa: F403
 from .values import *  # noqa: F403
-from .values import CacheChanges, Encoded, Position, Segment, Space
+from .values import CacheChanges, Encoded, Position, Received, Segment, Space
 
 # The C module returns bare tuples. These two give names to the long ones.
 
@@ -24,5 +23,5 @@ def encode_segments(
     return Encoded._make((Position._make(after), *rest, CacheChanges._make(changes)))
 
 
-def keep_blocks(space: Space, blocks: list[tuple[int, Bytes, bytes | None]]) -> CacheChanges:
+def keep_blocks(space: Space, blocks: list[Received]) -> CacheChanges:
     return CacheChanges._make(_native.keep(space, blocks))

@@ -8,7 +8,7 @@ from typing import Any
 from ...buffers import Bytes
 from ...wire.frame import Step
 from ...wire.unpacking import Model, Place
-from .values import Arena, Copy, Parsed, Piece, Position, Segment, Sighting, Signed, Space
+from .values import Arena, Copy, Parsed, Piece, Position, Received, Segment, Sighting, Signed, Space
 
 # Buffers
 
@@ -148,8 +148,8 @@ def rebuild(
     and the stale blocks. With `share`, a literal segment is a view of `literals` and not a copy.
     """
 
-def keep(space: Space, blocks: list[tuple[int, Bytes, bytes | None]], /) -> tuple[Any, ...]:
-    """Keeps blocks that were received. Each is a name, bytes and perhaps their digest.
+def keep(space: Space, blocks: list[Received], /) -> tuple[Any, ...]:
+    """Keeps blocks that were received.
 
     Returns the fields of `CacheChanges`, which `keep_blocks` names.
     """

@@ -115,6 +115,17 @@ typedef struct {
     so_scanned scanned;
 } so_segment;
 
+/* How a segment crosses. */
+typedef enum { SO_LITERAL, SO_REFERENCE, SO_DELTA } so_kind;
+
+typedef struct {
+    so_kind kind;
+    size_t size; /* of a literal */
+    so_span ops, literals;
+    size_t name_count;
+    uint64_t names[SO_MAX_SOURCES];
+} so_step;
+
 /* cut.c: `data` starts a block. Returns the count; `open` says that the last has not ended. */
 size_t so_cut(const so_blocks *blocks, uint64_t previous, so_span data, so_segment *out,
               size_t room, bool *open);
@@ -129,19 +140,9 @@ typedef struct {
 } so_likeness;
 
 /* For a block that is about to be learnt, whose `scanned` has all its anchors. */
-so_likeness so_liken(const so_blocks *blocks, const so_segment *segment);
+so_likeness so_liken(const so_blocks *blocks, const so_segment *segment, const so_step *step);
 
 /* encode.c */
-
-typedef enum { SO_LITERAL, SO_REFERENCE, SO_DELTA } so_kind;
-
-typedef struct {
-    so_kind kind;
-    size_t size; /* of a literal */
-    so_span ops, literals;
-    size_t name_count;
-    uint64_t names[SO_MAX_SOURCES];
-} so_step;
 
 typedef struct {
     uint64_t previous, aligned;
@@ -182,8 +183,8 @@ size_t so_plan(const so_blocks *blocks, so_step *steps, size_t count, so_span li
 /* Writes those pieces end to end, but literals only if `copy_literals`. Returns how many it did. */
 size_t so_rebuild(const so_blocks *blocks, const so_step *steps, size_t count, bool copy_literals,
                   so_piece *pieces, uint8_t *out, so_names *stale);
-void so_keep(const so_blocks *blocks, so_segment *segments, size_t count, so_outcome *outcomes,
-             so_names *stale);
+void so_keep(const so_blocks *blocks, so_segment *segments, const so_step *steps, size_t count,
+             so_outcome *outcomes, so_names *stale);
 /* Adds those of a store's blocks that are absent. All are about to be used. */
 void so_load_blocks(so_blocks blocks, const so_segment *segments, const double *stored_at, size_t count);
 

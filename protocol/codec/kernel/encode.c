@@ -203,7 +203,7 @@ static bool encode_segment(const so_blocks *blocks, so_position *position, so_se
     }
     note_literals(position, step->literals.size, segment->data.size);
     if (segment->block.size && !known)
-        outcome->likeness = so_liken(blocks, segment);
+        outcome->likeness = so_liken(blocks, segment, step);
     remember(blocks, position, segment, known, step, outcome, out);
     return true;
 }

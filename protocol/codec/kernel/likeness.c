@@ -28,22 +28,35 @@ static const so_record *most_alike(const so_blocks *blocks, const so_scanned *sc
     return best;
 }
 
-so_likeness so_liken(const so_blocks *blocks, const so_segment *segment) {
+/* Empty unless the delta is small enough to be worth keeping. */
+static so_likeness likeness_of(uint64_t source, so_span ops, so_span literals, size_t block_size) {
+    size_t size = ops.size + literals.size;
+    uint8_t *bytes = size <= block_size / SO_DELTA_SHARE ? malloc(size) : NULL;
+    if (!bytes)
+        return (so_likeness){0};
+    memcpy(bytes, ops.bytes, ops.size);
+    memcpy(bytes + ops.size, literals.bytes, literals.size);
+    return (so_likeness){source, bytes, ops.size, literals.size};
+}
+
+so_likeness so_liken(const so_blocks *blocks, const so_segment *segment, const so_step *step) {
     so_likeness likeness = {0};
-    so_delta delta = {0};
+    so_span block = segment->block;
     if (!blocks->has_store)
         return likeness;
+    if (step->kind == SO_DELTA && step->name_count == 1 && segment->data.size == block.size &&
+        step->names[0] != segment->name)
+        likeness = likeness_of(step->names[0], step->ops, step->literals, block.size);
+    if (likeness.bytes)
+        return likeness;
+    so_delta delta = {0};
     so_read_lock(blocks->arena);
     const so_record *record = so_find(blocks, segment->name) ? NULL : most_alike(blocks, &segment->scanned);
     so_span source = record ? so_data_of(record) : (so_span){0};
-    bool matched = record && so_match(segment->block, &source, 1, 0, &delta);
-    likeness.source = record ? record->name : 0;
+    if (record && so_match(block, &source, 1, 0, &delta))
+        likeness = likeness_of(record->name, (so_span){delta.ops, delta.ops_size},
+                               (so_span){delta.literals, delta.literals_size}, block.size);
     so_unlock(blocks->arena);
-    size_t size = delta.ops_size + delta.literals_size;
-    if (matched && size <= segment->block.size / SO_DELTA_SHARE && (likeness.bytes = malloc(size))) {
-        memcpy(likeness.bytes, delta.ops, likeness.ops_size = delta.ops_size);
-        memcpy(likeness.bytes + delta.ops_size, delta.literals, likeness.literals_size = delta.literals_size);
-    }
     free(delta.memory);
     return likeness;
 }

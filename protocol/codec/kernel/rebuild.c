@@ -84,8 +84,8 @@ size_t so_rebuild(const so_blocks *blocks, const so_step *steps, size_t count, b
     return done;
 }
 
-void so_keep(const so_blocks *blocks, so_segment *segments, size_t count, so_outcome *outcomes,
-             so_names *stale) {
+void so_keep(const so_blocks *blocks, so_segment *segments, const so_step *steps, size_t count,
+             so_outcome *outcomes, so_names *stale) {
     stale->count = 0;
     for (size_t i = 0; i < count; i++) {
         so_segment *segment = segments + i;
@@ -97,7 +97,7 @@ void so_keep(const so_blocks *blocks, so_segment *segments, size_t count, so_out
         if (!known) {
             so_unlock(blocks->arena);
             so_scan(segment->block, 0, true, &segment->scanned);
-            likeness = so_liken(blocks, segment);
+            likeness = so_liken(blocks, segment, steps + i);
             so_write_lock(blocks->arena);
             known = so_holds(record = so_find(blocks, segment->name), segment->block);
         }

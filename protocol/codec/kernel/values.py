@@ -31,6 +31,12 @@ class Space(NamedTuple):
 Likeness = tuple[int, bytes, bytes]
 """A block as a small delta against one other: that one's name, the ops, and the literals."""
 
+Crossing = tuple[Step, Bytes]
+"""How a whole block crossed: its step, and that step's literals."""
+
+Received = tuple[int, Bytes, bytes | None] | tuple[int, Bytes, bytes | None, Crossing]
+"""A block's name and bytes, and its digest if that is known."""
+
 Added = tuple[int, Bytes, bytes, bytes | None, Likeness | None]
 """A new block's name, bytes and anchors; and its digest and likeness, where they are known."""
 

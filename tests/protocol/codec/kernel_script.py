@@ -5,6 +5,7 @@ plays scripts on the C kernel alone. Either way, a frame that can be rebuilt mus
 """
 
 import random
+from itertools import pairwise
 
 from sendonce.protocol.codec.block import digest_of, name_of
 from sendonce.protocol.wire.frame import literal_step
@@ -83,11 +84,16 @@ class Script:
         self.position, steps, literals, *_ = self.call(
             "encode", self.sender, self.position, segments, most, withheld
         )
-        self.call("survey", steps, MAX_BLOCK, False)
+        starts, _, end, *_ = self.call("survey", steps, MAX_BLOCK, False)
         literals, share = memoryview(b"".join(literals)), bool(self.number() % 2)
         rebuilt = self.call("rebuild", self.receiver, steps, literals, MAX_FRAME, share)[0]
         assert rebuilt == [segment[0] for segment in segments[: len(rebuilt)]]
-        blocks = [(name, block, None) for *_, block, name in segments[: len(steps)] if block]
+        crossings = zip(steps, [literals[a:b] for a, b in pairwise([*starts, end])], strict=True)
+        blocks = [
+            (name, block, None, *[crossing][: len(piece) == len(block)])
+            for (piece, _, _, block, name), crossing in zip(segments, crossings, strict=False)
+            if block
+        ]
         self.call("keep", self.receiver, blocks)
 
     def forged_frame(self):

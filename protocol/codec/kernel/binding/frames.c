@@ -395,12 +395,15 @@ static FUNCTION(rebuild) {
 
 static bool read_block(work *w, size_t place) {
     so_segment *segment = w->segments + place;
-    PyObject *data, *digest;
+    so_step *step = w->steps + place;
+    PyObject *data, *digest, *delta = NULL, *literals = NULL;
     unsigned long long name;
     if (!PyTuple_Check(item(w, place)))
         return refuse("a block is a tuple");
-    if (!PyArg_ParseTuple(item(w, place), "KOO", &name, &data, &digest) ||
-        !hold(w, data, &segment->block) || !read_digest(digest, segment))
+    step->kind = SO_LITERAL;
+    if (!PyArg_ParseTuple(item(w, place), "KOO|(OO)", &name, &data, &digest, &delta, &literals) ||
+        !hold(w, data, &segment->block) || !read_digest(digest, segment) ||
+        (delta && !(read_step(delta, step) && hold(w, literals, &step->literals))))
         return false;
     segment->name = name;
     segment->data = segment->block;
@@ -421,7 +424,7 @@ static FUNCTION(keep) {
         done = read_block(&w, place);
     if (!done)
         return finish(&w, NULL);
-    WITHOUT_GIL(w.size, so_keep(&blocks, w.segments, w.count, w.outcomes, &stale));
+    WITHOUT_GIL(w.size, so_keep(&blocks, w.segments, w.steps, w.count, w.outcomes, &stale));
     PyObject *added = added_blocks(&w, w.count, 1, &collisions);
     return finish(&w, Py_BuildValue("NN[]n", added, list_of(stale.names, stale.count),
                                     (Py_ssize_t)collisions));
