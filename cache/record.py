@@ -17,7 +17,7 @@ from ..protocol.codec import kernel
 from ..protocol.codec.block import Block, name_of, names_of
 from ..protocol.codec.compression import MIN_COMPRESSED, may_shrink
 from ..protocol.wire.limits import MAX_BLOCK
-from .zstd_batches import COMPACT, QUICK, compress_each, compress_suitably, expand_each
+from .zstd_batches import FOR_ROOM, FOR_SPEED, compress_each, compress_suitably, expand_each
 
 _HEADER = struct.Struct("<QIIH")
 """The name, the block's size, the body's size, and the number of anchors."""
@@ -48,7 +48,7 @@ def encode(blocks: Sequence[Block], *, is_room_cheap: bool = False) -> list[Part
     """As whole records."""
     bodies = [block.data for block in blocks]
     if may_shrink(bodies, sum(map(len, bodies))):
-        bodies = compress_suitably(bodies, QUICK if is_room_cheap else COMPACT)
+        bodies = compress_suitably(bodies, FOR_SPEED if is_room_cheap else FOR_ROOM)
     return list(zip(map(_head, blocks, map(len, bodies)), bodies, strict=True))
 
 

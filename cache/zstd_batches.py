@@ -7,7 +7,7 @@ use the system's zstd have no such calls, and take the blocks one by one.
 import struct
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import zstandard
 
@@ -20,22 +20,32 @@ COMPACT = Parameters.from_level(1, hash_log=12, min_match=7)
 Level 3 takes 40% longer than level 1, for 5% less."""
 QUICK = Parameters.from_level(-1, hash_log=12, min_match=7)
 """It only finds repeats: a third faster to read than COMPACT, for a fifth more room."""
-FEW_MATCHES = Parameters.from_level(1, hash_log=8, min_match=7)
+FEW_MATCHES = Parameters.from_level(1, hash_log=6, min_match=7)
 """Digits and the like shrink by their uneven bytes, and looking for repeats doubles the time."""
-WORTH_THE_MATCHES = 0.93
 FEWEST_FOR_A_TRIAL, MOST_FOR_A_TRIAL = 16, 64
 """Pieces that one of them stands for."""
 
 
-def compress_suitably(pieces: Sequence[Bytes], usual: Parameters) -> list[Bytes]:
-    """With `usual` or FEW_MATCHES, as a trial decides. Too few pieces for one get COMPACT."""
+class Preference(NamedTuple):
+    usual: Parameters
+    kept_below: float
+    """They are used while their result is under this share of what FEW_MATCHES gives."""
+
+
+FOR_ROOM = Preference(COMPACT, 0.93)
+FOR_SPEED = Preference(QUICK, 1.15)
+
+
+def compress_suitably(pieces: Sequence[Bytes], preference: Preference) -> list[Bytes]:
+    """As preferred or with FEW_MATCHES, by a trial. Too few pieces for one get COMPACT."""
+    usual, kept_below = preference
     compressed = []
     for at in range(0, len(pieces), MOST_FOR_A_TRIAL):
         some, parameters = pieces[at : at + MOST_FOR_A_TRIAL], COMPACT
         if len(some) >= FEWEST_FOR_A_TRIAL:
             trial = [some[len(some) // 2]]
             matched, plain = (len(compress_each(trial, it)[0]) for it in (usual, FEW_MATCHES))
-            parameters = usual if matched < WORTH_THE_MATCHES * plain else FEW_MATCHES
+            parameters = usual if matched < kept_below * plain else FEW_MATCHES
         compressed += compress_each(some, parameters)
     return compressed
 

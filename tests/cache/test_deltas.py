@@ -228,7 +228,7 @@ def test_any_damage_to_a_record_costs_that_block_alone(features, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["words", "digits"])
-@pytest.mark.parametrize(("usual", "most"), [("COMPACT", 1.08), ("QUICK", 1.25)])
+@pytest.mark.parametrize(("usual", "most"), [("FOR_ROOM", 1.08), ("FOR_SPEED", 1.25)])
 def test_a_quicker_compressor_is_used_only_where_it_takes_little_more_room(kind, usual, most):
     rng = random.Random(1)
     words = [rng.randbytes(12) for _ in range(200)]
@@ -241,3 +241,18 @@ def test_a_quicker_compressor_is_used_only_where_it_takes_little_more_room(kind,
     compact = zstd_batches.compress_each(pieces)
     assert sum(map(len, quick)) < most * sum(map(len, compact))
     assert zstd_batches.expand_each(quick, [*map(len, pieces)]) == pieces
+
+
+def test_a_block_that_crossed_as_a_delta_against_one_other_is_not_matched_again():
+    space = kernel.Space(kernel.new_arena(MIB), 1, 0.0, 0.0, has_store=True)
+    base = random.Random(1).randbytes(20_000)
+    data = b"edit" + base[4:]
+    ops, literals, *_ = kernel.match(data, (base,), 0)
+
+    def likeness(name, *crossing):
+        return kernel.keep_blocks(space, [(name, data, None, *crossing)]).added[0][4]
+
+    # The arena lacks the base, so only the crossing can say.
+    assert likeness(1, ((ops, [name_of(base)]), literals)) == (name_of(base), ops, literals)
+    assert likeness(2, ((ops, [name_of(base), 9]), literals))[0] == 1
+    assert likeness(3, ((ops, [name_of(base)]), data))[0] == 2
