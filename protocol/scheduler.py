@@ -18,6 +18,8 @@ MEDIUM_BODY = 128 * KIB
 # Keeps a packet within its limit even if every one is as long as it may be.
 REPORTS_PER_PACKET = 96
 REPORT_INTERVAL = 0.015
+# A full frame of literals is four full slices and its head. So few bytes are not worth a packet.
+CRUMB = 1 * KIB
 
 
 class Source(Protocol):
@@ -133,7 +135,7 @@ class Scheduler:
             lane.waiting.clear()
 
     def take(self, size: int, now: float, round_trip: float) -> list[Message]:
-        """Messages with up to `size` bytes of bodies."""
+        """Messages with up to `size` bytes of bodies, or a crumb more."""
         messages = self.control.take()
         if self.control.blocks_the_rest:
             return messages
@@ -167,8 +169,9 @@ class Scheduler:
                 messages.append(piece)
                 room -= len(piece.data)
                 source.served[lane.number] += len(piece.data)
-                if piece.at + len(piece.data) < piece.total:
-                    break
+                if left := piece.total - piece.at - len(piece.data):
+                    room = left if left <= CRUMB and len(messages) == 1 else 0
+                    continue
             lane.current = source.lane = None
             self.queued -= 1
             self.enqueue(source)

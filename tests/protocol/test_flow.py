@@ -191,3 +191,13 @@ def test_compressing_never_raises_what_a_frame_is_charged():
     before = pair.near.budget.sending.used
     pair.near.work()
     assert pair.near.budget.sending.used <= before
+
+
+@pytest.mark.parametrize(("short_by", "counts"), [(KIB, [2]), (KIB + 1, [1, 1])])
+def test_the_last_few_bytes_of_a_body_get_no_packet_of_their_own(short_by, counts):
+    pair = Pair()
+    pair.open(noise(20 * KIB), request=RAW)
+    pair.near.prepare()
+    (first,) = slices(pair.near.send(KIB))
+    rest = iter(lambda: pair.near.send(first.total - KIB - short_by), None)
+    assert [len(slices(packet)) for packet in rest] == counts
