@@ -75,6 +75,8 @@ class _Stretch:
     since: float = field(default_factory=time.monotonic)
     wanted: int = 0
     """Blocks, since any were last loaded ahead."""
+    is_expected: bool = False
+    """It follows one that has proved right, so one wanted block is evidence enough."""
     cost: int = 0
     """Of each name that it holds, on average."""
 
@@ -212,13 +214,13 @@ class ReadAhead:
             wanted.update({name: records[name] for name in some})
             found.ages |= stretch.found.ages
             stretch.wanted += len(some)
-            if stretch.wanted >= IN_BULK:
-                stretch.wanted = 0
+            if stretch.is_expected or stretch.wanted >= IN_BULK:
+                stretch.is_expected, stretch.wanted = False, 0
                 totals = [0, *accumulate([size_in(own) for own, _ in records.values()])]
                 fitting = bisect_right(totals, spare) - 1
                 found.records.update(islice(records.items(), fitting))
                 spare -= totals[fitting]
-                if stretch.run and self._guess(ahead, stretch.run, IN_BULK - 1):
+                if stretch.run and self._guess(ahead, stretch.run, is_expected=True):
                     stretch.run = []
         for name in wanted:
             found.records.pop(name, None)
@@ -252,16 +254,13 @@ class ReadAhead:
             _note_read(ahead, ahead.reading)
             ahead.reading = None
 
-    def _guess(self, ahead: _Ahead, run: list[int], head_start: int = 0) -> bool:
-        """Reads what came after `run`, unless too much is under way.
-
-        Once one guess has been right, the next has a `head_start`: so many blocks count as wanted.
-        """
+    def _guess(self, ahead: _Ahead, run: list[int], *, is_expected: bool = False) -> bool:
+        """Reads what came after `run`, unless too much is under way."""
         if starts := not ahead.guessing and self._has_room:
-            ahead.guessing = self._start(self._hold_following(ahead, run, head_start))
+            ahead.guessing = self._start(self._hold_following(ahead, run, is_expected))
         return starts
 
-    async def _hold_following(self, ahead: _Ahead, run: list[int], head_start: int) -> None:
+    async def _hold_following(self, ahead: _Ahead, run: list[int], is_expected: bool) -> None:
         try:
             following = await self._following(ahead.space, run, self._at_once)
             if names := ahead.memory.absent(ahead.unasked(dict.fromkeys(following))):
@@ -269,7 +268,7 @@ class ReadAhead:
                 _note_being_read(ahead, names, ahead.guessing)
                 found = await self._read(ahead.space, Want(names, [], b""))
                 ahead.memory.take_hints(found, is_guess=True)
-                stretch = _Stretch(found, run[-AT_ONCE:] + following, wanted=head_start)
+                stretch = _Stretch(found, run[-AT_ONCE:] + following, is_expected=is_expected)
                 self._hold(ahead, stretch, [])
         finally:
             _note_read(ahead, ahead.guessing)

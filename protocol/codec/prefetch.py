@@ -5,9 +5,13 @@ It asks three things in turn, and leaves out whatever memory knows already:
 1. Has the peer had these very blocks? They are read, since no reference goes uncompared.
 2. For the rest: which blocks share their anchors, and which followed the ones before them?
 3. Those blocks themselves, as sources for deltas.
+
+While the data is new, and memory knows nothing like it, a much shorter question comes first. Unless
+that finds something, it is the only one.
 """
 
 import struct
+import sys
 from collections.abc import Iterator, Sequence
 from itertools import chain
 
@@ -18,7 +22,8 @@ from .kernel import Position, Segment, Space
 # A store knows a block by its smallest anchors. While data is new, a couple of them are enough to
 # notice when it stops being so.
 SAMPLED_ANCHORS = 2
-NO_SHARE = 1 << 16
+# The short question has one anchor of each block, and this share of the names.
+PROBED_ONE_IN = 8
 FEWEST_ASKED, ASKED_ONE_IN = 6, 3
 # The successors of what the anchors find fill the gaps.
 FETCH_DEPTH = 8
@@ -45,7 +50,17 @@ def wants(
     samples = b""
     if is_new_data:
         unknown = [it.anchors for it in segments if it.name in absent or not it.block]
-        samples = _smallest(unknown, SAMPLED_ANCHORS, NO_SHARE)
+        is_strange = len(sought) > PROBED_ONE_IN and len(unknown) == len(segments)
+        if is_strange and not kernel.get_hints(space, b"".join(unknown)):
+            yield (probe := Want(sought[::PROBED_ONE_IN], [], _smallest(unknown, 1)))
+            is_lacked = kernel.lacking(space, probe.blocks, False) == probe.blocks
+            if (
+                is_lacked
+                and position.aligned is None
+                and not kernel.get_hints(space, probe.anchors)
+            ):
+                return
+        samples = _smallest(unknown, SAMPLED_ANCHORS)
     if sought or samples:
         yield Want(sought, [], samples, ends_open=any(it.name in absent for it in completion))
     new = set(kernel.lacking(space, list(absent), False))
@@ -106,6 +121,7 @@ def _neighbours(
             return
 
 
-def _smallest(anchors: list[bytes], fewest: int, one_in: int) -> bytes:
+def _smallest(anchors: list[bytes], fewest: int, one_in: int = sys.maxsize) -> bytes:
+    """Of each block's: this many, or that share if it is more."""
     smallest = [*chain.from_iterable(kernel.smallest_anchors(anchors, fewest, one_in))]
     return struct.pack(f"<{len(smallest)}Q", *smallest)

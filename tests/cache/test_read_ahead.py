@@ -1,10 +1,12 @@
 """Reading ahead along a stream, in each store."""
 
+import random
+
 import pytest
 
 from sendonce.cache import read_ahead
 from sendonce.cache.errors import StoreError
-from sendonce.protocol.codec.block import Want
+from sendonce.protocol.codec.block import Block, Want
 from sendonce.protocol.codec.encoder import Encoder
 from tests.cache.rounds import carry, edited, stream
 from tests.cache.support import (
@@ -194,3 +196,38 @@ async def test_a_guess_follows_the_latest_version_of_a_file_that_changed_in_part
     names = [block.name for block in new]
     async with guest(url) as store:
         assert await store.following(str(PEER), names[:200], 50) == names[200:250]
+
+
+async def literals_in(namespace, encoder, data):
+    """Sends it in full frames, and gives the literal bytes of each."""
+    sizes = []
+    for at in range(0, len(data), MIB):
+        cut = encoder.cut(namespace.space(), memoryview(data)[at : at + MIB], 0, close_block=False)
+        for want in encoder.wants(namespace.space(), cut):
+            await namespace.fetch(want)
+        sizes.append(encoder.match(namespace.space(), cut, 0, MIB, (), []).draft.literal_size)
+    return sizes
+
+
+async def test_new_data_asks_one_short_question_for_each_frame(cache, asked):
+    namespace, encoder, noise = cache.namespace(PEER, "", "branch"), Encoder(0), random.Random(5)
+    await literals_in(namespace, encoder, noise.randbytes(2 * MIB))
+    asked.clear()
+    await literals_in(namespace, encoder, noise.randbytes(4 * MIB))
+    assert len(asked) == 4
+    assert max(map(len, asked)) <= 6
+
+
+@pytest.mark.parametrize(
+    ("how", "count"), [("as they were", 1), ("edited", 3), ("with their anchors lost", 12)]
+)
+async def test_stored_blocks_are_found_in_the_midst_of_new_data(url, how, count):
+    old, new = stream(MIB)[:count], stream(4 * MIB, seed=1)
+    async with running(url) as cache:
+        await put(cache, [Block(it.name, it.data) for it in old] if "lost" in how else old)
+    between = edited(old, 1) if how == "edited" else old
+    at = next(at for at in range(len(new)) if sum(len(it.data) for it in new[:at]) > 2.1 * MIB)
+    data = b"".join(block.data for block in (*new[:at], *between, *new[at:]))
+    async with running(url) as cache:
+        literals = await literals_in(cache.namespace(PEER, "", "branch"), Encoder(7), data)
+    assert len(data) - sum(literals) > 0.99 * sum(len(block.data) for block in old)
