@@ -31,8 +31,10 @@ MAX_EVICTED = 32
 MAX_COPIED = 24
 """After so many of those, what is still in use goes too."""
 SWEEP_ROWS = 16_384
-SWEPT_PER_BLOCK = {"blocks": 4, "hints": 16}
-"""Rows, for each block that is written, so that about one in four is dead."""
+SWEPT_PER_BLOCK = {"blocks": 2, "hints": 8}
+"""Rows, for each block that is written, so that about one in five is dead."""
+BULK = 64
+"""A write of so many blocks is from a long stream, whose hints can wait for the next check."""
 MAX_LOGGED = 8 << 20
 """One write of many small blocks can put this much of the index in its log."""
 
@@ -136,6 +138,8 @@ class Contents:
             parts = [self._blocks.write(space, it, now()) for space, it in batch.items()]
             written = sum([len(it.blocks) + len(it.used) for it in batch.values()])
             self._sweep({table: rows * written for table, rows in SWEPT_PER_BLOCK.items()})
+            if written < BULK:
+                self.index.flush_hints()
         return Written(*map(sum, zip(*parts, strict=True)))
 
     def try_writing(self) -> None:
@@ -300,6 +304,7 @@ class Contents:
         with self.index.writing():
             for space, changes in step.batch.items():
                 self._blocks.write_absent(space, changes, step.used)
+            self.index.flush_hints()
         self._ask_old(lambda old: old.drop(step))
         return True
 

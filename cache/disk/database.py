@@ -8,6 +8,7 @@ import sqlite3
 from array import array
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -27,6 +28,7 @@ EACH_LISTED = "json_each(?) AS listed CROSS JOIN"
 """Likewise, to look each one up. It takes half the time of `IN`, which first sorts them."""
 MASK = (1 << 64) - 1
 
+_COLUMNS = msgspec.json.Decoder(list[list[int]])
 _DAMAGE = (
     *(sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB, sqlite3.SQLITE_ERROR),
     *(sqlite3.SQLITE_CONSTRAINT, sqlite3.SQLITE_MISMATCH, sqlite3.SQLITE_TOOBIG),
@@ -34,17 +36,22 @@ _DAMAGE = (
 _BAD_SECTOR = (sqlite3.SQLITE_IOERR_READ, sqlite3.SQLITE_IOERR_CORRUPTFS)
 
 
-def signed(name: int) -> int:
-    """SQLite's integers are signed. `& MASK` undoes this."""
-    return name - (name >> 63 << 64)
-
-
-def all_signed(names: Iterable[int]) -> list[int]:
+def signed(names: Iterable[int]) -> list[int]:
+    """SQLite's integers are signed."""
     return memoryview(array("Q", names)).cast("B").cast("q").tolist()
 
 
+def unsigned(values: list[int]) -> list[int]:
+    return memoryview(array("q", values)).cast("B").cast("Q").tolist()
+
+
 def listed(names: Iterable[int]) -> str:
-    return msgspec.json.encode(all_signed(names)).decode()
+    return msgspec.json.encode(signed(names)).decode()
+
+
+@cache
+def _as_lists(names: str) -> str:
+    return ",".join([f"group_concat(ifnull({name} | 0, 0))" for name in names.split(",")])
 
 
 def is_damage(error: Exception) -> bool:
@@ -99,14 +106,14 @@ class Database:
         rows = self.rows(query, *values)
         return rows[0][0] if rows else None
 
-    def numbers(self, columns: str, source: str, *values: object) -> list[list[Any]]:
-        """Rows of integers, in one step."""
-        query = f"SELECT json_group_array(json_array({columns})) FROM {source}"
-        try:
-            rows: list[list[Any]] = msgspec.json.decode(self.one(query, *values))
-        except msgspec.DecodeError as error:
-            raise ValueError(str(error)) from None
-        return rows
+    def columns(self, names: str, source: str, *values: object) -> list[list[int]]:
+        """Whole columns of integers, in one step. A value of another type becomes some integer."""
+        joined = self.rows(f"SELECT {_as_lists(names)} FROM {source}", *values)[0]
+        return _COLUMNS.decode(f"[[{'],['.join([it or '' for it in joined])}]]")
+
+    def mapping(self, names: str, source: str, *values: object) -> dict[int, int]:
+        """From one column of unsigned integers to another."""
+        return dict(zip(*map(unsigned, self.columns(names, source, *values)), strict=True))
 
     def insert(self, table: str, rows: Sequence[tuple[object, ...]]) -> None:
         """Each replaces any row with its key."""

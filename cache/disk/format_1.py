@@ -11,7 +11,7 @@ from ...protocol.wire.limits import MAX_BLOCK
 from .. import record
 from ..anchors import worth_asking
 from ..store import Changes, Found, Holding, Peer
-from .database import LISTED, MASK, Database, listed
+from .database import LISTED, MASK, Database, listed, unsigned
 from .index import now
 
 ANCHOR, SUCCESSOR = 0, 1
@@ -56,8 +56,9 @@ class Format1(Database):
         )
         chosen = f"WHERE peer = {_PEER} AND name IN {LISTED}"
         names = listed(want.blocks + want.successors)
-        for name, used in self.numbers("name, used", f"blocks {chosen}", space, names):
-            found.ages[name & MASK] = max(now() - used, 0) / 1e6
+        held, times = self.columns("name, used", f"blocks {chosen}", space, names)
+        for name, used in zip(unsigned(held), times, strict=True):
+            found.ages[name] = max(now() - used, 0) / 1e6
         query = f"SELECT name, {_BYTES} FROM blocks JOIN contents USING (id) {chosen}"
         for name, data, anchors in self.rows(query, space, listed(want.blocks)):
             if name & MASK in found.ages:
@@ -86,8 +87,7 @@ class Format1(Database):
             SUCCESSOR,
         ):
             source = f"(SELECT key, name FROM hints WHERE peer = ? AND kind = ? LIMIT {MAX_ROWS})"
-            pairs = self.numbers("key, name", source, peer, SUCCESSOR)
-            batch[space].successors = {key & MASK: name & MASK for key, name in pairs}
+            batch[space].successors = self.mapping("key, name", source, peer, SUCCESSOR)
         return Step(batch, 0, []) if batch else None
 
     def drop(self, step: Step) -> None:
@@ -122,13 +122,12 @@ class Format1(Database):
 
     def _hints(self, space: str, kind: int, keys: list[int]) -> dict[int, int]:
         source = f"hints WHERE peer = {_PEER} AND kind = ? AND key IN {LISTED}"
-        rows = self.numbers("key, name", source, space, kind, listed(keys))
-        return {key & MASK: name & MASK for key, name in rows}
+        return self.mapping("key, name", source, space, kind, listed(keys))
 
     def _some_blocks(self, order: str, size: int) -> list[int]:
         source = f"(SELECT id, size FROM blocks ORDER BY {order} LIMIT {MAX_ROWS})"
         ids = []
-        for block, its_size in self.numbers("id, size", source):
+        for block, its_size in zip(*self.columns("id, size", source), strict=True):
             if size > 0:
                 ids.append(block)
                 size -= its_size

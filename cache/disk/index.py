@@ -15,10 +15,9 @@ from typing import NamedTuple
 from uuid import UUID
 
 from msgspec import Struct
-from msgspec.json import Decoder
 
 from ..store import Holding, Peer, together
-from .database import EACH_LISTED, LISTED, MASK, Database, all_signed, listed, signed
+from .database import EACH_LISTED, LISTED, Database, listed, signed, unsigned
 from .limits import LARGEST_PACK
 from .packs import Place
 
@@ -57,7 +56,7 @@ SWEPT = {"blocks": "name", "hints": "key"}
 FIRST_KEY, LAST_KEY = -(1 << 63), (1 << 63) - 1
 CLOCK_SLACK = 1_000_000
 """Microseconds by which the clock may go back unnoticed."""
-BULK_HINTS, MAX_GATHERED = 256, 8192
+MAX_GATHERED = 8192
 
 _IN_A_PACK = "pack IN (SELECT id FROM packs)"
 _WITH_ITS_PACK = "CROSS JOIN packs ON packs.id = pack"
@@ -68,7 +67,7 @@ def now() -> int:
     return time.time_ns() // 1000
 
 
-class Row(Struct, array_like=True, gc=False):
+class Row(Struct, gc=False):
     """One peer's right to one record."""
 
     name: int
@@ -79,14 +78,6 @@ class Row(Struct, array_like=True, gc=False):
     """0 if it has none."""
     used: int = 0
     """When its pack last was. It is read, and never written."""
-
-
-_ROWS = Decoder(list[Row])
-_AS_ROW = (
-    "printf('[%u,%d,[%d,%d,%d],%d,%u,%d]',"
-    " name, peer, pack, start, length, blocks.size, next, used)"
-)
-"""A `Row` in JSON. So no Python runs for each one, and a value of the wrong type becomes 0."""
 
 
 class Pack(NamedTuple):
@@ -203,21 +194,21 @@ class Index(Database):
 
     def places(self, names: Iterable[int]) -> list[tuple[int, Place]]:
         """Of any peer's records with these names."""
-        rows = self.numbers(
+        found, *place = self.columns(
             "name, pack, start, length",
             f"(SELECT DISTINCT name, pack, start, length FROM {EACH_LISTED} blocks"
             f" ON name = listed.value WHERE {_IN_A_PACK})",
             listed(names),
         )
-        return [(name & MASK, Place(*place)) for name, *place in rows]
+        return list(zip(unsigned(found), map(Place, *place), strict=True))
 
     def rows_in(self, pack: int, names: Iterable[int]) -> list[Row]:
         source = f"blocks {_WITH_ITS_PACK} WHERE name IN {LISTED} AND pack = ? AND {_OF_A_PEER}"
         return self._rows(source, listed(names), pack)
 
     def put_rows(self, rows: list[Row]) -> None:
-        names = all_signed([row.name for row in rows])
-        successors = all_signed([row.successor for row in rows])
+        names = signed([row.name for row in rows])
+        successors = signed([row.successor for row in rows])
         values = []
         for row, name, successor in zip(rows, names, successors, strict=True):
             at, after = row.place, successor or None
@@ -232,16 +223,15 @@ class Index(Database):
         if not keys:
             return {}
         source = f"{EACH_LISTED} hints ON hints.key = listed.value AND peer = ? WHERE {_IN_A_PACK}"
-        rows = self.numbers("hints.key, name", source, listed(keys), peer)
-        return {key & MASK: name & MASK for key, name in rows}
+        return self.mapping("hints.key, name", source, listed(keys), peer)
 
     def put_hints(self, hints: list[tuple[int, int, int, int]]) -> None:
-        """Each is a key, a peer, a name and a pack, all signed. A long stream's are gathered.
+        """Each is a key, a peer, a name and a pack, all signed. They wait for `flush_hints`.
 
         Each dirties a page at random, so thousands at once cost little more than hundreds.
         """
         self.gathered += hints
-        if len(hints) < BULK_HINTS or len(self.gathered) >= MAX_GATHERED:
+        if len(self.gathered) >= MAX_GATHERED:
             self.flush_hints()
 
     def flush_hints(self) -> None:
@@ -249,14 +239,14 @@ class Index(Database):
         self.insert("hints", sorted(hints, key=itemgetter(0)))
 
     def following(self, peer: int, name: int, count: int) -> list[int]:
-        rows = self.numbers(
-            "step, name",
-            "(WITH RECURSIVE chain (step, name) AS (SELECT 0, ? UNION ALL"
-            " SELECT step + 1, next FROM chain JOIN blocks USING (name)"
-            " WHERE peer = ? AND next NOT NULL AND step < ?) SELECT * FROM chain WHERE step)",
-            *(signed(name), peer, count),
+        (chain,) = self.columns(
+            "name",
+            "(WITH RECURSIVE chain (name) AS (SELECT ? UNION ALL"
+            " SELECT next FROM chain JOIN blocks USING (name)"
+            " WHERE peer = ? AND next NOT NULL LIMIT ?) SELECT name FROM chain)",
+            *(*signed([name]), peer, 1 + count),
         )
-        return [name & MASK for _, name in sorted(rows)]
+        return unsigned(chain[1:])
 
     def sweep(self, table: str, start: int, count: int) -> int | None:
         """Deletes the dead among `count` rows from key `start`. Returns the next key, if any."""
@@ -319,8 +309,7 @@ class Index(Database):
         self.insert("marks", [(it.pack, it.start, it.length) for it in places])
 
     def marked(self, pack: int) -> list[Place]:
-        rows = self.numbers("pack, start, length", "marks WHERE pack = ?", pack)
-        return [Place(*row) for row in rows]
+        return list(map(Place, *self.columns("pack, start, length", "marks WHERE pack = ?", pack)))
 
     def marked_size(self, pack: int) -> int:
         return int(self.one("SELECT total(length) FROM marks WHERE pack = ?", pack))
@@ -371,8 +360,11 @@ class Index(Database):
         self.change(f"UPDATE site SET packed = {total} WHERE packed IS NOT {total}")
 
     def _rows(self, source: str, *values: object) -> list[Row]:
-        rows = self.one(f"SELECT group_concat({_AS_ROW}) FROM {source}", *values)
-        return _ROWS.decode(f"[{rows or ''}]")
+        names, peers, *place, sizes, after, used = self.columns(
+            "name, peer, pack, start, length, blocks.size, next, used", source, *values
+        )
+        places = map(Place, *place)
+        return list(map(Row, unsigned(names), peers, places, sizes, unsigned(after), used))
 
     def _pack(self, choice: str, *values: object) -> Pack | None:
         rows = self.rows(f"SELECT * FROM packs {choice} LIMIT 1", *values)

@@ -12,7 +12,7 @@ from ...protocol.codec.block import Block, Want
 from .. import record
 from ..anchors import worth_asking, worth_keeping
 from ..store import Changes, Found, Peer, Written
-from .database import MASK, all_signed, signed
+from .database import MASK, signed
 from .index import Index, Pack, Row, now
 from .limits import Limits
 from .packs import Packs, Place
@@ -192,7 +192,8 @@ class PackedBlocks:
                     rows.append(replace(own[name], successor=after))
                 elif newest is not None:  # The start of a stream, or a block that is not here.
                     pack = places[after].pack if after in places else newest.id
-                    hints.append((signed(name ^ MASK), peer, signed(after), pack))
+                    key, value = signed((name ^ MASK, after))
+                    hints.append((key, peer, value, pack))
         index.put_rows(placed + rows)
         index.put_hints(hints)
 
@@ -258,7 +259,7 @@ class PackedBlocks:
 
 
 def _hints_for(rows: list[Row], anchors: list[bytes]) -> list[tuple[int, int, int, int]]:
-    names = all_signed([row.name for row in rows])
+    names = signed([row.name for row in rows])
     return [
         (anchor, row.peer, name, row.place.pack)
         for row, name, kept in zip(rows, names, worth_keeping(anchors), strict=True)

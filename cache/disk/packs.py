@@ -23,7 +23,7 @@ _PASSING = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 _IN_ORDER = attrgetter("pack", "start")
 
 
-class Place(Struct, frozen=True, array_like=True, gc=False):
+class Place(Struct, frozen=True, gc=False):
     """Where a record lies."""
 
     pack: int
@@ -52,7 +52,7 @@ class Packs:
                 end = place.start + place.length
         records: dict[Place, memoryview] = {}
         for pack, runs in runs_by_pack.items():
-            try:
+            try:  # A `Path` takes longer to make than the file does to open.
                 file = os.open(f"{self._folder}/{pack:010}", os.O_RDONLY)
             except OSError as error:
                 self._note_unreadable(pack, error)

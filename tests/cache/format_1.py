@@ -27,7 +27,7 @@ def write_disk(folder, blocks_by_peer):
             peer = db.execute("INSERT INTO peers VALUES (NULL, ?, 'branch', ?)", row).lastrowid
             previous = 0
             for block in blocks:
-                name, now = signed(block.name), time.time_ns() // 1000
+                name, now = signed([block.name])[0], time.time_ns() // 1000
                 row = (peer, name, len(block.data), now)
                 at = db.execute("INSERT INTO blocks VALUES (NULL, ?, ?, ?, ?)", row).lastrowid
                 db.execute("INSERT INTO contents VALUES (?, ?, ?)", (at, block.anchors, block.data))
