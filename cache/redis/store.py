@@ -31,7 +31,7 @@ _FIGURES = ("used_memory", "maxmemory", "evicted_keys", "total_net_input_bytes")
 class RedisStore:
     kind = "redis"
     needs_trails = True
-    batch_size = 2 << 20
+    batch_size = 8 << 20
     read_timeout = 1.0
     write_timeout = 2.0
 

@@ -45,10 +45,8 @@ class _Item(Struct, gc=False):
     digest: bytes = b""
     record_key: bytes = b""
     """Of the whole record that its pointer leads to, unless it becomes a new delta."""
-
-    def base_record(self) -> bytes:
-        likeness = self.block.likeness
-        return self.source.record_key(likeness[0]) if self.source and likeness else b""
+    base_key: bytes = b""
+    """Of the whole record that `source` leads to."""
 
     def point_to_whole(self) -> None:
         self.pointer = Pointer(self.digest, len(self.block.data))
@@ -127,6 +125,8 @@ class Writer:
         values = iter(await self._redis.get(asked + overriding))
         for item in alike:
             item.source = Pointer.parse(next(values))
+            if item.source and item.block.likeness:
+                item.base_key = item.source.record_key(item.block.likeness[0])
         for item in used:
             item.pointer = Pointer.parse(next(values))
         # A successor's own key would override the one in a renewed pointer.
@@ -138,7 +138,7 @@ class Writer:
         for item in items:
             if item.pointer is not None:
                 item.record_key = item.pointer.record_key(item.block.name)
-        bases = {it.base_record() for it in items if it.source}
+        bases = {it.base_key for it in items if it.source}
         alive = await self._existing([*[it.record_key for it in items], *bases])
         absent, outlived = [], []
         for item in items:
@@ -147,7 +147,7 @@ class Writer:
                 if item.pointer is not None:
                     outlived.append(item)
                     item.pointer = None
-                if item.source and item.base_record() not in alive:
+                if item.base_key not in alive:
                     item.source = None
             elif item.pointer is None:
                 item.point_to_whole()
