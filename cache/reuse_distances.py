@@ -5,6 +5,7 @@ the one below, so a cycle of any length is seen in one of them.
 """
 
 import math
+from bisect import bisect_left
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -43,16 +44,23 @@ class _Level:
 
     def __init__(self) -> None:
         self.seen: dict[int, Seen] = {}
-        self.keys: list[int] = []
         self.sizes: list[int] = []
         self.busy_sizes: list[int] = []
+        self._keys: list[int] = []
+        self._serials: dict[int, int] = {}
+        """They rise along the lists, so that a key's place is found by bisection."""
+
+    def place_of(self, key: int) -> int:
+        return bisect_left(self._keys, self._serials[key], key=self._serials.__getitem__)
 
     def put(self, key: int, size: int, seen: Seen) -> None:
-        if key in self.seen or len(self.keys) >= PER_LEVEL:
-            at = self.keys.index(key) if key in self.seen else 0
-            del self.seen[self.keys[at]], self.keys[at], self.sizes[at], self.busy_sizes[at]
-        self.seen[key] = seen
-        self.keys.append(key)
+        serial = self._serials[self._keys[-1]] + 1 if self._keys else 0
+        if key in self.seen or len(self._keys) >= PER_LEVEL:
+            at = self.place_of(key) if key in self.seen else 0
+            old = self._keys.pop(at)
+            del self.seen[old], self._serials[old], self.sizes[at], self.busy_sizes[at]
+        self.seen[key], self._serials[key] = seen, serial
+        self._keys.append(key)
         self.sizes.append(size)
         self.busy_sizes.append(size * seen.came_back_soon)
 
@@ -93,7 +101,7 @@ class ReuseDistances:
     def distance(self, key: int, size: int) -> Distance:
         """For a block that has a `last_seen`."""
         level = self._levels[number := self._level_with(key) or 0]
-        after = level.keys.index(key) + 1
+        after = level.place_of(key) + 1
         sums = size, sum(level.sizes[after:]), sum(level.busy_sizes[after:])
         return Distance(*(it << number for it in sums))
 
