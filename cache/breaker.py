@@ -56,8 +56,18 @@ class Breaker:
         self._slow_reads = 0
         self._rest_until = 0.0
         self._grace_until = time.monotonic() + GRACE_SECONDS
-        self.is_awaited = False
-        """The store has yet to answer for the first time. Writes wait for it meanwhile."""
+        self.is_known = asyncio.Event()
+        """It is clear while the store has yet to answer for the first time."""
+        self.is_known.set()
+
+    @property
+    def is_awaited(self) -> bool:
+        """Writes wait for the store meanwhile."""
+        return not self.is_known.is_set()
+
+    def shut(self) -> None:
+        self.readable = self.writable = False
+        self.is_known.set()
 
     @asynccontextmanager
     async def guard(self, seconds: float) -> AsyncIterator[None]:
@@ -97,8 +107,10 @@ class Breaker:
                 log.info("waiting for the %s cache: %s", self._stats.tier, error)
         elif self.readable or self.is_awaited:
             log.warning("the %s cache is down, going on from memory: %s", self._stats.tier, error)
-        self.is_awaited = awaited
-        if not awaited:
+        if awaited:
+            self.is_known.clear()
+        else:
+            self.is_known.set()
             self._stats.errors += 1
             self._grace_until = 0.0
         self.readable = self.readable and full
@@ -118,7 +130,8 @@ class Breaker:
             self.readable = True
             self.fail(StoreFullError(refusal))
         elif not self.writable:
-            when, self.is_awaited = "now" if self.is_awaited else "again", False
+            when = "now" if self.is_awaited else "again"
+            self.is_known.set()
             log.info("the %s cache works %s", self._stats.tier, when)
             self.readable = self.writable = self._stats.healthy = True
             self._stats.problem = ""

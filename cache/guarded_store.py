@@ -13,6 +13,7 @@ from ..protocol.codec.block import Want
 from .admission import Admission
 from .breaker import Breaker, idle_clock
 from .capacity_estimate import CapacityEstimate
+from .core_gauge import CoreGauge
 from .directory import Directory
 from .errors import StoreError
 from .fill_clock import FillClock
@@ -60,7 +61,8 @@ class GuardedStore:
         self.refresh_before = time.monotonic() - min(REFRESH_SECONDS, store.ttl / 4)
         """A block that was last stored earlier is due to be marked as used."""
         self.needs_trails = store.needs_trails
-        self.threads = Threads(2, "cache")
+        self.gauge = CoreGauge()
+        self.threads = Threads(2, "cache", self.gauge)
         self._store = store
         self._on_lost = on_lost
         self._turns = asyncio.Semaphore(MAX_READS)
@@ -94,7 +96,7 @@ class GuardedStore:
                 with suppress(StoreError):
                     await self._record_peers(self._store.read_timeout)
                     await self._save_lessons(self._store.read_timeout, after=0)
-        self.breaker.readable = self.breaker.writable = self.breaker.is_awaited = False
+        self.breaker.shut()
         self.writes.drop_all()
         self.threads.close()
         await self._store.close()
@@ -156,7 +158,9 @@ class GuardedStore:
         while True:
             batch, written = await writes.next_batch(), False
             try:
-                await self._has_appeared()
+                # A store that starts along with the site should still get the first transfer.
+                # It has a minute. No stream waits meanwhile, and the queue drops its excess.
+                await self.breaker.is_known.wait()
                 async with self.breaker.guard(self._store.write_timeout):
                     plain, size, deltas, lost = await self._store.write(batch.changes)
                 written = True
@@ -172,14 +176,6 @@ class GuardedStore:
                 pass  # The breaker has counted and logged it.
             finally:
                 writes.release(batch, written=written)
-
-    async def _has_appeared(self) -> None:
-        """A store that starts along with the site should still get the first transfer.
-
-        The breaker gives it a minute. No stream waits meanwhile, and the queue drops its excess.
-        """
-        while self.breaker.is_awaited:
-            await asyncio.sleep(CHECK_SECONDS / 10)
 
     async def _watch(self) -> None:
         while True:

@@ -1,7 +1,7 @@
 """One peer's blocks: answered from memory, filled from the store, and written through to it."""
 
 import time
-from collections.abc import Collection, Sequence, Set
+from collections.abc import Collection, Iterator, Sequence, Set
 from functools import partial
 from itertools import islice, starmap
 from math import inf
@@ -138,13 +138,14 @@ class StoredNamespace(Namespace):
                 kernel.put_hints(space, some, name)
 
     async def load(self, found: Found, wanted: Set[int]) -> dict[int, Block]:
-        store, size = self._store, USUAL_BLOCK * len(found.records)
-        decoded = await store.threads.run_if_large(partial(self._decode, found, wanted), size)
-        if decoded.lost:
-            store.put(self._key, Changes(lost=set(decoded.lost)))
-        store.stats.hits += len(found.records) - len(decoded.lost)
-        store.stats.errors += decoded.damaged
-        return decoded.blocks
+        store, results = self._store, list[Decoded]()
+        steps = self._decode(found, wanted, results)
+        await store.threads.run_in_steps(steps, USUAL_BLOCK * len(found.records))
+        if lost := {name for it in results for name in it.lost}:
+            store.put(self._key, Changes(lost=lost))
+        store.stats.hits += len(found.records) - len(lost)
+        store.stats.errors += sum([it.damaged for it in results])
+        return {name: block for it in results for name, block in it.blocks.items()}
 
     def _in_use(self, stale: list[int]) -> dict[int, Block]:
         """The store does not see hits in memory, and would take its hottest blocks for cold."""
@@ -161,17 +162,16 @@ class StoredNamespace(Namespace):
         blocks |= queued
         return blocks, [name for name in names if name not in blocks]
 
-    def _decode(self, found: Found, wanted: Set[int]) -> Decoded:
-        """On any thread. All go into memory, and the result has only the wanted blocks."""
-        kept, lost, damaged = dict[int, Block](), dict[int, bool](), 0
-        records = iter(found.records.items())
-        while some := dict(islice(records, DECODED_AT_ONCE)):
-            decoded = decode(some)
-            self._add(list(decoded.blocks.values()), found.ages)
-            kept |= {name: decoded.blocks[name] for name in decoded.blocks.keys() & wanted}
-            lost |= decoded.lost
-            damaged += decoded.damaged
-        return Decoded(kept, lost, damaged)
+    def _decode(self, found: Found, wanted: Set[int], results: list[Decoded]) -> Iterator[None]:
+        """On any thread. All go into memory, and the results have only the wanted blocks."""
+        records = list(found.records.items())
+        for at in range(0, len(records), DECODED_AT_ONCE):
+            if at:
+                yield
+            blocks, lost, damaged = decode(dict(records[at : at + DECODED_AT_ONCE]))
+            self._add(list(blocks.values()), found.ages)
+            blocks = {name: blocks[name] for name in blocks.keys() & wanted}
+            results.append(Decoded(blocks, lost, damaged))
 
     def _add(self, blocks: Sequence[Block], ages: dict[int, float]) -> None:
         now = time.monotonic()

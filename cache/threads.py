@@ -5,10 +5,13 @@ They do what `run_in_executor` does, without its two futures and their locks for
 
 import asyncio
 import threading
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
 from functools import partial
 from queue import SimpleQueue
 from typing import Any, TypeVar
+
+from .core_gauge import CoreGauge
 
 THREAD_ABOVE = 128 << 10
 """Fewer bytes than this are done sooner than a thread wakes and reports back."""
@@ -21,8 +24,10 @@ Done = Callable[[Any, Exception | None], None]
 class Threads:
     """A thread is started only when all the others are busy, since each keeps some memory."""
 
-    def __init__(self, most: int, name: str) -> None:
+    def __init__(self, most: int, name: str, gauge: CoreGauge | None = None) -> None:
+        """With no `gauge`, brief work always goes to a thread."""
         self.most = most
+        self._gauge = gauge
         self._name = name
         self._threads = self._unfinished = 0
         self._queue: SimpleQueue[tuple[Callable[[], Any], Done] | None] = SimpleQueue()
@@ -34,6 +39,21 @@ class Threads:
             threading.Thread(target=self._serve, args=(loop,), name=self._name, daemon=True).start()
             self._threads += 1
         self._queue.put((work, done))
+
+    def submit_brief(self, work: Callable[[], Any], done: Done) -> None:
+        """For a millisecond or two of work, which may instead get a turn on the event loop."""
+        if self._threads_pay():
+            self.submit(work, done)
+        else:
+            asyncio.get_running_loop().call_soon(_do_here, work, done)
+
+    async def run_in_steps(self, steps: Iterator[None], size: int) -> None:
+        """Like `run_if_large`, for work that is brief from each step to the next."""
+        if self._threads_pay():
+            await self.run_if_large(partial(deque[None](maxlen=0).extend, steps), size)
+        else:
+            for _ in steps:
+                await asyncio.sleep(0)
 
     async def run(self, work: Callable[[], T]) -> T:
         """Work that has not begun is skipped if the caller is cancelled."""
@@ -55,6 +75,9 @@ class Threads:
             self._queue.put(None)
         self._threads = self.most = 0
 
+    def _threads_pay(self) -> bool:
+        return self._gauge is None or self._gauge.threads_pay()
+
     def _serve(self, loop: asyncio.AbstractEventLoop) -> None:
         while (task := self._queue.get()) is not None:
             try:
@@ -66,6 +89,10 @@ class Threads:
     def _finish(self, done: Done, result: Any, error: Exception | None) -> None:
         self._unfinished -= 1
         done(result, error)
+
+
+def _do_here(work: Callable[[], Any], done: Done) -> None:
+    done(*_outcome_of(work))
 
 
 def _outcome_of(work: Callable[[], Any]) -> tuple[Any, Exception | None]:

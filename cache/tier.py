@@ -6,6 +6,7 @@ from uuid import UUID, uuid4
 
 from .admission import Admission
 from .choose_store import store_for
+from .core_gauge import CoreGauge
 from .directory import Directory
 from .guarded_store import START_SECONDS, GuardedStore
 from .memory import MemoryCache
@@ -74,6 +75,11 @@ class Cache:
     def uuid(self) -> UUID:
         """It changes if the store turns out to hold another, so read it for each new link."""
         return self._store.uuid if self._store else self._drawn
+
+    @property
+    def gauge(self) -> CoreGauge | None:
+        """Only with a store, whose threads contend with the workers."""
+        return self._store.gauge if self._store else None
 
     @property
     def queued(self) -> int:

@@ -48,14 +48,19 @@ class JobGroup:
         return Claim(slots, self)
 
     def compute(
-        self, cost: int, work: Callable[[], _T], stopwatch: Stopwatch | None = None
+        self,
+        cost: int,
+        work: Callable[[], _T],
+        stopwatch: Stopwatch | None = None,
+        *,
+        is_brief: bool = False,
     ) -> Steps[_T]:
         """At once if it is quick, or else on a worker. `work` must touch nothing that is shared."""
         if cost <= QUICK:
             return work()
         with self.claim(self._context.slots.workers) as worker:
             yield from worker.take(cost)
-            return (yield from _on_worker(OnWorker(work, cost), stopwatch))
+            return (yield from _on_worker(OnWorker(work, cost, is_brief), stopwatch))
 
     def inflate(self, cost: int, work: Callable[[], _T]) -> Steps[_T]:
         """Like `compute`, for work that has the plain bytes of deflate data while it lasts."""
@@ -69,6 +74,8 @@ class JobGroup:
         work: Callable[[list[CacheChanges]], _T],
         stopwatch: Stopwatch | None = None,
         turn: Slots | None = None,
+        *,
+        is_brief: bool = False,
     ) -> Steps[_T]:
         """Like `compute`, for work that adds blocks to memory, and lists what it has changed.
 
@@ -83,7 +90,8 @@ class JobGroup:
                 return work(changes)
             yield from worker.take(cost)
             yield from own_turn.take(cost)
-            return (yield from _on_worker(OnWorker(lambda: work(changes), cost), stopwatch))
+            command = OnWorker(lambda: work(changes), cost, is_brief)
+            return (yield from _on_worker(command, stopwatch))
         finally:
             worker.release()
             own_turn.release()

@@ -25,6 +25,8 @@ class OnWorker:
     work: Callable[[], Any]
     cost: int
     """A rough guess at its time, in nanoseconds."""
+    is_brief: bool = False
+    """It is sure to be over in a few milliseconds, so it may run on the event loop instead."""
     seconds: float = 0.0
     """How long it took. The driver fills this in."""
 

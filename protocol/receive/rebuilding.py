@@ -23,7 +23,13 @@ Work = Callable[[dict[int, Block], list[CacheChanges]], _T]
 
 
 def with_blocks(
-    receiving: Receiving, jobs: JobGroup, names: Collection[int], cost: int, work: Work[_T]
+    receiving: Receiving,
+    jobs: JobGroup,
+    names: Collection[int],
+    cost: int,
+    work: Work[_T],
+    *,
+    is_brief: bool = False,
 ) -> Steps[_T]:
     """Run `work` once the store has given those of these blocks that memory lacks."""
     context, blocks, found = receiving.context, receiving.context.blocks, dict[int, Block]()
@@ -35,7 +41,7 @@ def with_blocks(
             if (absent := blocks.lacks(list(names))) or blocks.congested:
                 yield from fetching.take(cost)
                 found = yield Fetch(blocks, iter([Want(absent, [], b"")]))
-        return (yield from jobs.change_cache(cost, partial(work, found)))
+        return (yield from jobs.change_cache(cost, partial(work, found), is_brief=is_brief))
 
 
 def rebuild(
@@ -55,4 +61,4 @@ def rebuild(
 
     names = () if frame.body.inner else frame.body.names
     cost = max(body.known_size, STEP_COST * len(frame.body.steps))
-    return (yield from with_blocks(receiving, jobs, names, cost, work))
+    return (yield from with_blocks(receiving, jobs, names, cost, work, is_brief=True))

@@ -50,7 +50,8 @@ class Matcher:
             space = blocks.space()
             match = partial(encoder.match, space, cut, index, most_literals, withheld)
             cost = size if size <= QUICK else _cost_of_matching(space, cut)
-            return (yield from jobs.change_cache(cost, match, stopwatch, self._sending.matching))
+            turn = self._sending.matching
+            return (yield from jobs.change_cache(cost, match, stopwatch, turn, is_brief=True))
 
     def improve(self, matched: Matched, offer: OfferResult | None, compress: bool) -> Steps[None]:
         """Use the blocks that only the peer has, and see if the rest is worth compressing."""

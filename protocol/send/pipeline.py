@@ -188,7 +188,7 @@ class SendPipeline:
         held.hold(held.size + growth)
         looks = not (self._inflated.is_off or pending.cut.flags & UNCACHED)
         cut = partial(self._cut_now, pending, self._context.blocks.space(), looks)
-        yield from self._jobs.compute(size, cut)
+        yield from self._jobs.compute(size, cut, is_brief=True)
         # A block that these bytes have closed lives on until they are matched.
         segments = pending.cut.segments
         pending.carried = before if segments and segments[0].block else 0

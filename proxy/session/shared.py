@@ -71,7 +71,7 @@ class Shared:
         cache = Cache(settings.cache, settings.cache_size, queue_size, password)
         threads = thread_count(settings)
         budget = Budget(settings.buffer_size - queue_size - thread_memory(threads))
-        shared = cls(settings, cache, budget, targets, Threads(threads, "worker"))
+        shared = cls(settings, cache, budget, targets, Threads(threads, "worker", cache.gauge))
         shared.apply(settings)
         return shared
 
@@ -88,7 +88,8 @@ class Shared:
         asyncio.get_running_loop().call_soon(callback)
 
     def on_worker(self, command: OnWorker, done: Done) -> None:
-        self.workers.submit(partial(_timed, command), done)
+        submit = self.workers.submit_brief if command.is_brief else self.workers.submit
+        submit(partial(_timed, command), done)
 
     def fetch(self, command: Fetch, done: Done) -> Callable[[], object]:
         self._fetches.add(task := asyncio.create_task(_fetch(command, done), name="fetch"))
