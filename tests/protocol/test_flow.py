@@ -200,4 +200,5 @@ def test_the_last_few_bytes_of_a_body_get_no_packet_of_their_own(short_by, count
     pair.near.prepare()
     (first,) = slices(pair.near.send(KIB))
     rest = iter(lambda: pair.near.send(first.total - KIB - short_by), None)
-    assert [len(slices(packet)) for packet in rest] == counts
+    of_the_body = [sum(it.index == first.index for it in slices(packet)) for packet in rest]
+    assert list(filter(None, of_the_body)) == counts
