@@ -20,7 +20,7 @@ from .codec.block import Blocks, Want
 
 @dataclass(slots=True)
 class OnWorker:
-    """Call `work` on another thread. The job gets its result, or its exception."""
+    """Call `work` later, as a rule on another thread. The job gets its result or its exception."""
 
     work: Callable[[], Any]
     cost: int

@@ -76,7 +76,7 @@ class Body:
 
     __slots__ = (
         "_literals", "deltas", "digest", "flags", "head_size", "inner", "known_size", "layout",
-        "literal_size", "memory", "names", "plain_count", "starts", "steps",
+        "literal_size", "memory", "names", "plain_count", "recipe_size", "starts", "steps",
     )  # fmt: skip
 
     def __init__(self, data: Bytes, features: Set[str] = frozenset()) -> None:
@@ -92,7 +92,7 @@ class Body:
         recipe: Bytes = view[HEADER.size : end]
         if self.flags & PACKED_RECIPE:
             recipe = decompress(recipe, MAX_RECIPE)
-        self.head_size, self._literals = end, view[end:]
+        self.head_size, self._literals, self.recipe_size = end, view[end:], len(recipe)
         longest = MAX_FRAME if self.flags & UNCACHED else MAX_BLOCK
         try:
             self.steps: list[Step] = unpack_recipe(recipe)

@@ -16,6 +16,8 @@ from .receiving import Receiving
 
 STEP_COST = 24 * KIB
 """A reference does not say how long its block is."""
+BRIEF_RECIPE = 32 * KIB
+"""A longer one can have so many ops that a short frame takes long to rebuild."""
 
 _T = TypeVar("_T")
 Work = Callable[[dict[int, Block], list[CacheChanges]], _T]
@@ -61,4 +63,5 @@ def rebuild(
 
     names = () if frame.body.inner else frame.body.names
     cost = max(body.known_size, STEP_COST * len(frame.body.steps))
-    return (yield from with_blocks(receiving, jobs, names, cost, work, is_brief=True))
+    is_brief = frame.body.recipe_size <= BRIEF_RECIPE
+    return (yield from with_blocks(receiving, jobs, names, cost, work, is_brief=is_brief))

@@ -37,6 +37,7 @@ class Task:
     report: object
     cost: int = 0
     is_search: bool = False
+    is_brief: bool = False
     outcome: tuple | None = None
 
     def begin(self):
@@ -60,7 +61,7 @@ class Machinery:
 
     def on_worker(self, command, done):
         command.seconds = command.cost / 1e9
-        self.tasks.append(Task(command.work, done, command.cost))
+        self.tasks.append(Task(command.work, done, command.cost, is_brief=command.is_brief))
 
     def fetch(self, command, done):
         def load_all():

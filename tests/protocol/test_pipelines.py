@@ -8,12 +8,14 @@ import pytest
 from sendonce.protocol.codec.deflate.policy import ALWAYS
 from sendonce.protocol.codec.encoder import Matched
 from sendonce.protocol.codec.incoming import IncomingFrame
+from sendonce.protocol.codec.kernel import pack_op
 from sendonce.protocol.job_group import INFLATING
 from sendonce.protocol.send.outgoing import HeldFrame
 from sendonce.protocol.send.pending import PendingBytes
 from sendonce.protocol.wire.limits import KIB, MIB
 from tests.packed import chunked, deflated, prose, revised
 
+from . import forge
 from .harness import Pair
 
 TEXTS = [prose(300 * KIB, seed) for seed in range(6)]
@@ -133,3 +135,15 @@ def test_frames_are_freed_with_no_help_from_the_collector():
         assert not [it for it in gc.get_objects() if isinstance(it, kinds)]
     finally:
         gc.enable()
+
+
+@pytest.mark.parametrize(("ops", "is_brief"), [(1, True), (2700, False)])
+def test_a_frame_of_very_many_ops_is_never_rebuilt_on_the_event_loop(ops, is_brief):
+    pair = without_stores()
+    pair.open(b"never written")
+    pair.near.send()
+    pair.far.receive()
+    pair.far.inbox += forge.frame([(pack_op(0, 1, 0) * ops, [5])] * 16)
+    pair.far.receive(decode=False)
+    pair.far.advance()
+    assert [task.is_brief for task in pair.far.tasks] == [is_brief]
