@@ -170,6 +170,7 @@ class Contents:
         ):
             while time.monotonic() < ends and step():
                 pass
+        self.flush()
         if any(self._laps_due.values()):
             with index.writing():
                 self._sweep(dict.fromkeys(SWEPT, SWEEP_ROWS))

@@ -19,6 +19,8 @@ MAX_ROWS = 1024
 """That one step moves or deletes."""
 
 _PEER = "(SELECT id FROM peers WHERE space = ?)"
+_MOVABLE = "kind = ? AND typeof(key) = 'integer'"
+"""A hint with a damaged key could never be deleted, and so would be moved again and again."""
 _BYTES = "CAST(data AS BLOB), CAST(anchors AS BLOB)"
 
 
@@ -83,10 +85,10 @@ class Format1(Database):
             return Step(batch, max((row[2] for row in rows), default=0), ids)
         for peer, space in self.rows(
             "SELECT id, space FROM peers"
-            " WHERE EXISTS (SELECT 1 FROM hints WHERE peer = peers.id AND kind = ?) LIMIT 1",
+            f" WHERE EXISTS (SELECT 1 FROM hints WHERE peer = peers.id AND {_MOVABLE}) LIMIT 1",
             SUCCESSOR,
         ):
-            source = f"(SELECT key, name FROM hints WHERE peer = ? AND kind = ? LIMIT {MAX_ROWS})"
+            source = f"(SELECT key, name FROM hints WHERE peer = ? AND {_MOVABLE} LIMIT {MAX_ROWS})"
             batch[space].successors = self.mapping("key, name", source, peer, SUCCESSOR)
         return Step(batch, 0, []) if batch else None
 

@@ -94,7 +94,7 @@ class Index(Database):
     def __init__(self, path: Path, log_size: int) -> None:
         super().__init__(path, log_size)
         self.gathered: list[tuple[int, int, int, int]] = []
-        """Hints that are yet to be written. Memory has the same ones meanwhile."""
+        """Hints that are yet to be written. Memory has those of new blocks meanwhile."""
         try:
             if not self.one("SELECT count(*) FROM sqlite_master WHERE name = 'warmed'"):
                 self.script(f"BEGIN IMMEDIATE; {SCHEMA} COMMIT")

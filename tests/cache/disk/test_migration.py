@@ -1,7 +1,9 @@
 """A folder of format 1 is used at once, and moves to packs while the site runs."""
 
 import asyncio
+import sqlite3
 import sys
+from contextlib import closing
 from pathlib import Path
 from uuid import uuid4
 
@@ -70,6 +72,15 @@ async def test_new_data_pushes_out_the_coldest_old_blocks(tmp_path, old, monkeyp
         assert size_of(tmp_path) <= 16 * MIB
     assert await count_stored(url, new + BLOCKS[-150:]) == 350
     assert await count_stored(url, BLOCKS[:50]) == 0
+
+
+@pytest.mark.parametrize("key", [1.5, "text", b"blob"])
+async def test_a_hint_with_a_damaged_key_costs_only_itself(tmp_path, old, key):
+    with closing(sqlite3.connect(old)) as db, db:
+        db.execute("INSERT INTO hints SELECT max(peer), 1, ?, 5, 0 FROM hints", (key,))
+    async with running(url := f"file://{tmp_path}"):
+        await until(lambda: not old.exists())
+    await check_whole(url)
 
 
 SITE = """
