@@ -32,6 +32,8 @@ START_SECONDS = 1.0
 FLUSH_SECONDS = 5.0
 REFRESH_SECONDS = 300.0
 """A block in use is marked so again after this time, or sooner in a store that fills quickly."""
+SLOWEST_WRITE = 1 << 20
+"""Bytes a second. A write is given this long for its size, beyond the store's fixed limit."""
 MAX_READS = 4
 """Under way at once."""
 MAX_PEERS = 4096
@@ -161,7 +163,8 @@ class GuardedStore:
                 # A store that starts along with the site should still get the first transfer.
                 # It has a minute. No stream waits meanwhile, and the queue drops its excess.
                 await self.breaker.is_known.wait()
-                async with self.breaker.guard(self._store.write_timeout):
+                seconds = self._store.write_timeout + batch.size // SLOWEST_WRITE
+                async with self.breaker.guard(seconds):
                     plain, size, deltas, lost = await self._store.write(batch.changes)
                 written = True
                 self.stats.dropped_writes += lost

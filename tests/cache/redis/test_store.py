@@ -249,3 +249,16 @@ async def test_queued_blocks_are_found_and_a_full_queue_drops(server, caplog):
         assert store_stats(cache).hits == 0
     assert await count_stored(server.url, blocks) == 31
     assert not caplog.text
+
+
+async def test_a_large_write_is_given_longer_than_a_small_one(server, monkeypatch):
+    async with running(server.url) as cache:
+        guarded, limits = cache._store, []
+
+        def guard(seconds, real=guarded.breaker.guard):
+            limits.append(seconds)
+            return real(seconds)
+
+        monkeypatch.setattr(guarded.breaker, "guard", guard)
+        await put(cache, make_blocks(64))
+        assert max(limits) == guarded._store.write_timeout + 2
