@@ -111,6 +111,8 @@ class StoredNamespace(Namespace):
             asked = Want(missing, successors, want.anchors, want.ends_open)
             loaded = await self._store.reads.fetch(self._key, asked, self)
             self._store.stats.misses += len(missing) - len(loaded)
+            if want.left_out and not (loaded or kernel.get_hints(self._timeless, want.anchors)):
+                self._store.stats.misses += want.left_out
             blocks |= loaded
         return blocks
 

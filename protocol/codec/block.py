@@ -50,6 +50,8 @@ class Want(NamedTuple):
     anchors: bytes
     ends_open: bool = False
     """Whether the last of `blocks` ends in the next frame, which will want it too."""
+    left_out: int = 0
+    """Blocks for which these are a sample. They are taken to be absent if nothing is found."""
 
 
 class Blocks(Protocol):

@@ -50,15 +50,11 @@ def wants(
     samples = b""
     if is_new_data:
         unknown = [it.anchors for it in segments if it.name in absent or not it.block]
-        is_strange = len(sought) > PROBED_ONE_IN and len(unknown) == len(segments)
-        if is_strange and not kernel.get_hints(space, b"".join(unknown)):
-            yield (probe := Want(sought[::PROBED_ONE_IN], [], _smallest(unknown, 1)))
-            is_lacked = kernel.lacking(space, probe.blocks, False) == probe.blocks
-            if (
-                is_lacked
-                and position.aligned is None
-                and not kernel.get_hints(space, probe.anchors)
-            ):
+        is_strange = position.aligned is None and len(unknown) == len(segments)
+        if is_strange and len(sought) > PROBED_ONE_IN and not _has_hints(space, unknown):
+            probed, least = sought[::PROBED_ONE_IN], _smallest(unknown, 1)
+            yield Want(probed, [], least, left_out=len(sought) - len(probed))
+            if kernel.lacking(space, probed, False) == probed and not _has_hints(space, [least]):
                 return
         samples = _smallest(unknown, SAMPLED_ANCHORS)
     if sought or samples:
@@ -76,11 +72,11 @@ def wants(
             before += leads
             leads = []
             anchors.append(segment.anchors)
-    if is_new_data and not before and not kernel.get_hints(space, b"".join(anchors)):
+    if is_new_data and not before and not _has_hints(space, anchors):
         return
     # The open end of a repeat needs only the block that came next last time.
     is_repeat = not new and len(segments) > 1 and kernel.successor(space, segments[-2].name)
-    asks = not is_repeat and (not is_new_data or bool(kernel.get_hints(space, samples)))
+    asks = not is_repeat and (not is_new_data or _has_hints(space, [samples]))
     if anchors:
         yield from _neighbours(space, before, anchors, asks_anchors=asks)
 
@@ -119,6 +115,10 @@ def _neighbours(
         before = names + unfollowed
         if not anchors or not (before or asked):
             return
+
+
+def _has_hints(space: Space, anchors: list[bytes]) -> bool:
+    return bool(kernel.get_hints(space, b"".join(anchors)))
 
 
 def _smallest(anchors: list[bytes], fewest: int, one_in: int = sys.maxsize) -> bytes:

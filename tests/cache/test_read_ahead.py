@@ -213,8 +213,10 @@ async def test_new_data_asks_one_short_question_for_each_frame(cache, asked):
     namespace, encoder, noise = cache.namespace(PEER, "", "branch"), Encoder(0), random.Random(5)
     await literals_in(namespace, encoder, noise.randbytes(2 * MIB))
     asked.clear()
+    before = [tier.misses for tier in cache.stats()]
     await literals_in(namespace, encoder, noise.randbytes(4 * MIB))
-    assert len(asked) == 4
+    in_memory, in_store = (it.misses - was for it, was in zip(cache.stats(), before, strict=True))
+    assert (len(asked), in_store) == (4, in_memory)
     assert max(map(len, asked)) <= 6
 
 
