@@ -7,7 +7,7 @@ from typing import Protocol
 from .wire.limits import KIB, MIB
 
 LINK_COST = 1 * MIB
-STREAM_COST = 15 * KIB
+STREAM_COST = 16 * KIB
 """A stream's objects, and the small frame that it may always have under way in each direction."""
 SMALL_FRAME_ROOM = 3 * KIB
 """The part of that by which a stream may overdraw each of the two large pools."""
