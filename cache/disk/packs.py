@@ -3,7 +3,7 @@
 import errno
 import logging
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from operator import attrgetter
 from pathlib import Path
@@ -17,6 +17,9 @@ log = logging.getLogger(__name__)
 
 PIECES_PER_WRITE = 1024
 """The most that one call may take, on Linux and macOS."""
+BYTES_PER_WRITE = 512 << 10
+"""For 2 MiB or more, Linux takes whole huge pages. In a virtual machine that gives free ones back
+to its host, those cost five times the CPU."""
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _PASSING = (errno.EMFILE, errno.ENFILE, errno.ENOMEM)
 """Errors that say nothing about the file."""
@@ -71,8 +74,7 @@ class Packs:
         try:
             if os.fstat(file).st_size != start:
                 os.ftruncate(file, start)
-            for at in range(0, len(pieces), PIECES_PER_WRITE):
-                some = pieces[at : at + PIECES_PER_WRITE]
+            for some in _in_writes(pieces):
                 if (done := os.writev(file, some)) < sum(map(len, some)):
                     rest = memoryview(b"".join(some))[done:]
                     while rest:
@@ -125,3 +127,12 @@ class Packs:
 
     def _path(self, pack: int) -> Path:
         return self._folder / f"{pack:010}"
+
+
+def _in_writes(pieces: Sequence[Bytes]) -> Iterator[Sequence[Bytes]]:
+    first = size = 0
+    for end, piece in enumerate(pieces, 1):
+        size += len(piece)
+        if size >= BYTES_PER_WRITE or end - first == PIECES_PER_WRITE or end == len(pieces):
+            yield pieces[first:end]
+            first, size = end, 0

@@ -203,3 +203,18 @@ async def test_processes_that_start_together_on_an_empty_folder_share_it(tmp_pat
     blocks = [it for n in range(4) for turn in range(5) for it in make_blocks(10, f"{n} {turn}")]
     assert await count_stored(url, blocks) == 200
     assert size_of(tmp_path / "cache") < 8 * MIB
+
+
+@pytest.mark.parametrize(("size", "count"), [(1, 3000), (100_000, 40)])
+def test_a_pack_is_written_in_calls_of_a_bounded_size(tmp_path, monkeypatch, size, count):
+    pieces, calls = [bytes([at % 256]) * size for at in range(count)], []
+
+    def writev(file, some, real=os.writev):
+        calls.append(some)
+        return real(file, some)
+
+    monkeypatch.setattr(os, "writev", writev)
+    packs.Packs(tmp_path).append(1, 0, pieces)
+    assert (tmp_path / FIRST_PACK).read_bytes() == b"".join(pieces)
+    assert max(map(len, calls)) <= packs.PIECES_PER_WRITE
+    assert max(map(len, calls)) * size <= MIB
