@@ -167,6 +167,9 @@ class GuardedStore:
                 async with self.breaker.guard(seconds):
                     plain, size, deltas, lost = await self._store.write(batch.changes)
                 written = True
+                for space, changes in batch.changes.items():
+                    # A read ahead may have got the old record while these were waiting.
+                    self.reads.note_written(space, changes.blocks)
                 self.stats.dropped_writes += lost
                 lately = time.time() - min(SEEN_SECONDS, self._store.ttl / 4)
                 for space in batch.changes.keys() & self._names.keys():

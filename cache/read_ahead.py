@@ -244,8 +244,7 @@ class ReadAhead:
         try:
             found = await self._read(ahead.space, Want(names, [], b""))
             ahead.memory.take_hints(found)
-            # One that has been written meanwhile has left `being_read`.
-            unchanged = [it for it in names if ahead.being_read.get(it) is ahead.reading]
+            unchanged = _keep_unchanged(ahead, ahead.reading, names, found)
             lacked = [it for it in unchanged if it not in found.ages]
             run = _longest_run(found) if found.records and not ahead.has_guess else []
             stretch = _Stretch(found, run if len(run) >= IN_BULK else [])
@@ -267,6 +266,7 @@ class ReadAhead:
                 assert ahead.guessing is not None
                 _note_being_read(ahead, names, ahead.guessing)
                 found = await self._read(ahead.space, Want(names, [], b""))
+                _keep_unchanged(ahead, ahead.guessing, names, found)
                 ahead.memory.take_hints(found, is_guess=True)
                 stretch = _Stretch(found, run[-AT_ONCE:] + following, is_expected=is_expected)
                 self._hold(ahead, stretch, [])
@@ -303,6 +303,16 @@ def _note_being_read(ahead: _Ahead, names: list[int], read: asyncio.Task[None]) 
     ahead.being_read |= dict.fromkeys(names, read)
     for name in ahead.announced.keys() & names:
         del ahead.announced[name]
+
+
+def _keep_unchanged(
+    ahead: _Ahead, read: asyncio.Task[None] | None, names: list[int], found: Found
+) -> list[int]:
+    """Drops the records of names that were written during the read. Returns the other names."""
+    unchanged = [name for name in names if ahead.being_read.get(name) is read]
+    if len(unchanged) < len(names):
+        found.records = {name: found.records[name] for name in unchanged if name in found.records}
+    return unchanged
 
 
 def _note_read(ahead: _Ahead, read: asyncio.Task[None] | None) -> None:

@@ -1,11 +1,13 @@
 """Reading ahead along a stream, in each store."""
 
+import asyncio
 import random
 
 import pytest
 
 from sendonce.cache import read_ahead
 from sendonce.cache.errors import StoreError
+from sendonce.cache.store import Changes
 from sendonce.protocol.codec.block import Block, Want
 from sendonce.protocol.codec.encoder import Encoder
 from tests.cache.rounds import carry, edited, stream
@@ -233,3 +235,37 @@ async def test_stored_blocks_are_found_in_the_midst_of_new_data(url, how, count)
     async with running(url) as cache:
         literals = await literals_in(cache.namespace(PEER, "", "branch"), Encoder(7), data)
     assert len(data) - sum(literals) > 0.99 * sum(len(block.data) for block in old)
+
+
+@pytest.mark.parametrize("answer_comes", ["before the write", "after it"])
+async def test_a_record_that_is_read_ahead_of_its_replacement_is_not_kept(
+    cache, monkeypatch, answer_comes
+):
+    guarded, store, block = cache._store, cache._store._store, BLOCKS[50]
+    may_write, may_answer, was_read = asyncio.Event(), asyncio.Event(), asyncio.Event()
+
+    async def write(batch, real=store.write):
+        await may_write.wait()
+        return await real(batch)
+
+    async def read(space, want, real=store.read):
+        found = await real(space, want)
+        if block.name in want.blocks and not was_read.is_set():
+            found.records[block.name] = b"damaged", b""
+            was_read.set()
+            await may_answer.wait()
+        return found
+
+    monkeypatch.setattr(store, "read_timeout", 60)
+    monkeypatch.setattr(store, "write_timeout", 60)
+    monkeypatch.setattr(store, "write", write)
+    monkeypatch.setattr(store, "read", read)
+    namespace = cache.namespace(PEER, "", "branch")
+    guarded.put(str(PEER), Changes({block.name: block}))
+    await count_sources(namespace, BLOCKS[:40])
+    await until(was_read.is_set)
+    steps = [(may_answer, lambda: guarded.reads._tasks), (may_write, lambda: cache.queued)]
+    for event, is_under_way in steps[:: 1 if answer_comes == "before the write" else -1]:
+        event.set()
+        await until(lambda is_under_way=is_under_way: not is_under_way())
+    assert await count_found(namespace, [block]) == 1
