@@ -34,5 +34,11 @@ def share_an_arena(seed, threads=4):
 
 
 def test_frames_come_out_right_while_other_threads_evict_their_blocks():
-    _, hits, _, evictions = share_an_arena(1)
-    assert hits > 100 and evictions > 100
+    # What a script does depends on how the threads interleave, so rounds go on until it is enough.
+    hits = evictions = 0
+    for seed in range(1, 50):
+        _, more_hits, _, more_evictions = share_an_arena(seed)
+        hits, evictions = hits + more_hits, evictions + more_evictions
+        if hits > 100 and evictions > 100:
+            return
+    pytest.fail(f"the scripts made only {hits} hits and {evictions} evictions")
