@@ -1,4 +1,4 @@
-ARG PYTHON_VERSION=3.11
+ARG PYTHON_VERSION=3.15
 
 # The full image has the compiler that the C kernel needs.
 FROM python:${PYTHON_VERSION}-trixie AS build

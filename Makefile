@@ -1,4 +1,4 @@
-# Every target sets up .venv as it needs. PYTHON=python3.13 picks the Python for a new one, and
+# Every target sets up .venv as it needs. PYTHON=python3.15 picks the Python for a new one, and
 # ARGS passes arguments on, as in `make demo ARGS=~/backups` or `make test ARGS="-k resume"`.
 
 BIN := .venv/bin

@@ -18,10 +18,10 @@ setup(
             "sendonce.protocol.codec.kernel._native",
             sources=sorted(map(str, KERNEL.rglob("*.c"))),
             depends=sorted(map(str, KERNEL.rglob("*.h"))),
-            define_macros=[("Py_LIMITED_API", "0x030B0000")],
+            define_macros=[("Py_LIMITED_API", "0x030F0000")],
             extra_compile_args=["-O3", "-std=gnu11", "-fvisibility=hidden", "-Wall", "-Wextra"],
             py_limited_api=True,
         )
     ],
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp315"}},
 )

@@ -26,7 +26,7 @@ class Clocks(NamedTuple):
     process: float
 
     @classmethod
-    def read(cls) -> "Clocks":
+    def read(cls) -> Clocks:
         return cls(time.monotonic(), time.thread_time(), time.process_time())
 
 

@@ -6,7 +6,6 @@ import time
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
 from uuid import UUID
 
 from ..protocol.codec.block import Want
@@ -44,8 +43,6 @@ SAVED_SHARE = 1 / 64
 """What admission has learnt is saved once traffic of this share of the room has passed."""
 SAVE_SECONDS = 60.0
 """That waits for a pause in the traffic, but for no longer than this."""
-
-T = TypeVar("T")
 
 
 class GuardedStore:
@@ -141,7 +138,7 @@ class GuardedStore:
     async def _following(self, space: str, run: list[int], count: int) -> list[int]:
         return await self._ask(partial(self._store.following, space, run, count)) or []
 
-    async def _ask(self, ask: Callable[[], Awaitable[T]]) -> T | None:
+    async def _ask[T](self, ask: Callable[[], Awaitable[T]]) -> T | None:
         """None if the store fails."""
         timeout = self._store.read_timeout
         # The wait for a turn ends too: the reads ahead either finish or trip the breaker.

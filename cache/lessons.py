@@ -34,7 +34,7 @@ class Lessons(msgspec.Struct):
         return xxh3_64_digest(body) + body
 
     @classmethod
-    def parse(cls, packed: bytes) -> "Lessons | None":
+    def parse(cls, packed: bytes) -> Lessons | None:
         body = packed[_CHECK_SIZE:]
         with suppress(msgspec.DecodeError):
             if xxh3_64_digest(body) == packed[:_CHECK_SIZE]:

@@ -21,7 +21,7 @@ class MemoryCache:
         stats.size, stats.hits, stats.misses, stats.evictions = kernel.arena_counts(self.arena)
         return stats
 
-    def namespace(self, key: str) -> "MemoryBlocks":
+    def namespace(self, key: str) -> MemoryBlocks:
         return MemoryBlocks(self, key)
 
     def note_unstored(self, key: str, name: int) -> None:

@@ -49,7 +49,7 @@ def encode(blocks: Sequence[Block], *, is_room_cheap: bool = False) -> list[Part
     bodies = [block.data for block in blocks]
     if may_shrink(bodies, sum(map(len, bodies))):
         bodies = compress_suitably(bodies, FOR_SPEED if is_room_cheap else FOR_ROOM)
-    return list(zip(map(_head, blocks, map(len, bodies)), bodies, strict=True))
+    return list(zip(map(_head, blocks, map(len, bodies), strict=True), bodies, strict=True))
 
 
 def encode_deltas(alike: Sequence[tuple[Block, Bytes]]) -> list[bytes | None]:
@@ -92,7 +92,7 @@ def decode(records: Mapping[int, Stored]) -> Decoded:
             plain[at] = kernel.patch(plain[at][:ops_size], plain[at][ops_size:], (base,))
         except ValueError:
             plain[at] = b""
-    blocks = dict(zip(names, map(Block, names, plain, anchors), strict=True))
+    blocks = dict(zip(names, map(Block, names, plain, anchors, strict=True), strict=True))
     real_names, lost, damaged = names_of(plain), {}, 0
     if real_names != names or not all(plain):
         is_sound = {

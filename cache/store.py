@@ -69,7 +69,7 @@ class Found:
     errors: int = 0
     """Reads that failed. With any, the store may have blocks that are not listed here."""
 
-    def before(self, older: "Found") -> "Found":
+    def before(self, older: Found) -> Found:
         """With whatever only `older` has."""
         return Found(
             older.records | self.records,

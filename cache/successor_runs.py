@@ -44,7 +44,7 @@ class SuccessorRuns:
                 del runs[next(iter(runs))]
         return trails
 
-    def _bridged_to(self, name: int) -> "array[int] | None":
+    def _bridged_to(self, name: int) -> array[int] | None:
         """The latest run, if it leads there soon."""
         gap = array("Q")
         step = last = next(reversed(self._runs), None)

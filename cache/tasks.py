@@ -6,7 +6,7 @@ import time
 import traceback
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 log = logging.getLogger(__name__)
 
@@ -14,7 +14,6 @@ RESTART_DELAY = 1.0
 CLOSE_TIMEOUT = 2.0
 REPEAT_REPORT = 60.0
 
-T = TypeVar("T")
 
 # By the line that raised, so the size of the code bounds it.
 _reported: dict[tuple[type[BaseException], str, int | None], float] = {}
@@ -30,7 +29,7 @@ class Tasks:
     def __len__(self) -> int:
         return len(self._running)
 
-    def start(self, work: Coroutine[Any, Any, T], what: str) -> asyncio.Task[T]:
+    def start[T](self, work: Coroutine[Any, Any, T], what: str) -> asyncio.Task[T]:
         task = asyncio.create_task(work, name=what)
         self._running.add(task)
         task.add_done_callback(self._ended)

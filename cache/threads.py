@@ -9,14 +9,13 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from functools import partial
 from queue import SimpleQueue
-from typing import Any, TypeVar
+from typing import Any
 
 from .core_gauge import CoreGauge
 
 THREAD_ABOVE = 128 << 10
 """Fewer bytes than this are done sooner than a thread wakes and reports back."""
 
-T = TypeVar("T")
 Done = Callable[[Any, Exception | None], None]
 """Is called on the event loop, with a result or else an error."""
 
@@ -55,7 +54,7 @@ class Threads:
             for _ in steps:
                 await asyncio.sleep(0)
 
-    async def run(self, work: Callable[[], T]) -> T:
+    async def run[T](self, work: Callable[[], T]) -> T:
         """Work that has not begun is skipped if the caller is cancelled."""
         if not self.most:
             raise RuntimeError("the threads have been closed")
@@ -66,7 +65,7 @@ class Threads:
         finally:
             del outcome  # Or an error would be in a cycle with its own traceback.
 
-    async def run_if_large(self, work: Callable[[], T], size: int) -> T:
+    async def run_if_large[T](self, work: Callable[[], T], size: int) -> T:
         """Or else at once. `size` is about the bytes of the blocks that it goes through."""
         return await self.run(work) if size > THREAD_ABOVE and self.most else work()
 

@@ -88,4 +88,4 @@ def _decompress(frames: list[Bytes], sizes: list[int]) -> list[Bytes]:
                 return decompressor.decompress(frame)
         return b""
 
-    return list(map(decompress, frames, sizes))
+    return list(map(decompress, frames, sizes, strict=True))

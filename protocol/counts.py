@@ -16,7 +16,7 @@ class ByteCounts:
     passed_through: int = 0
     """Plain bytes that bypassed the cache because they were plainly encrypted."""
 
-    def add_savings(self, other: "ByteCounts") -> None:
+    def add_savings(self, other: ByteCounts) -> None:
         self.reference += other.reference
         self.delta += other.delta
         self.compression += other.compression

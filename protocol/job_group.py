@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TypeVar
 
 from .codec.kernel import CacheChanges
 from .context import Context
@@ -17,8 +16,6 @@ A cost is roughly nanoseconds. Cutting, matching or rebuilding a byte costs one.
 
 INFLATING, MODELLING = 30, 300
 """For each byte of deflate data: to inflate it and match the result, and to run the exact model."""
-
-_T = TypeVar("_T")
 
 
 def heavy(cost: int) -> int:
@@ -47,14 +44,14 @@ class JobGroup:
     def claim(self, slots: Slots) -> Claim:
         return Claim(slots, self)
 
-    def compute(
+    def compute[T](
         self,
         cost: int,
-        work: Callable[[], _T],
+        work: Callable[[], T],
         stopwatch: Stopwatch | None = None,
         *,
         is_brief: bool = False,
-    ) -> Steps[_T]:
+    ) -> Steps[T]:
         """At once if it is quick, or else on a worker. `work` must touch nothing that is shared."""
         if cost <= QUICK:
             return work()
@@ -62,21 +59,21 @@ class JobGroup:
             yield from worker.take(cost)
             return (yield from _on_worker(OnWorker(work, cost, is_brief), stopwatch))
 
-    def inflate(self, cost: int, work: Callable[[], _T]) -> Steps[_T]:
+    def inflate[T](self, cost: int, work: Callable[[], T]) -> Steps[T]:
         """Like `compute`, for work that has the plain bytes of deflate data while it lasts."""
         with self.claim(self._context.slots.inflating) as slot:
             yield from slot.take(heavy(cost))
             return (yield from self.compute(heavy(cost), work))
 
-    def change_cache(
+    def change_cache[T](
         self,
         cost: int,
-        work: Callable[[list[CacheChanges]], _T],
+        work: Callable[[list[CacheChanges]], T],
         stopwatch: Stopwatch | None = None,
         turn: Slots | None = None,
         *,
         is_brief: bool = False,
-    ) -> Steps[_T]:
+    ) -> Steps[T]:
         """Like `compute`, for work that adds blocks to memory, and lists what it has changed.
 
         The store hears of that even if the job is cancelled. A `turn` is taken only once there is a
@@ -99,8 +96,8 @@ class JobGroup:
                 self._context.record(change)
 
 
-def _on_worker(command: OnWorker, stopwatch: Stopwatch | None) -> Steps[_T]:
-    result: _T = yield command
+def _on_worker[T](command: OnWorker, stopwatch: Stopwatch | None) -> Steps[T]:
+    result: T = yield command
     if stopwatch is not None:
         stopwatch.seconds += command.seconds
     return result

@@ -13,7 +13,7 @@ One that is on a worker is closed once that work is over.
 
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass
-from typing import Any, Protocol, TypeVar
+from typing import Any, Protocol
 
 from .codec.block import Blocks, Want
 
@@ -47,13 +47,12 @@ class Fetch:
 
 @dataclass(slots=True)
 class Wait:
-    signal: "Signal"
+    signal: Signal
 
 
 Command = OnWorker | Fetch | Wait
 
-_Result = TypeVar("_Result")
-Steps = Generator[Command, Any, _Result]
+type Steps[Result] = Generator[Command, Any, Result]
 """A job, or a stage of one."""
 
 

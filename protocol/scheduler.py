@@ -25,7 +25,7 @@ CRUMB = 1 * KIB
 class Source(Protocol):
     """A stream's sending side."""
 
-    lane: "Lane | None"
+    lane: Lane | None
     served: list[int]
 
     def next_size(self) -> int:

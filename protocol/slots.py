@@ -32,7 +32,7 @@ class Slots:
         self._last_due: dict[object, int] = {}
         """For each owner that is waiting."""
 
-    def add(self, claim: "Claim", cost: int) -> None:
+    def add(self, claim: Claim, cost: int) -> None:
         if self._free:
             self._free -= 1
             claim.granted.set()

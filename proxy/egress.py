@@ -162,7 +162,7 @@ async def _resolve(request: Request, resolver: Resolver) -> list[IPAddress]:
         return [address]
     try:
         found = await resolver.resolve(request.host.lower())
-    except (socket.gaierror, ValueError):
+    except socket.gaierror, ValueError:
         reason = f"cannot resolve {_shown(request)}; check the name at the site that dials it"
         raise OpenError(Cause.UNKNOWN_HOST, reason) from None
     return list(dict.fromkeys(ip_address(place[0]) for *_, place in found))

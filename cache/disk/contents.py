@@ -8,7 +8,6 @@ import time
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
 from uuid import UUID
 
 from ...protocol.codec.block import Want
@@ -37,8 +36,6 @@ BULK = 64
 """A write of so many blocks is from a long stream, whose hints can wait for the next check."""
 MAX_LOGGED = 8 << 20
 """One write of many small blocks can put this much of the index in its log."""
-
-T = TypeVar("T")
 
 
 class Contents:
@@ -309,7 +306,7 @@ class Contents:
         self._ask_old(lambda old: old.drop(step))
         return True
 
-    def _ask_old(self, ask: Callable[[Format1], T]) -> T | None:
+    def _ask_old[T](self, ask: Callable[[Format1], T]) -> T | None:
         """None if there is no database of format 1."""
         self._has_old = self._has_old and self._folder.format_1.exists()
         if not self._has_old:

@@ -200,7 +200,7 @@ class Index(Database):
             f" ON name = listed.value WHERE {_IN_A_PACK})",
             listed(names),
         )
-        return list(zip(unsigned(found), map(Place, *place), strict=True))
+        return list(zip(unsigned(found), map(Place, *place, strict=True), strict=True))
 
     def rows_in(self, pack: int, names: Iterable[int]) -> list[Row]:
         source = f"blocks {_WITH_ITS_PACK} WHERE name IN {LISTED} AND pack = ? AND {_OF_A_PEER}"
@@ -309,7 +309,8 @@ class Index(Database):
         self.insert("marks", [(it.pack, it.start, it.length) for it in places])
 
     def marked(self, pack: int) -> list[Place]:
-        return list(map(Place, *self.columns("pack, start, length", "marks WHERE pack = ?", pack)))
+        place = self.columns("pack, start, length", "marks WHERE pack = ?", pack)
+        return list(map(Place, *place, strict=True))
 
     def marked_size(self, pack: int) -> int:
         return int(self.one("SELECT total(length) FROM marks WHERE pack = ?", pack))
@@ -363,8 +364,9 @@ class Index(Database):
         names, peers, *place, sizes, after, used = self.columns(
             "name, peer, pack, start, length, blocks.size, next, used", source, *values
         )
-        places = map(Place, *place)
-        return list(map(Row, unsigned(names), peers, places, sizes, unsigned(after), used))
+        places = map(Place, *place, strict=True)
+        fields = unsigned(names), peers, places, sizes, unsigned(after), used
+        return list(map(Row, *fields, strict=True))
 
     def _pack(self, choice: str, *values: object) -> Pack | None:
         rows = self.rows(f"SELECT * FROM packs {choice} LIMIT 1", *values)

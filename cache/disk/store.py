@@ -13,7 +13,6 @@ import sqlite3
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
-from typing import TypeVar
 from uuid import UUID
 
 from ...protocol.codec.block import Want
@@ -34,8 +33,6 @@ PAUSE_SECONDS = 0.01
 
 _FAULTS = (sqlite3.Error, OSError, CacheError, TypeError, ValueError, OverflowError)
 """The last three come from wrong values in the index."""
-
-T = TypeVar("T")
 
 
 class _Worker:
@@ -146,14 +143,14 @@ class DiskStore:
     def _set_limits(self, limits: Limits) -> None:
         self._limits, self.ttl, self.batch_size = limits, limits.ttl, limits.batch_size
 
-    async def _call(self, worker: _Worker, job: Callable[[Contents], T]) -> T:
+    async def _call[T](self, worker: _Worker, job: Callable[[Contents], T]) -> T:
         return await worker.thread.run(partial(self._work, worker, job))
 
     def _claim(self) -> None:
         with self._folder.locked():
             self._folder.claim(self._guest)
 
-    def _work(self, worker: _Worker, job: Callable[[Contents], T]) -> T:
+    def _work[T](self, worker: _Worker, job: Callable[[Contents], T]) -> T:
         is_open = False
         try:
             contents, is_open = self._connection(worker), True

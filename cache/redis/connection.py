@@ -40,7 +40,7 @@ class ReplyError(str):
     """An error that Redis gave as a reply, in its own words. As text, it keeps no frames alive."""
 
     @classmethod
-    def of(cls, error: RedisError) -> "ReplyError":
+    def of(cls, error: RedisError) -> ReplyError:
         """redis-py takes the first word off the errors that it knows."""
         code, text = error.status_code or "", str(error)
         return cls(text if text.startswith(code) else f"{code} {text}")
@@ -152,10 +152,8 @@ def new_connection(
     if tls is None:
         return _Tcp(resolver, name, host=host, port=port, **options)
     options |= tls | {
-        # From Python 3.13 the default asks for extensions that many private CAs leave out.
+        # Python's default asks for extensions that many private CAs leave out.
         "ssl_exclude_verify_flags": [ssl.VERIFY_X509_STRICT],
-        # Before it, the default would not trust an issuing CA without the root above it.
-        "ssl_include_verify_flags": [ssl.VERIFY_X509_PARTIAL_CHAIN],
         # With no password given, OpenSSL would ask at the terminal for an encrypted key's.
         "ssl_password": "",
     }

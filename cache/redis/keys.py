@@ -83,7 +83,7 @@ class Pointer(Struct, gc=False):
     """The block's record, if it is a delta."""
 
     @classmethod
-    def parse(cls, value: object) -> "Pointer | None":
+    def parse(cls, value: object) -> Pointer | None:
         if type(value) is not bytes or len(value) < _POINTER.size:
             return None
         if len(value) <= _DELTA_POINTER.size:

@@ -50,7 +50,7 @@ class Node:
         self,
         request: list[Bytes],
         count: int,
-        find_again: Callable[[], Awaitable["Node"]] | None = None,
+        find_again: Callable[[], Awaitable[Node]] | None = None,
     ) -> list[Any]:
         """Like `run`, for `count` commands that are packed already.
 

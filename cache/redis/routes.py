@@ -4,7 +4,7 @@ import asyncio
 import time
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Coroutine, Iterable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 
@@ -25,9 +25,6 @@ MAX_REASONS = 3
 """How many servers' failures one message gives."""
 
 _PART_DOWN = "part of the cluster is down: {:,} of its {:,} slots have no server; bring it back"
-
-S = TypeVar("S")
-T = TypeVar("T")
 
 
 class Single:
@@ -86,7 +83,9 @@ class Single:
         for endpoint in self._nodes.keys() - set(endpoints):
             self._nodes.pop(endpoint).close()
 
-    async def _ask_any(self, servers: list[S], ask: Callable[[S], Coroutine[Any, Any, T]]) -> T:
+    async def _ask_any[S, T](
+        self, servers: list[S], ask: Callable[[S], Coroutine[Any, Any, T]]
+    ) -> T:
         """The first good answer."""
         waiting, asked = list(servers), set[asyncio.Task[T]]()
         errors: list[BaseException | None] = []

@@ -69,7 +69,7 @@ class RedisStore:
         if stored is not None or isinstance(claimed, ReplyError):
             try:
                 uuid = UUID(stored.decode())
-            except (ValueError, AttributeError):
+            except ValueError, AttributeError:
                 blank = await self._routes.run([(b"SET", UUID_KEY, str(uuid))]) == [b"OK"]
         # Two keys, as every read has several. A cluster that is taken for one server refuses that.
         stamp, _ = await self._redis.get([PEERS_STAMP_KEY, TRAFFIC_KEY])

@@ -151,7 +151,7 @@ class Body:
         if self.inner and (self.names or self._literals or layout.model is None or not fits):
             raise ValueError("its inner bodies do not fit the frame")
 
-    def fits(self, frame: "Body") -> bool:
+    def fits(self, frame: Body) -> bool:
         """Whether this answer has a step for each segment of the frame, or of its inner bodies."""
         if not self.inner:
             return len(self.steps) == len(frame.steps)

@@ -47,7 +47,7 @@ class Skip(NamedTuple):
 
 
 Part = Line | Take | Skip
-Grammar = Generator[Part, bytes, None]
+Grammar = Generator[Part, bytes]
 
 
 def http() -> Grammar:

@@ -29,7 +29,7 @@ FIRST_PROBE, LAST_PROBE = 256 * KIB, 4 * MIB
 class PendingOffer:
     entries: list[Entry]
     eagerness: int
-    on_answer: Callable[["PendingOffer"], None] | None
+    on_answer: Callable[[PendingOffer], None] | None
     """Also called if it is given up. None once nobody cares."""
     held: int = 0
     """A bit for each entry."""

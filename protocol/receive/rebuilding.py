@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Collection
 from functools import partial
-from typing import TypeVar
 
 from ..codec.block import Block, Want
 from ..codec.body import Body
@@ -19,20 +18,19 @@ STEP_COST = 24 * KIB
 BRIEF_RECIPE = 32 * KIB
 """A longer one can have so many ops that a short frame takes long to rebuild."""
 
-_T = TypeVar("_T")
-Work = Callable[[dict[int, Block], list[CacheChanges]], _T]
+type Work[T] = Callable[[dict[int, Block], list[CacheChanges]], T]
 """It is given the blocks that were fetched, and lists what it changes in the cache."""
 
 
-def with_blocks(
+def with_blocks[T](
     receiving: Receiving,
     jobs: JobGroup,
     names: Collection[int],
     cost: int,
-    work: Work[_T],
+    work: Work[T],
     *,
     is_brief: bool = False,
-) -> Steps[_T]:
+) -> Steps[T]:
     """Run `work` once the store has given those of these blocks that memory lacks."""
     context, blocks, found = receiving.context, receiving.context.blocks, dict[int, Block]()
     with jobs.claim(context.slots.fetching) as fetching:

@@ -101,7 +101,7 @@ class HeldFrame(OutgoingBody):
     def plain_size(self) -> int:
         return sum(map(len, self.pieces))
 
-    def waits_for(self, other: "HeldFrame") -> bool:
+    def waits_for(self, other: HeldFrame) -> bool:
         """Whether it cannot leave before `other` has."""
         seen, to_see = set[HeldFrame](), [self]
         while to_see:

@@ -1,7 +1,5 @@
 """`warm` and `cache`: work on a site's Redis or disk cache, whether or not the site is running."""
 
-from __future__ import annotations
-
 import json
 import os
 import stat
@@ -11,24 +9,32 @@ from contextlib import suppress
 from functools import partial
 from itertools import filterfalse
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any
 from uuid import UUID, uuid4
+lazy import asyncio
 
 import click
+lazy from rich.console import Console
+lazy from rich.progress import BarColumn, DownloadColumn, Progress, TransferSpeedColumn
 
 from ...cache.errors import StoreError
 from ...cache.url import Password, redact
 from ..errors import SettingsError, StartError
 from ..logs import printable
 from ..settings.units import rounded_size
+lazy from ...cache.choose_store import store_for
+lazy from ...cache.disk.folder import Folder, is_cache_file
+lazy from ...cache.store import Checkup, Holding, Peer, Store, space_of
+lazy from ...cache.warm import Warmer
+lazy from ..settings.load import PASSWORD_KEYS
+lazy from ..settings.options import OPTIONS
+lazy from ..settings.raw import RawSetting
+lazy from ..settings.sources import CONFIG_VARIABLE, from_environment, from_file, from_flags
+lazy from ..settings.text import read_secret, renewed_secret
+lazy from ..settings.user_cache import user_cache_folder, user_cache_url
 
-if TYPE_CHECKING:
-    from ...cache.store import Checkup, Peer, Store
-    from ...cache.warm import Warmer
+type Job = Callable[[Store, Checkup], Awaitable[None]]
 
-    Job = Callable[[Store, Checkup], Awaitable[None]]
-
-F = TypeVar("F", bound=Callable[..., Any])
 
 CHECK_SECONDS = 10
 MAX_CHOICES = 8
@@ -42,7 +48,7 @@ _NO_PEERS = (
 )
 
 
-def _store_options(command: F) -> F:
+def _store_options[F: Callable[..., Any]](command: F) -> F:
     for flag, metavar, text in (
         ("--config", "FILE", "The site's TOML file, for its cache settings."),
         ("--cache-password-file", "FILE", "Holds Redis's password; or SENDONCE_CACHE_PASSWORD."),
@@ -66,8 +72,6 @@ def warm(paths: tuple[Path, ...], peers: tuple[str, ...], **where: str | None) -
     """
 
     async def job(store: Store, checkup: Checkup) -> None:
-        from ...cache.warm import Warmer
-
         spaces = await _spaces_to_warm(store, peers)
         if closed := await (warmer := Warmer(store, spaces)).announce(is_named=bool(peers)):
             click.echo(_UNNAMED.format(len(closed)), err=True)
@@ -95,8 +99,6 @@ def show(as_json: bool, **where: str | None) -> None:
     """Show the site's UUID, and what is kept for each peer."""
 
     async def job(store: Store, checkup: Checkup) -> None:
-        from ...cache.store import Holding, Peer
-
         holdings = await store.holdings()
         met = {space: Peer(space, "", 0) for space in holdings}
         met |= {peer.space: peer for peer in await store.peers()}
@@ -136,8 +138,6 @@ def forget(peer: str, **where: str | None) -> None:
     """
 
     async def job(store: Store, checkup: Checkup) -> None:
-        from ...cache.store import Peer
-
         met = await store.peers()
         # Blocks can outlast their entry in the list of peers.
         found = _matching(peer, met) or _matching(
@@ -153,10 +153,6 @@ def forget(peer: str, **where: str | None) -> None:
 
 
 def _run(where: dict[str, str | None], job: Job, *, create: bool = True) -> None:
-    import asyncio
-
-    from ...cache.choose_store import store_for
-
     url, password = _find_store(where)
 
     async def session() -> None:
@@ -183,13 +179,6 @@ def _run(where: dict[str, str | None], job: Job, *, create: bool = True) -> None
 
 def _find_store(where: dict[str, str | None]) -> tuple[str, Password]:
     """The URL and password, from the same sources as a site's and in the same order."""
-    from ..settings.load import PASSWORD_KEYS
-    from ..settings.options import OPTIONS
-    from ..settings.raw import RawSetting
-    from ..settings.sources import CONFIG_VARIABLE, from_environment, from_file, from_flags
-    from ..settings.text import read_secret, renewed_secret
-    from ..settings.user_cache import user_cache_folder, user_cache_url
-
     flags = {name.replace("_", "-"): value for name, value in where.items() if value is not None}
     config = flags.pop("config", None) or os.environ.get(CONFIG_VARIABLE, "").strip()
     sources = [from_flags(flags), from_environment(os.environ)]
@@ -235,8 +224,6 @@ def _one_credential(word: str, peers: list[Peer]) -> list[str]:
 
 
 async def _spaces_to_warm(store: Store, words: tuple[str, ...]) -> list[str]:
-    from ...cache.store import Peer, space_of
-
     met = await store.peers()
     if not words and not met:
         raise SettingsError(_NO_PEERS)
@@ -256,9 +243,6 @@ async def _spaces_to_warm(store: Store, words: tuple[str, ...]) -> list[str]:
 
 async def _load(warmer: Warmer, paths: tuple[Path, ...]) -> tuple[int, int, int]:
     """Returns the files and bytes loaded, and how many paths could not be read."""
-    from rich.console import Console
-    from rich.progress import BarColumn, DownloadColumn, Progress, TransferSpeedColumn
-
     count = size = skipped = total = 0
     console = Console(stderr=True)
 
@@ -293,8 +277,6 @@ async def _load(warmer: Warmer, paths: tuple[Path, ...]) -> tuple[int, int, int]
 
 def _files(paths: Iterable[Path], on_error: Callable[[OSError], None]) -> Iterator[Path]:
     """A path that is named may be a pipe or a device. Inside folders, only plain files count."""
-    from ...cache.disk.folder import Folder, is_cache_file
-
     for path in paths:
         if not path.is_dir():
             yield path

@@ -14,6 +14,9 @@ from ..settings.model import Role, Settings
 from ..settings.options import OPTIONS, SECTIONS, Option
 from ..settings.show import show
 from ..settings.text import read_text
+lazy from .. import lifecycle
+lazy from ..ingress import listeners
+lazy from ..trust.credentials import Credentials
 
 _SOURCES = """
 Each flag is also a key in the --config file, and a variable: --cache-size is
@@ -114,8 +117,6 @@ def _run(role: Role, params: dict[str, Any]) -> None:
         return
 
     _import_aiohttp()
-    from .. import lifecycle  # Slow to import, and not needed for help or completion.
-
     lifecycle.run(settings, read)
 
 
@@ -130,9 +131,6 @@ def _import_aiohttp() -> None:
 
 
 def _check_files(settings: Settings) -> None:
-    from ..ingress import listeners
-    from ..trust.credentials import Credentials
-
     Credentials(settings)
     listeners.check(settings)
     if settings.cache and isinstance(url := parse_url(settings.cache), RedisUrl) and url.tls:

@@ -39,7 +39,7 @@ def find_items(paths: Sequence[Path], skip: Skip) -> list[Item]:
     for path in paths:
         try:
             status = path.stat()
-        except (FileNotFoundError, NotADirectoryError):
+        except FileNotFoundError, NotADirectoryError:
             raise SettingsError(f"{path} does not exist; check the path") from None
         except OSError as error:
             skip(str(path), _reason(error))

@@ -61,7 +61,7 @@ class Site:
             try:
                 if check():
                     return
-            except (OSError, http.client.HTTPException):
+            except OSError, http.client.HTTPException:
                 pass
             time.sleep(0.01)
         raise StartError(f"the demo's `{self._role}` site did not {what}{self._last_words()}")

@@ -39,7 +39,7 @@ class PendingClients:
     def __len__(self) -> int:
         return len(self._tasks)
 
-    def enter(self, client: "Client", serve: Callable[["Client"], Awaitable[None]]) -> None:
+    def enter(self, client: Client, serve: Callable[[Client], Awaitable[None]]) -> None:
         if len(self._tasks) >= MAX_CLIENTS:
             client.complain("too many clients are waiting")
             client.tcp.abort()
@@ -51,7 +51,7 @@ class PendingClients:
         for wake in self.idle:
             wake.set()
 
-    async def _attend(self, client: "Client", serve: Callable[["Client"], Awaitable[None]]) -> None:
+    async def _attend(self, client: Client, serve: Callable[[Client], Awaitable[None]]) -> None:
         try:
             await serve(client)
         except OpenError:

@@ -34,7 +34,7 @@ class Liveness:
         try:
             info = self._tcp.getsockopt(socket.IPPROTO_TCP, socket.TCP_INFO, 64)
             state, milliseconds = _TCP_INFO.unpack_from(info)
-        except (OSError, AttributeError, struct.error):
+        except OSError, AttributeError, struct.error:
             return True, float("inf")
         # Sandboxes such as gVisor leave at zero the fields that they do not keep.
         self._kernel_keeps_time |= milliseconds > 0

@@ -8,7 +8,7 @@ import asyncio
 import logging
 from collections.abc import Callable
 from functools import wraps
-from typing import Concatenate, ParamSpec, Protocol
+from typing import Concatenate, Protocol
 
 from ...protocol.budget import Budget
 from ...protocol.errors import ProtocolError
@@ -29,8 +29,6 @@ TURN_FRAMES = 64
 # No event says that a socket has emptied. It is watched closely this often, and then at each tick.
 CLOSE_LOOKS = 50
 
-_P = ParamSpec("_P")
-
 
 class Surroundings(Protocol):
     """What a pump needs of its site."""
@@ -49,19 +47,19 @@ class Surroundings(Protocol):
 class Owner(Protocol):
     """The session that a stream belongs to."""
 
-    def forget(self, pump: "StreamPump") -> None: ...
+    def forget(self, pump: StreamPump) -> None: ...
     def fail(self, error: ProtocolError) -> None: ...
     def run_jobs(self) -> None:
         """Now rather than soon, so that a small frame leaves without delay."""
 
 
-def _guarded(
-    step: Callable[Concatenate["StreamPump", _P], None],
-) -> Callable[Concatenate["StreamPump", _P], None]:
+def _guarded[**P](
+    step: Callable[Concatenate[StreamPump, P], None],
+) -> Callable[Concatenate[StreamPump, P], None]:
     """For every way into a pump, so that no error leaves its stream hanging."""
 
     @wraps(step)
-    def run(pump: "StreamPump", /, *arguments: _P.args, **options: _P.kwargs) -> None:
+    def run(pump: StreamPump, /, *arguments: P.args, **options: P.kwargs) -> None:
         if not pump.over:
             try:
                 step(pump, *arguments, **options)

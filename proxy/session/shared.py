@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Protocol, Self
+from typing import Protocol, Self
 
 from ...cache.threads import Done, Threads
 from ...cache.tier import Cache
@@ -24,9 +24,7 @@ from ..stats import Stats
 from ..transport.connection import AppConnection
 from ..transport.tcp import TcpConnection
 from .read_buffer import ReadBuffer
-
-if TYPE_CHECKING:
-    from ..transport.tls import TlsConnection
+lazy from ..transport.tls import TlsConnection
 
 # The part of --buffer-size that holds writes for the store, if there is one.
 WRITE_QUEUE_SHARE = 8
@@ -41,7 +39,7 @@ class Destinations(Protocol):
     async def dial(self, request: Request, identity: str) -> AppConnection: ...
     async def start_tls(
         self, tcp: TcpConnection, request: Request, protocols: Sequence[str]
-    ) -> "TlsConnection": ...
+    ) -> TlsConnection: ...
 
 
 @dataclass

@@ -5,12 +5,10 @@ import re
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Self, TypeVar
+from typing import Self
 
 from ..errors import SettingsError
 from .text import UNREADABLE
-
-T = TypeVar("T")
 
 _TRUE = ("true", "yes", "on", "1")
 _FALSE = ("false", "no", "off", "0")
@@ -48,7 +46,7 @@ class RawSetting:
             raise self.error("has a control character; in TOML, put backslashes in 'single quotes'")
         return text
 
-    def parsed(self, parse: Callable[[str], T]) -> T:
+    def parsed[T](self, parse: Callable[[str], T]) -> T:
         try:
             return parse(self.text())
         except ValueError as error:

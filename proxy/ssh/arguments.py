@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 
 from .options import OPTIONS
 from .process import RunError
+lazy from ...cache.url import redact
+lazy from ..errors import SettingsError
+lazy from ..settings.options import OPTIONS as SITE_OPTIONS
+lazy from ..settings.raw import RawSetting
 
 SSH_LETTERS = "1246ab:c:e:fgi:kl:m:no:p:qstvxAB:CD:E:F:GI:J:KL:MNO:P:Q:R:S:TVw:W:XYy"
 PLAIN_FLAGS = {"-t", "-f", "-G", "-N", "-O", "-Q", "-V", "-W"}
@@ -90,11 +94,6 @@ def _take_ssh_option(rest: list[str], options: list[tuple[str, str]]) -> list[st
 
 
 def _checked(key: str, text: str, origin: str) -> Any:
-    from ...cache.url import redact
-    from ..errors import SettingsError
-    from ..settings.options import OPTIONS as SITE_OPTIONS
-    from ..settings.raw import RawSetting
-
     raw = RawSetting(text, origin)
     try:
         if key in ("no-cache", "stats"):

@@ -57,7 +57,7 @@ class FarRequest(NamedTuple):
         return [f"--{name}={value}" for name, value in fields.items() if value]
 
     @classmethod
-    def from_arguments(cls, arguments: list[str]) -> "FarRequest | None":
+    def from_arguments(cls, arguments: list[str]) -> FarRequest | None:
         fields = dict(it.removeprefix("--").partition("=")[::2] for it in arguments)
         fields["command"] = os.fsdecode(a2b_base64(fields.get("command", "")))
         return cls(**fields) if "token" in fields and fields.keys() <= set(cls._fields) else None

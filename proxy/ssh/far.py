@@ -8,6 +8,7 @@ from typing import NoReturn
 from . import bootstrap
 from .bootstrap import FarRequest
 from .process import STDIN, STDOUT, become, copy, say, write_all
+lazy from .subsystem import command_for
 
 
 def run(arguments: list[str]) -> int:
@@ -16,8 +17,6 @@ def run(arguments: list[str]) -> int:
         say(f"{bootstrap.FAR_COMMAND} is only for `sendonce ssh` to start")
         return bootstrap.TOO_OLD
     if request.subsystem:
-        from .subsystem import command_for
-
         if (command := command_for(request.subsystem)) is None:
             return bootstrap.NO_SUBSYSTEM
         request = request._replace(command=command)

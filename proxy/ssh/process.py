@@ -11,6 +11,9 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NoReturn
+lazy import traceback
+
+lazy from ..logs import MAX_MESSAGE, printable
 
 STDIN, STDOUT, STDERR = range(3)
 FAILED = 255
@@ -43,8 +46,6 @@ def run_and_exit(half: Callable[[], int]) -> NoReturn:
     except (RunError, OSError) as error:
         say(str(error))
     except Exception:
-        import traceback
-
         traceback.print_exc()
     finally:
         _exit(status if status >= 0 else FAILED)
@@ -99,8 +100,6 @@ def become(program: str, arguments: list[str]) -> NoReturn:
 
 def say(text: str) -> None:
     """One line on stderr. Some of it may have come from the other host."""
-    from ..logs import MAX_MESSAGE, printable
-
     with suppress(OSError):
         write_all(STDERR, f"sendonce: {printable(text[:MAX_MESSAGE])}\n".encode())
 

@@ -81,7 +81,7 @@ class Relay:
                     was_greeted = True
                     if takes_over():
                         return True
-        except (BrokenPipeError, ConnectionResetError):
+        except BrokenPipeError, ConnectionResetError:
             pass  # ssh passes this on, when its own stdout closes.
         except OSError as error:
             raise RunError(f"cannot write the output: {error.strerror}") from None

@@ -1,6 +1,7 @@
 """What ssh's configuration makes of a command line. ssh itself is asked, with -G."""
 
 import subprocess
+lazy from hashlib import blake2b
 
 from .process import environment, find_ssh
 
@@ -20,7 +21,7 @@ class SshConfig:
                 check=True,
             )
             lines = asked.stdout.decode(errors="replace").splitlines()
-        except (OSError, subprocess.SubprocessError):
+        except OSError, subprocess.SubprocessError:
             lines = []  # Plain ssh will meet the same trouble, and explain it.
         self._values = dict(line.partition(" ")[::2] for line in lines)
 
@@ -65,8 +66,6 @@ class SshConfig:
         # A proxy command may hold %n, the name that was typed, and may hold a password.
         command = self._get("proxycommand").replace("%n", self._get("host"))
         if any(route := [self._get("proxyjump"), self._get("hostkeyalias"), command]):
-            from hashlib import blake2b
-
             name += "/" + blake2b("\n".join(route).encode(), digest_size=8).hexdigest()
         return name
 

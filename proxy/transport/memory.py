@@ -35,7 +35,7 @@ class MemoryConnection:
         self._closed = False
 
     @classmethod
-    def pair(cls) -> tuple["MemoryConnection", "MemoryConnection"]:
+    def pair(cls) -> tuple[MemoryConnection, MemoryConnection]:
         there, back = _Pipe(), _Pipe()
         return cls(back, there), cls(there, back)
 

@@ -6,11 +6,9 @@ Callers bound its queue, by how many handshakes they let begin.
 import asyncio
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
 
-_T = TypeVar("_T")
 _thread = ThreadPoolExecutor(1, "tls")
 
 
-async def run(work: Callable[[], _T]) -> _T:
+async def run[T](work: Callable[[], T]) -> T:
     return await asyncio.get_running_loop().run_in_executor(_thread, work)

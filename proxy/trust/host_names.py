@@ -22,7 +22,7 @@ def names_host(certificate: bytes, host: str) -> bool:
     accepted = {name, f"*.{parent}"} if "." in parent else {name}
     try:
         listed = _names_in(x509.load_der_x509_certificate(certificate))
-    except (ValueError, x509.InvalidVersion, x509.DuplicateExtension):
+    except ValueError, x509.InvalidVersion, x509.DuplicateExtension:
         return False
     return any(it.isascii() and it.lower() in accepted for it in listed)
 

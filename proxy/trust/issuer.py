@@ -8,7 +8,6 @@ from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from functools import lru_cache
 from pathlib import Path
-from typing import TypeVar
 
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes
@@ -35,7 +34,6 @@ MAX_COMMON_NAME = 64
 _TRIAL_NAME = "trial.invalid"
 _EdwardsKey = ed25519.Ed25519PrivateKey | ed448.Ed448PrivateKey
 _SigningKey = ec.EllipticCurvePrivateKey | rsa.RSAPrivateKey | _EdwardsKey
-_E = TypeVar("_E", bound=x509.ExtensionType)
 
 
 class Issuer:
@@ -167,5 +165,5 @@ def _shake_hands(trusting: ssl.SSLContext, serving: ssl.SSLContext, host: str) -
             end.do_handshake()
 
 
-def _extension(certificate: x509.Certificate, kind: type[_E]) -> _E | None:
+def _extension[E: x509.ExtensionType](certificate: x509.Certificate, kind: type[E]) -> E | None:
     return next((it.value for it in certificate.extensions if isinstance(it.value, kind)), None)

@@ -28,7 +28,7 @@ def read_certificates(path: Path) -> list[x509.Certificate]:
     """Every certificate in the file, in order: at least one."""
     try:
         return [x509.load_pem_x509_certificate(text) for text in _certificate_texts(path)]
-    except (ValueError, x509.InvalidVersion):
+    except ValueError, x509.InvalidVersion:
         raise SettingsError(f"{path} holds a damaged certificate: copy the file again") from None
 
 
@@ -90,7 +90,7 @@ def trust(context: ssl.SSLContext, certificates: list[bytes], origin: Path) -> N
     try:
         for certificate in certificates:
             context.load_verify_locations(cadata=certificate.decode("ascii"))
-    except (ssl.SSLError, ValueError):
+    except ssl.SSLError, ValueError:
         raise SettingsError(f"{origin} holds a damaged certificate: copy the file again") from None
 
 
@@ -100,7 +100,7 @@ def expiries(certificates: list[bytes]) -> Iterator[float]:
         try:
             with warnings.catch_warnings(action="ignore"):
                 certificate = x509.load_pem_x509_certificate(text)
-        except (ValueError, x509.InvalidVersion):
+        except ValueError, x509.InvalidVersion:
             continue
         yield certificate.not_valid_after_utc.timestamp()
 
@@ -124,7 +124,7 @@ def _read_private_key(path: Path) -> PrivateKeyTypes:
             )
         try:
             return serialization.load_pem_private_key(_tidy(label, body), password=None)
-        except (ValueError, TypeError, UnsupportedAlgorithm):
+        except ValueError, TypeError, UnsupportedAlgorithm:
             raise SettingsError(
                 f"the private key in {path} is damaged or of an unknown kind: copy the file again"
             ) from None

@@ -195,7 +195,7 @@ def _names_in(der: bytes | None) -> list[str]:
             for name in extension.value.get_values_for_type(x509.DNSName)
         ]
         common = certificate.subject.get_attributes_for_oid(NameOID.COMMON_NAME)
-    except (ValueError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType):
+    except ValueError, x509.DuplicateExtension, x509.UnsupportedGeneralNameType:
         return []
     names = names or [str(attribute.value) for attribute in common]
     # Beyond ASCII, lower() would fold one name into another.

@@ -26,10 +26,8 @@ class IssuerNotingSession(ssl.SSLObject):
         try:
             super().do_handshake()
         except ssl.SSLCertVerificationError as error:
-            # The method on `_sslobj` is the same in every Python. The public one came in 3.13.
-            with suppress(AttributeError, TypeError, IndexError, ValueError):
-                shown = self._sslobj.get_unverified_chain()[0]  # type: ignore[attr-defined]
-                issuer = x509.load_pem_x509_certificate(shown.public_bytes().encode()).issuer
+            with suppress(IndexError, ValueError):
+                issuer = x509.load_der_x509_certificate(self.get_unverified_chain()[0]).issuer
                 error.add_note(issuer.rfc4514_string())
             raise
 

@@ -3,17 +3,15 @@
 import logging
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Generic, TypeVar
 
 from ..errors import SettingsError
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 _Stamp = tuple[int, ...] | None
 
 
-class Watched(Generic[T]):
+class Watched[T]:
     """`build` reads the files itself, and raises SettingsError if they are bad."""
 
     def __init__(self, paths: Iterable[Path], build: Callable[[], T]) -> None:

@@ -61,7 +61,7 @@ def test_a_wheel_holds_every_file_and_runs_the_demo(tmp_path):
     call(*PIP, "wheel", "--no-deps", source, cwd=tmp_path)
     shutil.rmtree(source)
 
-    [wheel] = tmp_path.glob("sendonce-*-cp311-abi3-*.whl")
+    [wheel] = tmp_path.glob("sendonce-*-cp315-abi3-*.whl")
     with ZipFile(wheel) as archive:
         assert needed - set(archive.namelist()) == set()
     output = install_and_run_demo(wheel, tmp_path)

@@ -12,7 +12,7 @@ from tests.helm.chart import ROOT, rendered
 from tests.tools import require
 
 DOCKERFILE = (ROOT / "Dockerfile").read_text()
-OLDEST_PYTHON = {"python_version": "3.11", "python_full_version": "3.11.0", "sys_platform": "linux"}
+OLDEST_PYTHON = {"python_version": "3.15", "python_full_version": "3.15.0", "sys_platform": "linux"}
 
 
 def lines_of(name):

@@ -11,7 +11,7 @@ from sendonce.proxy.transport.tcp import MOST_UNSENT, USUAL_UNSENT
 class Flow:
     """One direction of a stream."""
 
-    stream: "Conversation" = field(repr=False)
+    stream: Conversation = field(repr=False)
     data: bytes = field(repr=False)
     ending: int = FIN
     """How its writer stops: FIN, RST or CUT. With 0, it keeps its side open."""

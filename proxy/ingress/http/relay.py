@@ -150,7 +150,7 @@ class Relay:
         while True:
             try:
                 event = await server.receive()
-            except (OSError, h11.RemoteProtocolError):
+            except OSError, h11.RemoteProtocolError:
                 raise self._failure(502, f"{server.target} gave no valid HTTP response") from None
             self._moved()
             if isinstance(event, h11.Data):

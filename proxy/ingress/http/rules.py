@@ -52,7 +52,7 @@ class Refusal(Exception):
         self.status = HTTPStatus(status)
 
     @classmethod
-    def of(cls, error: OpenError) -> "Refusal":
+    def of(cls, error: OpenError) -> Refusal:
         return cls(_STATUSES.get(error.cause, 502), str(error))
 
     def answer(self, method: bytes | None) -> bytes:

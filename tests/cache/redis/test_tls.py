@@ -86,14 +86,8 @@ async def test_one_server_must_hold_the_host_of_the_url(authority):
         await assert_works(server.url.replace(HOST, "localhost"))
 
 
-async def test_a_private_ca_with_no_key_usage_where_python_is_strict(tmp_path, monkeypatch):
-    def strict(usual=ssl.create_default_context):
-        """As from Python 3.13."""
-        context = usual()
-        context.verify_flags |= ssl.VERIFY_X509_STRICT
-        return context
-
-    monkeypatch.setattr(ssl, "create_default_context", strict)
+async def test_a_private_ca_with_no_key_usage_although_python_is_strict(tmp_path):
+    assert ssl.create_default_context().verify_flags & ssl.VERIFY_X509_STRICT
     new = "-newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes"
     (tmp_path / "names").write_text(f"subjectAltName=IP:{HOST}\nauthorityKeyIdentifier=none\n")
     for words in (

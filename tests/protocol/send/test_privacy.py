@@ -52,7 +52,9 @@ def with_secret(size, seed):
 CONVERSATIONS = {
     "sized": lambda *bodies: b"".join(map(sized, bodies)),
     "chunked": lambda *bodies: b"\r\n".join(map(chunked, bodies)),
-    "http2": lambda *bodies: PREFACE + b"".join(map(over_http2, bodies, range(1, 99, 4))),
+    "http2": lambda *bodies: (
+        PREFACE + b"".join(map(over_http2, bodies, range(1, 99, 4), strict=False))
+    ),
 }
 each_kind = pytest.mark.parametrize("kind", CONVERSATIONS)
 
