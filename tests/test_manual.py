@@ -38,6 +38,8 @@ def names_in(file):
             yield from (f"{node.name}.{it.name}" for it in node.body if hasattr(it, "name"))
         elif isinstance(node, ast.Assign):
             yield from map(ast.unparse, node.targets)
+        elif isinstance(node, ast.TypeAlias):
+            yield node.name.id
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda it: it.name)
