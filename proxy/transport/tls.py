@@ -24,6 +24,8 @@ LINGER = 600.0
 END_TO_END = "leave its clients' TLS end to end, with no --intercept or tls:// for it"
 WANTS_CERTIFICATE = f"it wants a client certificate; {END_TO_END}"
 
+_DAMAGED = ("DECRYPTION_FAILED_OR_BAD_RECORD_MAC", "RECORD_LAYER_FAILURE")
+"""OpenSSL's reasons for a record that fails its check. Newer releases give only the second."""
 _RECORD_HEADER = 5
 _ALERT, _HANDSHAKE, _ENCRYPTED = 21, 22, 23
 _CERTIFICATE = b"\x0b"
@@ -248,7 +250,8 @@ class TlsConnection:
             # OpenSSL has refused, and servers then leave in any way: by alert, reset or close.
             problem = "it tried to renegotiate, which a TLS hop or interception cannot pass on"
         elif self._is_client and isinstance(error, ssl.SSLError):
-            problem = describe(error)
+            is_damaged = getattr(error, "reason", None) in _DAMAGED
+            problem = "a record arrived damaged" if is_damaged else describe(error)
             # In TLS 1.3 a server judges the client after the client's handshake is over.
             if self.was_asked_for_certificate and re.search("certificate|handshake", problem):
                 problem = WANTS_CERTIFICATE

@@ -350,7 +350,7 @@ def test_a_damaged_record_resets_after_what_came_before_and_both_sites_say_why(s
         intact = reading.result() == (data, RESET)
         assert intact
     for site in (sites.near, sites.far):
-        site.wait_for_log("TLS to localhost failed: .*bad record mac")
+        site.wait_for_log("TLS to localhost failed: a record arrived damaged")
 
 
 def test_both_sites_name_a_server_that_renegotiates(sites):
