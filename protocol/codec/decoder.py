@@ -203,7 +203,7 @@ class Rebuilder:
             elif len(piece := frame.pieces[place]) >= MIN_STORED:
                 frame.names[place] = name
                 block = name, piece, frame.digests[place]
-                if isinstance(step := body.steps[place], tuple):
+                if self._space.has_store and isinstance(step := body.steps[place], tuple):
                     blocks.append((*block, (step, literals[body.literals_of(place)])))
                 else:
                     blocks.append(block)
