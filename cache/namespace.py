@@ -3,7 +3,7 @@
 import time
 from collections.abc import Collection, Iterator, Sequence, Set
 from functools import partial
-from itertools import islice, starmap
+from itertools import starmap
 from math import inf
 
 from ..protocol.buffers import Bytes
@@ -13,15 +13,13 @@ from ..protocol.wire.limits import MAX_SEGMENTS
 from .admission import Admission
 from .guarded_store import GuardedStore
 from .memory import MemoryBlocks, MemoryCache
-from .record import Decoded, anchors_in, decode
+from .record import Decoded, decode
 from .reuse_distances import USUAL_BLOCK
 from .store import Changes, Found
 from .successor_runs import SuccessorRuns
 
 DECODED_AT_ONCE = 32
 """Records. Their blocks are still in the processor's caches when they are checked and copied."""
-HINTED = 32
-"""Records of a guess: about one frame's."""
 WORTH_SHARING = 7 / 8
 """New blocks that make up this much of their frame are not copied on their way to the store."""
 SPARE_SHARE = 3
@@ -127,17 +125,13 @@ class StoredNamespace(Namespace):
     def absent(self, names: list[int]) -> list[int]:
         return kernel.lacking(self._timeless, names, False)
 
-    def take_hints(self, found: Found, *, is_guess: bool = False) -> None:
+    def take_hints(self, found: Found) -> None:
         """What reached memory while the store was answering is newer, and stays."""
         space = self._timeless
         kernel.suggest_successors(space, found.successors)
         for number, name in found.anchors.items():
             if not kernel.get_hints(space, anchor := number.to_bytes(8, "little")):
                 kernel.put_hints(space, anchor, name)
-        if is_guess:
-            anchors = anchors_in([own for own, _ in islice(found.records.values(), HINTED)])
-            for name, some in zip(found.records, anchors, strict=False):
-                kernel.put_hints(space, some, name)
 
     async def load(self, found: Found, wanted: Set[int]) -> dict[int, Block]:
         store, results = self._store, list[Decoded]()

@@ -8,8 +8,8 @@ What they will want is known in two ways:
   that the store turns out to lack.
 
 Each read gives a *stretch* of records, which waits here, still compressed and outside the arena. So
-a wrong guess evicts nothing and costs no decoding. Only its hints go into memory, where they lead a
-sender to the old versions of its blocks.
+a wrong guess evicts nothing and costs no decoding. Only its successors go into memory, where they
+lead a sender to the old versions of its blocks.
 
 Once frames have wanted several blocks of a stretch, all of it is loaded into memory in one job, and
 the next stretch is guessed. The frames that follow then need nothing from here.
@@ -57,8 +57,7 @@ class Memory(Protocol):
 
     def absent(self, names: list[int]) -> list[int]: ...
 
-    def take_hints(self, found: Found, *, is_guess: bool = False) -> None:
-        """Of a guess, also the anchors in its first records. Those will get the rest loaded."""
+    def take_hints(self, found: Found) -> None: ...
 
     async def load(self, found: Found, wanted: Set[int]) -> dict[int, Block]:
         """Decodes the records, and adds their blocks. Returns the wanted ones."""
@@ -267,7 +266,7 @@ class ReadAhead:
                 _note_being_read(ahead, names, ahead.guessing)
                 found = await self._read(ahead.space, Want(names, [], b""))
                 _keep_unchanged(ahead, ahead.guessing, names, found)
-                ahead.memory.take_hints(found, is_guess=True)
+                ahead.memory.take_hints(found)
                 stretch = _Stretch(found, run[-AT_ONCE:] + following, is_expected=is_expected)
                 self._hold(ahead, stretch, [])
         finally:

@@ -38,3 +38,14 @@ async def carry(cache, blocks, identity=""):
         previous = names[-1]
         await idle(cache)  # Or what is evicted would depend on how far the store lags.
     return held / sum(len(block.data) for block in blocks)
+
+
+async def literals_in(namespace, encoder, data):
+    """Sends it in full frames, and gives the literal bytes of each."""
+    sizes = []
+    for at in range(0, len(data), MIB):
+        cut = encoder.cut(namespace.space(), memoryview(data)[at : at + MIB], 0, close_block=False)
+        for want in encoder.wants(namespace.space(), cut):
+            await namespace.fetch(want)
+        sizes.append(encoder.match(namespace.space(), cut, 0, MIB, (), []).draft.literal_size)
+    return sizes

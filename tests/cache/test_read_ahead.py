@@ -10,7 +10,7 @@ from sendonce.cache.errors import StoreError
 from sendonce.cache.store import Changes
 from sendonce.protocol.codec.block import Block, Want
 from sendonce.protocol.codec.encoder import Encoder
-from tests.cache.rounds import carry, edited, stream
+from tests.cache.rounds import carry, edited, literals_in, stream
 from tests.cache.support import (
     MIB,
     PEER,
@@ -198,17 +198,6 @@ async def test_a_guess_follows_the_latest_version_of_a_file_that_changed_in_part
     names = [block.name for block in new]
     async with guest(url) as store:
         assert await store.following(str(PEER), names[:200], 50) == names[200:250]
-
-
-async def literals_in(namespace, encoder, data):
-    """Sends it in full frames, and gives the literal bytes of each."""
-    sizes = []
-    for at in range(0, len(data), MIB):
-        cut = encoder.cut(namespace.space(), memoryview(data)[at : at + MIB], 0, close_block=False)
-        for want in encoder.wants(namespace.space(), cut):
-            await namespace.fetch(want)
-        sizes.append(encoder.match(namespace.space(), cut, 0, MIB, (), []).draft.literal_size)
-    return sizes
 
 
 async def test_new_data_asks_one_short_question_for_each_frame(cache, asked):

@@ -20,7 +20,8 @@ HINT_SHARE = 32
 HINT_BUCKET_SIZE, HINTS_PER_BUCKET = 64, 4
 BYTES_PER_NAME_BUCKET = 4096
 RECORD_HEADER, ALIGNMENT = 80, 16
-PASSES_IF_USED, PASSES_IF_WANTED = 1, 2
+PASSES_IF_USED, PASSES_IF_LOADED, PASSES_IF_WANTED = 1, 2, 3
+"""Blocks that are loaded ahead can fill a small ring, and must not push out the present frame's."""
 GAP_SHARE = 64
 """This share of the ring is kept free, so that no one call need move more than this many times what
 it adds. The gap is used up only if all the blocks that the tail meets are in use."""

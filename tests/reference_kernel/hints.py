@@ -47,16 +47,6 @@ def suggest_successors(space: Space, pairs: dict[int, int], /) -> None:
             follow(space, name, [after])
 
 
-def similar(space: Space, anchors: list[bytes], /) -> tuple[set[int], list[bytes]]:
-    """For some blocks' anchors: the names that they lead to, and those that mostly lead nowhere."""
-    found, unknown = set[int](), []
-    for some in anchors:
-        found.update(names := get_hints(space, looked_up := some[: 8 * MAX_ANCHORS]))
-        if len(names) <= len(looked_up) // 8 // 2:
-            unknown.append(some)
-    return found, unknown
-
-
 def smallest_anchors(anchors: list[bytes], fewest: int, one_in: int, /) -> list[list[int]]:
     if one_in < 1:
         raise ValueError("the share is out of range")

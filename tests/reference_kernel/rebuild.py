@@ -5,7 +5,7 @@ from sendonce.protocol.codec.kernel.values import Added, CacheChanges, Received
 from sendonce.protocol.wire.frame import Step, literal_step
 from sendonce.protocol.wire.limits import MAX_BLOCK, MAX_FRAME, MAX_SEGMENTS, MAX_SOURCES
 
-from .arena import Space, add_block, find, lacking, learn, use
+from .arena import PASSES_IF_LOADED, Space, add_block, find, learn, use
 from .delta import measure, patch
 from .likeness import liken
 from .scan import scan
@@ -101,7 +101,8 @@ def load(space: Space, blocks: list[tuple[int, Bytes, bytes, float]], /) -> None
         for name, data, anchors, stored_at in blocks:
             if find(space, name) is None:
                 add_block((*space[:2], stored_at, *space[3:]), name, data, anchors)
-            lacking(space, [name], True)
+            if (record := find(space, name)) is not None:
+                record.passes = max(record.passes, PASSES_IF_LOADED)
 
 
 def _names_in(step: Step) -> list[int]:

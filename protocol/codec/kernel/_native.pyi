@@ -8,7 +8,19 @@ from typing import Any
 from ...buffers import Bytes
 from ...wire.frame import Step
 from ...wire.unpacking import Model, Place
-from .values import Arena, Copy, Parsed, Piece, Position, Received, Segment, Sighting, Signed, Space
+from .values import (
+    Arena,
+    Copy,
+    Guess,
+    Parsed,
+    Piece,
+    Position,
+    Received,
+    Segment,
+    Sighting,
+    Signed,
+    Space,
+)
 
 # Buffers
 
@@ -99,8 +111,11 @@ def successors(space: Space, names: list[int], /) -> dict[int, int]:
 def suggest_successors(space: Space, pairs: dict[int, int], /) -> None:
     """Notes each pair, unless its first name has a successor already."""
 
-def similar(space: Space, anchors: list[bytes], /) -> tuple[set[int], list[bytes]]:
-    """For some blocks' anchors: the names that they lead to, and those that mostly lead nowhere."""
+def guess_sources(space: Space, course: list[int | bytes], is_new: bool, /) -> Guess:
+    """Which blocks a frame will need, by the hints alone. They may be absent.
+
+    `course` has the name of each segment that is a known block, and the anchors of any other.
+    """
 
 def smallest_anchors(anchors: list[bytes], fewest: int, one_in: int, /) -> list[list[int]]:
     """Of each block's anchors, the `fewest` smallest, or one in `one_in` if that is more.
@@ -155,9 +170,10 @@ def keep(space: Space, blocks: list[Received], /) -> tuple[Any, ...]:
     """
 
 def load(space: Space, blocks: list[tuple[int, Bytes, bytes, float]], /) -> None:
-    """Adds those of a store's blocks that are absent. All then outlast blocks that are in use.
+    """Adds those of a store's blocks that are absent.
 
-    Each is a name, bytes, anchors, and the time at which it counts as stored.
+    Each is a name, bytes, anchors, and the time at which it counts as stored. All then outlast
+    blocks that are in use, but not those that `lacking` has spared.
     """
 
 # A store's records

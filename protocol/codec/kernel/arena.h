@@ -22,7 +22,8 @@ typedef struct so_record {
 
 #define SO_RECORD_HEADER 80
 #define SO_PASSES_IF_USED 1
-#define SO_PASSES_IF_WANTED 2
+#define SO_PASSES_IF_LOADED 2
+#define SO_PASSES_IF_WANTED 3
 
 /* A sampled block that a frame has used or added. */
 typedef struct {
@@ -187,5 +188,25 @@ void so_keep(const so_blocks *blocks, so_segment *segments, const so_step *steps
              so_outcome *outcomes, so_names *stale);
 /* Adds those of a store's blocks that are absent. All are about to be used. */
 void so_load_blocks(so_blocks blocks, const so_segment *segments, const double *stored_at, size_t count);
+
+/* sources.c */
+
+#define SO_MAX_LEADS 4
+
+typedef struct {
+    size_t count;
+    uint64_t names[SO_MAX_LEADS];
+} so_leads;
+
+typedef struct {
+    bool is_explained;
+    size_t source_count, unfollowed_count, unknown_count;
+    uint64_t sources[2 * SO_MAX_ANCHORS + SO_MAX_LEADS], unfollowed[SO_MAX_LEADS];
+    uint8_t unknown[8 * SO_MAX_ANCHORS];
+} so_guess;
+
+/* For one segment. It takes the lock itself, and leaves the leads for the next segment. */
+void so_guess_sources(const so_blocks *blocks, so_span anchors, bool is_new, so_leads *leads,
+                      so_guess *out);
 
 #endif

@@ -122,8 +122,8 @@ void so_load_blocks(so_blocks blocks, const so_segment *segments, const double *
         if (!so_find(&blocks, it->name))
             so_add(&blocks, it->name, it->block, anchors, NULL);
         so_record *record = so_find(&blocks, it->name);
-        if (record)
-            record->passes = SO_PASSES_IF_WANTED;
+        if (record && record->passes < SO_PASSES_IF_LOADED)
+            record->passes = SO_PASSES_IF_LOADED;
         so_unlock(blocks.arena);
     }
 }

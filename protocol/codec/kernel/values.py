@@ -60,6 +60,10 @@ Sighting = tuple[int, int, int, int, int, bool]
 """A sampled block that a frame has used or added: its key in the sample, its peer's tag, its name,
 its size, the bytes that frames had used or added by then, and whether the arena held it."""
 
+Guess = tuple[list[int], list[int], list[bytes]]
+"""A frame's likely sources, with repeats; the blocks whose successors would help, but are unknown;
+and for each segment that is not explained, its anchors that lead nowhere."""
+
 Piece = tuple[memoryview, bytes, int | None, bytes | None]
 """Bytes and their anchors; and if they were recognised, a name and perhaps a digest."""
 

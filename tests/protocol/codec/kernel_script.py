@@ -79,6 +79,8 @@ class Script:
             block = segments[0][3]
             tail = block[self.number() * len(block) >> 8 :]
             segments[0] = (tail, self.kernel.scan(tail, 0)[1], digest_of(tail), *segments[0][3:])
+        course = [self.position[0], *[segment[1] for segment in segments]]
+        self.call("guess_sources", self.sender, course, len(data) % 3 == 0)
         most = self.pick([MAX_FRAME, MAX_FRAME, 20 * KIB, 1])
         withheld = self.pick([(), (self.name(self.sender),)])
         self.position, steps, literals, *_ = self.call(
@@ -137,7 +139,7 @@ class Script:
             ("successor", space, name),
             ("successors", space, [name, other]),
             ("suggest_successors", space, {name: other, other: name}),
-            ("similar", space, [anchors, b"", NOISE[:2000]]),
+            ("guess_sources", space, [name, anchors, b"", other, NOISE[:2000]], bool(other % 2)),
             ("smallest_anchors", [anchors, b"", NOISE[:2000]], name % 9, other % 7),
         ]))  # fmt: skip
 

@@ -37,10 +37,14 @@ static inline void append(PyObject **list, PyObject *item) {
     Py_XDECREF(item);
 }
 
+static inline void append_all(PyObject **list, const uint64_t *names, size_t count) {
+    for (size_t i = 0; *list && i < count; i++)
+        append(list, PyLong_FromUnsignedLongLong(names[i]));
+}
+
 static inline PyObject *list_of(const uint64_t *names, size_t count) {
     PyObject *list = PyList_New(0);
-    for (size_t i = 0; list && i < count; i++)
-        append(&list, PyLong_FromUnsignedLongLong(names[i]));
+    append_all(&list, names, count);
     return list;
 }
 

@@ -119,36 +119,47 @@ static Py_ssize_t read_anchors(PyObject *object, uint64_t anchors[SO_MAX_ANCHORS
     return count;
 }
 
-/* On failure the set is let go. */
-static void add_to_set(PyObject **set, uint64_t name) {
-    PyObject *number = PyLong_FromUnsignedLongLong(name);
-    if (!number || PySet_Add(*set, number) < 0)
-        Py_CLEAR(*set);
-    Py_XDECREF(number);
+/* A name, or else the anchors of a segment. False with an error set. */
+static bool take_step(const so_blocks *blocks, PyObject *step, bool is_new, so_leads *leads,
+                      so_guess *guess) {
+    if (PyLong_Check(step)) {
+        if (!read_name(step, leads->names))
+            return false;
+        guess->sources[0] = leads->names[0];
+        guess->source_count = leads->count = 1;
+        guess->unfollowed_count = 0;
+        guess->is_explained = true;
+        return true;
+    }
+    char *bytes;
+    Py_ssize_t size;
+    if (PyBytes_AsStringAndSize(step, &bytes, &size) < 0)
+        return false;
+    so_guess_sources(blocks, (so_span){(uint8_t *)bytes, (size_t)size}, is_new, leads, guess);
+    return true;
 }
 
-static FUNCTION(similar) {
+static FUNCTION(guess_sources) {
     so_blocks blocks;
-    PyObject *list;
-    if (!PyArg_ParseTuple(args, "O&O!", read_blocks, &blocks, &PyList_Type, &list))
+    PyObject *course;
+    int is_new;
+    if (!PyArg_ParseTuple(args, "O&O!p", read_blocks, &blocks, &PyList_Type, &course, &is_new))
         return NULL;
-    PyObject *found = PySet_New(NULL), *unknown = PyList_New(0);
-    for (Py_ssize_t place = 0; found && unknown && place < PyList_Size(list); place++) {
-        uint64_t anchors[SO_MAX_ANCHORS], names[SO_MAX_ANCHORS];
-        Py_ssize_t count = read_anchors(PyList_GetItem(list, place), anchors), hinted = 0;
-        so_read_lock(blocks.arena);
-        for (Py_ssize_t i = 0; i < count; i++)
-            hinted += so_hint(&blocks, anchors[i], names + hinted);
-        so_unlock(blocks.arena);
-        if (count < 0)
-            Py_CLEAR(found);
-        else if (hinted <= count / 2)
-            append(&unknown, Py_NewRef(PyList_GetItem(list, place)));
-        for (Py_ssize_t i = 0; found && unknown && i < hinted; i++)
-            if (!i || names[i] != names[i - 1])
-                add_to_set(&found, names[i]);
+    PyObject *sources = PyList_New(0), *unfollowed = PyList_New(0), *unexplained = PyList_New(0);
+    so_leads leads = {0};
+    for (Py_ssize_t i = 0; sources && unfollowed && unexplained && i < PyList_Size(course); i++) {
+        so_guess guess;
+        if (!take_step(&blocks, PyList_GetItem(course, i), is_new, &leads, &guess)) {
+            Py_CLEAR(sources);
+            break;
+        }
+        append_all(&sources, guess.sources, guess.source_count);
+        append_all(&unfollowed, guess.unfollowed, guess.unfollowed_count);
+        if (!guess.is_explained)
+            append(&unexplained, PyBytes_FromStringAndSize((const char *)guess.unknown,
+                                                           8 * (Py_ssize_t)guess.unknown_count));
     }
-    return Py_BuildValue("NN", found, unknown);
+    return Py_BuildValue("NNN", sources, unfollowed, unexplained);
 }
 
 static FUNCTION(smallest_anchors) {
@@ -184,7 +195,7 @@ PyMethodDef hint_methods[] = {
     {"follow", follow, METH_VARARGS, NULL},
     {"successors", successors, METH_VARARGS, NULL},
     {"suggest_successors", suggest_successors, METH_VARARGS, NULL},
-    {"similar", similar, METH_VARARGS, NULL},
+    {"guess_sources", guess_sources, METH_VARARGS, NULL},
     {"smallest_anchors", smallest_anchors, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };
