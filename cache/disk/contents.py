@@ -13,7 +13,7 @@ from uuid import UUID
 from ...protocol.codec.block import Want
 from ..store import Changes, Found, Holding, Peer, Written, together
 from .database import PAGE, is_damage
-from .folder import Folder, delete_database
+from .folder import Folder, delete_database, exists
 from .format_1 import Format1
 from .index import FIRST_KEY, SWEPT, Index, now
 from .limits import Limits
@@ -308,7 +308,7 @@ class Contents:
 
     def _ask_old[T](self, ask: Callable[[Format1], T]) -> T | None:
         """None if there is no database of format 1."""
-        self._has_old = self._has_old and self._folder.format_1.exists()
+        self._has_old = self._has_old and exists(self._folder.format_1)
         if not self._has_old:
             self._close_old()
             return None
@@ -316,7 +316,7 @@ class Contents:
             self._old = self._old or Format1(self._folder.format_1, self.limits.log_size)
             return ask(self._old)
         except (sqlite3.Error, TypeError, ValueError, OverflowError) as error:
-            if not self._folder.format_1.exists():
+            if not exists(self._folder.format_1):
                 self._close_old()
                 return None
             if not is_damage(error):

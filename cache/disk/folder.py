@@ -24,6 +24,15 @@ MAX_LESSONS = 1 << 20
 LOCK_SECONDS = 3
 
 
+def exists(path: Path) -> bool:
+    """Unlike `Path.exists`, it does not take a disk's error for a file's absence."""
+    try:
+        path.stat()
+    except FileNotFoundError, NotADirectoryError:
+        return False
+    return True
+
+
 def is_cache_file(name: str) -> bool:
     return name in (MARKER, PACKS, DISCARDED, LESSONS) or name.startswith(
         (INDEX, FORMAT_1_DATABASE)
@@ -44,11 +53,11 @@ class Folder:
         self.lessons = path / LESSONS
 
     def holds_a_cache(self) -> bool:
-        return (self.path / MARKER).exists() or self._has_database()
+        return exists(self.path / MARKER) or self._has_database()
 
     def is_in_use(self) -> bool:
-        """Stricter, for a folder that may be anybody's."""
-        return (self.path / MARKER).exists() and self._has_database()
+        """Stricter, for a folder that may be anybody's. One that cannot be read is not."""
+        return (self.path / MARKER).exists() and (self.index.exists() or self.format_1.exists())
 
     @contextmanager
     def locked(self) -> Iterator[None]:
@@ -64,7 +73,7 @@ class Folder:
     def claim(self, guest: bool) -> None:
         """While `locked`. A guest leaves format 1's marker, which the site may still need."""
         marker = self.path / MARKER
-        found = marker.read_bytes()[:80].decode(errors="replace").strip() if marker.exists() else ""
+        found = marker.read_bytes()[:80].decode(errors="replace").strip() if exists(marker) else ""
         if found not in (MARKER_TEXT, FORMAT_1_TEXT) and (found or self._has_database()):
             raise CacheError(
                 f"{self.path} holds a cache of format {found or 'unknown'!r}, and this "
@@ -72,13 +81,13 @@ class Folder:
             )
         if not found or (found == FORMAT_1_TEXT and not guest):
             _replace_text(marker, MARKER_TEXT + "\n")
-        if not self.index.exists():
+        if not exists(self.index):
             self._discard_packs()
             for suffix in ("-wal", "-shm"):
                 self.index.with_name(INDEX + suffix).unlink(missing_ok=True)
             self.index.touch(0o600)  # SQLite gives its other files the same mode.
         for file in (self.index, self.format_1):
-            if file.exists() and not os.access(file, os.R_OK | os.W_OK):
+            if exists(file) and not os.access(file, os.R_OK | os.W_OK):
                 raise PermissionError(0, "Permission denied")
 
     def index_inode(self) -> int | None:
@@ -89,7 +98,7 @@ class Folder:
 
     def is_index_writable(self) -> bool:
         files = [self.index.with_name(INDEX + suffix) for suffix in ("", "-wal", "-shm")]
-        return all(os.access(it, os.W_OK) for it in (self.path, *files) if it.exists())
+        return all(os.access(it, os.W_OK) for it in (self.path, *files) if exists(it))
 
     def recall(self) -> bytes:
         with suppress(OSError), self.lessons.open("rb") as file:
@@ -110,7 +119,7 @@ class Folder:
 
     def delete_discarded(self, most: int = 16) -> bool:
         """Whether there was anything to delete."""
-        if not (discarded := self.path / DISCARDED).exists():
+        if not exists(discarded := self.path / DISCARDED):
             return False
         if (folder := next(discarded.iterdir(), None)) is None:
             discarded.rmdir()
@@ -124,10 +133,10 @@ class Folder:
         return True
 
     def _has_database(self) -> bool:
-        return self.index.exists() or self.format_1.exists()
+        return exists(self.index) or exists(self.format_1)
 
     def _discard_packs(self) -> None:
-        if self.packs.exists():
+        if exists(self.packs):
             (self.path / DISCARDED).mkdir(0o700, exist_ok=True)
             self.packs.rename(self.path / DISCARDED / uuid4().hex)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from msgspec import Struct
 
 from ...protocol.buffers import Bytes
+from .folder import exists
 from .limits import LARGEST_PACK
 
 log = logging.getLogger(__name__)
@@ -88,7 +89,7 @@ class Packs:
             if self._path(newest).stat().st_size > size:
                 os.truncate(self._path(newest), size)
         last = next_pack
-        while self._path(last).exists():
+        while exists(self._path(last)):
             last += 1
         for pack in reversed(range(next_pack, last)):
             self.delete(pack)

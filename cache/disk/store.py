@@ -69,7 +69,10 @@ class DiskStore:
         self._reader, self._writer = _Worker(), _Worker()
 
     async def exists(self) -> bool:
-        return self._folder.holds_a_cache()
+        try:
+            return self._folder.holds_a_cache()
+        except OSError as error:
+            raise StoreError(error.strerror) from None
 
     async def open(self) -> None:
         try:

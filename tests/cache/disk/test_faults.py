@@ -12,8 +12,9 @@ from pathlib import Path
 
 import pytest
 
+from sendonce.cache.choose_store import store_for
 from sendonce.cache.disk import packs
-from sendonce.cache.errors import StoreError
+from sendonce.cache.errors import CacheError, StoreError
 from tests.cache.support import (
     MIB,
     PEER,
@@ -218,3 +219,25 @@ def test_a_pack_is_written_in_calls_of_a_bounded_size(tmp_path, monkeypatch, siz
     assert (tmp_path / FIRST_PACK).read_bytes() == b"".join(pieces)
     assert max(map(len, calls)) <= packs.PIECES_PER_WRITE
     assert max(map(len, calls)) * size <= MIB
+
+
+@pytest.mark.parametrize("file", ["FORMAT", "index.sqlite"])
+async def test_a_file_that_cannot_be_looked_at_is_not_taken_for_absent(tmp_path, monkeypatch, file):
+    url, blocks = f"file://{tmp_path}", make_blocks(20)
+    async with running(url) as cache:
+        await put(cache, blocks)
+
+    def stat(path, *more, real=os.stat, **options):
+        if str(path) == str(tmp_path / file):
+            raise OSError(errno.EIO, os.strerror(errno.EIO), str(path))
+        return real(path, *more, **options)
+
+    with monkeypatch.context() as patched:
+        patched.setattr(os, "stat", stat)
+        with pytest.raises((CacheError, StoreError), match="Input/output error"):
+            await forget(url, "another peer")
+        if file == "FORMAT":
+            with pytest.raises(StoreError, match="Input/output error"):
+                await store_for(url).exists()
+    async with running(url) as cache:
+        assert await count_found(cache.namespace(PEER, "", "branch"), blocks) == len(blocks)
