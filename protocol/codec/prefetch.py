@@ -97,7 +97,8 @@ def _sources(
         followed.update(blocks)  # Each brings its successor.
         successors = _first_time(unfollowed, followed)
         anchors = []
-        if asks_anchors and (done or not blocks):  # The first guess usually explains most.
+        # A first guess with blocks for most of the segments will probably explain them.
+        if asks_anchors and (done or 2 * len(blocks) < len(unexplained)):
             anchors = _first_time(_smallest(unexplained, FEWEST_ASKED, ASKED_ONE_IN), asked)
         if not (blocks or successors or anchors):
             return
