@@ -5,6 +5,7 @@ import logging
 import os
 import sys
 import time
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import UTC, datetime
@@ -34,6 +35,8 @@ def configure(level: str, format: str) -> None:
     # Libraries log URLs and headers at the lower levels, and those can hold secrets.
     root.setLevel(max(ours, logging.WARNING))
     logging.captureWarnings(True)
+    # The first traceback imports modules, which fails if the trouble is that no file can be opened.
+    traceback.format_exception(Exception())
 
 
 @contextmanager

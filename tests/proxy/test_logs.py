@@ -1,5 +1,7 @@
 import json
 import logging
+import subprocess
+import sys
 
 import pytest
 
@@ -80,3 +82,20 @@ def test_a_throttle_says_each_line_once_a_period_and_owns_up_to_the_rest(caplog,
     monkeypatch.setattr(logs.time, "monotonic", lambda: later)
     throttle.warning("host %d failed", 0)
     assert caplog.messages[-1] == "host 0 failed (5 earlier failures not shown)"
+
+
+def test_the_first_traceback_is_shown_although_no_file_can_be_opened():
+    script = """
+import logging, resource
+from sendonce.proxy import logs
+logs.configure("info", "text")
+logging.getLogger("sendonce").info("started")
+resource.setrlimit(resource.RLIMIT_NOFILE, (0, 0))
+try:
+    open("/dev/null")
+except OSError:
+    logging.getLogger("sendonce").exception("a job failed")
+"""
+    said = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
+    assert "a job failed" in said
+    assert "Too many open files" in said
