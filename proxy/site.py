@@ -91,6 +91,9 @@ class Site:
             self._dialler.start()
         for forward in self.settings.forwards:
             log.info("forwarding %s to %s at the peer", forward.listen, forward.target)
+        for kind, address in (("SOCKS5", self.settings.socks), ("HTTP", self.settings.http_proxy)):
+            if address is not None:
+                log.info("the %s proxy listens on %s", kind, address)
         self._sweep()
 
     def apply(self, settings: Settings) -> None:

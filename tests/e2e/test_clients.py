@@ -43,6 +43,11 @@ def pair(ports):
         yield pair
 
 
+def test_a_site_says_where_its_proxies_listen(pair, ports):
+    pair.near.wait_for_log(f"the SOCKS5 proxy listens on {HOST}:{ports.socks}")
+    pair.near.wait_for_log(f"the HTTP proxy listens on {HOST}:{ports.proxy}")
+
+
 @pytest.mark.parametrize("way", ["forward", "socks", "http", "connect"])
 def test_curl(pair, ports, way):
     address = f"{HOST}:{pair.port}" if way == "forward" else pair.origin.address
