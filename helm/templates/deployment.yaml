@@ -20,6 +20,8 @@ spec:
   {{- if not (or .Values.autoscaling.enabled (include "sendonce.scaledByHand" .)) }}
   replicas: {{ int .Values.replicaCount }}
   {{- end }}
+  # Services route to a pod a moment after it is ready. Rollouts and `helm --wait` allow for that.
+  minReadySeconds: 5
   strategy:
     {{- if $disk }}
     type: Recreate

@@ -130,6 +130,11 @@ def test_a_pod_with_a_volume_waits_for_the_one_before_it(example, component, val
     assert rendered("serve").selected(added["labelSelector"]["matchLabels"]) == []
 
 
+@pytest.mark.parametrize("example", ["serve", "serve-disk", "connect"])
+def test_a_new_pod_counts_as_available_only_once_services_have_had_time_to_find_it(example):
+    assert rendered(example).one("Deployment", "site")["spec"]["minReadySeconds"] == 5
+
+
 @pytest.mark.parametrize(
     ("disk", "claimed"),
     [({"size": "2GiB"}, "2304Mi"), ({"size": "2 GB", "claimSize": "5Gi"}, "5Gi")],
