@@ -255,4 +255,6 @@ def test_a_block_that_crossed_as_a_delta_against_one_other_is_not_matched_again(
     # The arena lacks the base, so only the crossing can say.
     assert likeness(1, ((ops, [name_of(base)]), literals)) == (name_of(base), ops, literals)
     assert likeness(2, ((ops, [name_of(base), 9]), literals))[0] == 1
-    assert likeness(3, ((ops, [name_of(base)]), data))[0] == 2
+    # A large delta shows that no near-copy was at hand. Crossing whole shows nothing.
+    assert likeness(3, ((ops, [name_of(base)]), data)) is None
+    assert likeness(4)[0] == 3

@@ -1,7 +1,8 @@
 """Finds the block that a new one is a near-copy of, so that a store can keep just the difference.
 
-If it crossed in one piece as a small delta against one other, that is the answer. But it may have
-crossed in parts, against several blocks, or whole because the peer had lost its cache.
+If it crossed in one piece as a small delta against one other, that is the answer. If it crossed as
+a large one, no single block is likely to do better. But it may have crossed in parts, against
+several blocks, or whole because the peer had lost its cache.
 """
 
 from collections import Counter
@@ -24,6 +25,8 @@ def liken(
     if not space[5]:
         return None
     match crossing:
+        case (_, _), literals if len(literals) > len(data) // DELTA_SHARE:
+            return None
         case (ops, [source]), literals if source != name and _is_small(ops, literals, data):
             return source, ops, bytes(literals)
     if find(space, name):

@@ -42,10 +42,10 @@ static so_likeness likeness_of(uint64_t source, so_span ops, so_span literals, s
 so_likeness so_liken(const so_blocks *blocks, const so_segment *segment, const so_step *step) {
     so_likeness likeness = {0};
     so_span block = segment->block;
-    if (!blocks->has_store)
+    bool crossed_as_delta = step->kind == SO_DELTA && segment->data.size == block.size;
+    if (!blocks->has_store || (crossed_as_delta && step->literals.size > block.size / SO_DELTA_SHARE))
         return likeness;
-    if (step->kind == SO_DELTA && step->name_count == 1 && segment->data.size == block.size &&
-        step->names[0] != segment->name)
+    if (crossed_as_delta && step->name_count == 1 && step->names[0] != segment->name)
         likeness = likeness_of(step->names[0], step->ops, step->literals, block.size);
     if (likeness.bytes)
         return likeness;
