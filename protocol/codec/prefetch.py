@@ -61,8 +61,7 @@ def wants(
     if new or not all(it.block for it in segments):
         course = [it.name if it.block and it.name not in new else it.anchors for it in segments]
         start = [] if position.aligned is None else [position.aligned]
-        asks_anchors = not is_new_data or _has_hints(space, samples)
-        yield from _sources(space, [*start, *course], is_new_data, asks_anchors)
+        yield from _sources(space, [*start, *course], is_new_data)
 
 
 def is_new(position: Position) -> bool:
@@ -80,9 +79,7 @@ def _finds_nothing(
     return kernel.lacking(space, probed, False) == probed and not _has_hints(space, least)
 
 
-def _sources(
-    space: Space, course: list[int | bytes], is_new_data: bool, asks_anchors: bool
-) -> Iterator[Want]:
+def _sources(space: Space, course: list[int | bytes], is_new_data: bool) -> Iterator[Want]:
     """`course` has the name of each block that the peer has had, and the anchors of any other."""
     fetched, followed, asked = set[int](), set[int](), set[int]()
     unexplained_sizes: list[int] = []
@@ -94,11 +91,13 @@ def _sources(
         if done >= PATIENCE and unexplained_sizes[done - PATIENCE] == unexplained_sizes[done]:
             return
         blocks = _first_time(absent, fetched, MAX_FETCHED - len(fetched))
+        if is_new_data and not fetched:
+            return  # Its samples have led to nothing that only the store has.
         followed.update(blocks)  # Each brings its successor.
         successors = _first_time(unfollowed, followed)
         anchors = []
         # A first guess with blocks for most of the segments will probably explain them.
-        if asks_anchors and (done or 2 * len(blocks) < len(unexplained)):
+        if done or 2 * len(blocks) < len(unexplained):
             anchors = _first_time(_smallest(unexplained, FEWEST_ASKED, ASKED_ONE_IN), asked)
         if not (blocks or successors or anchors):
             return

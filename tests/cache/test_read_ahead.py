@@ -211,6 +211,19 @@ async def test_new_data_asks_one_short_question_for_each_frame(cache, asked):
     assert max(map(len, asked)) <= 6
 
 
+async def test_new_data_that_resembles_only_itself_asks_once_for_each_frame(cache, asked):
+    namespace, encoder, noise = cache.namespace(PEER, "", "branch"), Encoder(0), random.Random(5)
+    refrain = noise.randbytes(8000)
+
+    def text(size):
+        return b"".join(refrain + noise.randbytes(MIB // 32 - 8000) for _ in range(32 * size))
+
+    await literals_in(namespace, encoder, text(3))
+    asked.clear()
+    await literals_in(namespace, encoder, text(4))
+    assert len(asked) == 4
+
+
 @pytest.mark.parametrize(
     ("how", "count"), [("as they were", 1), ("edited", 3), ("with their anchors lost", 12)]
 )
