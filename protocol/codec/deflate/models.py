@@ -10,7 +10,8 @@ from .members import first_part
 TOKENS: Model = (NO_MATCHES, 0, 0, 0, 0, 3, 0, 258)
 """For an unknown compressor. It lists every match, and that list is deduplicated instead."""
 
-SAMPLE_SIZE, SAMPLE_PLAIN = 16 * KIB, 128 * KIB
+SAMPLE_SIZE, SAMPLE_PLAIN = 16 * KIB, 64 * KIB
+"""Two windows of plain bytes. The search of level 9 can take a millisecond for each KiB of them."""
 # Less tells too little about its compressor.
 LEAST_SAMPLE = 4 * KIB
 # About what a block's header takes, if it has to be given.
