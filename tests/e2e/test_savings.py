@@ -42,6 +42,12 @@ def test_new_data_costs_its_size_and_a_repeat_or_an_edit_next_to_nothing(pair):
     assert pair.cost(edited(data)) < len(data) / 50
 
 
+def test_edits_to_a_table_of_noughts_and_ones_cost_little(pair):
+    table = b"".join(random.Random(0).choices([b"0,", b"1,"], (9, 1), k=2 * MIB))
+    first = pair.cost(table)
+    assert pair.cost(edited(table)) < first / 20
+
+
 def test_what_went_one_way_comes_back_as_references_and_deltas(pair):
     data = noise(8 * MIB, "way back")
     pair.upload(data)

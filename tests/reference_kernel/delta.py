@@ -1,8 +1,10 @@
 """Describes bytes as copies from other blocks plus literals, and rebuilds them from that."""
 
 import struct
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
+from itertools import groupby
 from typing import NamedTuple
 
 from sendonce.protocol.buffers import Bytes
@@ -25,6 +27,14 @@ CONVINCING = 64
 """An aligned copy this long is taken without a search."""
 MAX_STEP = 31
 MIN_COPY = 8
+COARSE = 16
+"""A repetitive target, such as a table of noughts and ones, has SEED, STRIDE and MIN_FOUND this
+many times larger. A short seed occurs all over its sources, so the index would lose the right place
+and give only chance copies, which are slow to find and no smaller than zstd's."""
+LEAST_COARSE = 4096
+"""A shorter target, such as a reply in a conversation, has little room for such long copies."""
+SAMPLES, SAMPLE_BITS, UNIQUE_ONE_IN = 1024, 13, 4
+"""A target is repetitive if, of about so many seeds hashed to so many bits, fewer are unique."""
 
 
 class _Copy(NamedTuple):
@@ -32,6 +42,25 @@ class _Copy(NamedTuple):
     size: int = 0
     source: int = 0
     offset: int = 0
+
+
+def _hash_of(seed: bytes, bits: int) -> int:
+    mixed = 0
+    for (word,) in struct.iter_unpack("<Q", seed):
+        mixed = (mixed + word) * MIX & MASK
+    return mixed >> (64 - bits)
+
+
+def _is_repetitive(data: bytes) -> bool:
+    places = range(0, len(data) - SEED + 1, len(data) // SAMPLES | 1)
+    times, unique = Counter[int](), 0
+    # A run of one seed, as in padding, counts once.
+    for hashed, _ in groupby(_hash_of(data[at : at + SEED], SAMPLE_BITS) for at in places):
+        times[hashed] += 1
+        unique += {1: 1, 2: -1}.get(times[hashed], 0)
+        if unique >= SAMPLES // UNIQUE_ONE_IN:
+            return False
+    return unique < min(times.total(), SAMPLES) // UNIQUE_ONE_IN
 
 
 class _Matcher:
@@ -42,17 +71,17 @@ class _Matcher:
         self.bits = 8
         while STRIDE << self.bits < 2 * sum(map(len, sources)):
             self.bits += 1
+        scale = COARSE if len(target) >= LEAST_COARSE and _is_repetitive(target) else 1
+        self.seed, self.least_found = SEED * scale, MIN_FOUND * scale
+        self.least_aligned = 1 if scale == 1 else self.seed
         self.index = {
             self.slot(data, place): (source, place)
             for source, data in reversed(list(enumerate(sources)))
-            for place in range(0, len(data) - SEED + 1, STRIDE)
+            for place in range(0, len(data) - self.seed + 1, STRIDE * scale)
         }
 
     def slot(self, data: bytes, at: int) -> int:
-        mixed = 0
-        for word in struct.unpack_from(f"<{SEED // 8}Q", data, at):
-            mixed = (mixed + word) * MIX & MASK
-        return mixed >> (64 - self.bits)
+        return _hash_of(data[at : at + self.seed], self.bits)
 
     def grow(self, at: int, source: int, offset: int) -> _Copy:
         """The longest copy that lines `at` up with this place. Empty unless 8 bytes there agree."""
@@ -79,9 +108,9 @@ class _Matcher:
         return _Copy()
 
     def found(self, at: int) -> _Copy:
-        place = (
-            self.index.get(self.slot(self.target, at)) if at + SEED <= len(self.target) else None
-        )
+        if at + self.seed > len(self.target):
+            return _Copy()
+        place = self.index.get(self.slot(self.target, at))
         return self.grow(at, *place) if place else _Copy()
 
     def next_copy(self) -> _Copy:
@@ -93,7 +122,7 @@ class _Matcher:
         at, misses = self.done, 0
         while at < size:
             best = self.aligned(at)
-            if best.size or (best := self.found(at)).size >= MIN_FOUND:
+            if best.size >= self.least_aligned or (best := self.found(at)).size >= self.least_found:
                 for later in range(at + 1, at + STRIDE):
                     if best.size < 4 * CONVINCING:
                         other = self.found(later)

@@ -10,6 +10,11 @@
 #define MIN_FOUND 48
 #define CONVINCING 64
 #define MAX_STEP 31
+#define COARSE 16
+#define LEAST_COARSE 4096
+#define SAMPLES 1024
+#define SAMPLE_BITS 13
+#define UNIQUE_ONE_IN 4
 
 #define OFFSET_BITS 17
 #define MAX_OP_SIZE 10
@@ -27,7 +32,7 @@ typedef struct {
     size_t source, offset; /* which lines up with this place in the sources */
     uint32_t *index;
     int index_bits;
-    bool indexed;
+    size_t scale; /* of SEED, STRIDE and MIN_FOUND; 0 until there is an index */
 } matcher;
 
 static size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
@@ -67,29 +72,49 @@ static inline copy aligned(const matcher *m, size_t at) {
     return source < m->count ? grow(m, at, source, offset) : (copy){0};
 }
 
-static inline uint32_t *slot(const matcher *m, const uint8_t *seed) {
+static inline size_t hash_of(const uint8_t *seed, size_t size, int bits) {
     uint64_t hash = 0;
-    for (int i = 0; i < SEED; i += 8)
+    for (size_t i = 0; i < size; i += 8)
         hash = (hash + so_load(seed + i)) * SO_MIX;
-    return m->index + (hash >> (64 - m->index_bits));
+    return (size_t)(hash >> (64 - bits));
+}
+
+/* Whether few of the data's seeds are unique. A run of one seed, as in padding, counts once. */
+static bool is_repetitive(so_span data) {
+    uint8_t times[1 << SAMPLE_BITS] = {0};
+    size_t count = 0, unique = 0, last = SIZE_MAX, step = data.size / SAMPLES | 1;
+    for (size_t at = 0; at + SEED <= data.size && unique < SAMPLES / UNIQUE_ONE_IN; at += step) {
+        size_t hash = hash_of(data.bytes + at, SEED, SAMPLE_BITS);
+        if (hash == last)
+            continue;
+        last = hash;
+        count++;
+        if (times[hash] < 2)
+            unique = times[hash]++ ? unique - 1 : unique + 1;
+    }
+    return unique < smaller(count, SAMPLES) / UNIQUE_ONE_IN;
+}
+
+static inline uint32_t *slot(const matcher *m, const uint8_t *seed) {
+    /* Each size is a constant, so that its loop is unrolled. */
+    return m->index + (m->scale == 1 ? hash_of(seed, SEED, m->index_bits)
+                                     : hash_of(seed, SEED * COARSE, m->index_bits));
 }
 
 /* Put off until it is needed: edits in place never need it. */
 static void build_index(matcher *m) {
+    m->scale = m->target.size >= LEAST_COARSE && is_repetitive(m->target) ? COARSE : 1;
     memset(m->index, 0, sizeof *m->index << m->index_bits);
     for (size_t source = m->count; source--;) {
         so_span from = m->sources[source];
-        for (size_t offset = 0; offset + SEED <= from.size; offset += STRIDE)
+        for (size_t offset = 0; offset + SEED * m->scale <= from.size; offset += STRIDE * m->scale)
             *slot(m, from.bytes + offset) = (uint32_t)((source + 1) << OFFSET_BITS | offset);
     }
-    m->indexed = true;
 }
 
-static inline copy found(matcher *m, size_t at) {
-    if (at + SEED > m->target.size)
+static inline copy found(const matcher *m, size_t at) {
+    if (at + SEED * m->scale > m->target.size)
         return (copy){0};
-    if (!m->indexed)
-        build_index(m);
     uint32_t place = *slot(m, m->target.bytes + at);
     if (!place)
         return (copy){0};
@@ -103,13 +128,16 @@ static copy next_copy(matcher *m) {
         if (same.size >= CONVINCING || (same.size && same.at + same.size == m->target.size))
             return same;
     }
+    if (!m->scale && m->done < m->target.size)
+        build_index(m);
+    size_t least_found = MIN_FOUND * m->scale, least_aligned = m->scale == 1 ? 1 : SEED * COARSE;
     /* Steps lengthen through new data. They stay odd, so as to meet every phase of STRIDE. */
     size_t misses = 0;
     for (size_t at = m->done; at < m->target.size; at += smaller(misses++ >> 7 | 1, MAX_STEP)) {
         copy best = aligned(m, at);
-        if (!best.size) {
+        if (best.size < least_aligned) {
             best = found(m, at);
-            if (best.size < MIN_FOUND)
+            if (best.size < least_found)
                 continue;
         }
         /* The best match may be indexed at any of the next STRIDE places. */

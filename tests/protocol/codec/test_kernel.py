@@ -31,6 +31,12 @@ def varied(rng, size):
     return bytes(data[:size])
 
 
+def sparse(rng, size):
+    """A table of noughts and ones, in which every short stretch occurs again and again."""
+    cells = rng.choices([b"0,", b"1,"], (rng.choice([3, 9, 50]), 1), k=size // 2)
+    return b"".join(cells)
+
+
 def edited(rng, data):
     data = bytearray(data)
     for _ in range(rng.randrange(12)):
@@ -77,10 +83,10 @@ def test_a_run_of_one_byte_is_cut_only_at_the_limit():
         assert _native.scan(bytes([byte]) * (MAX_BLOCK + 1), 0) == (MAX_BLOCK, b"")
 
 
-@given(seeds)
-def test_matchers_agree_and_their_deltas_patch_back(seed):
+@given(seeds, st.sampled_from([varied, sparse]))
+def test_matchers_agree_and_their_deltas_patch_back(seed, make):
     rng = random.Random(seed)
-    sources = tuple(varied(rng, rng.choice([0, 9, 700, 6000])) for _ in range(rng.randrange(5)))
+    sources = tuple(make(rng, rng.choice([0, 9, 700, 6000])) for _ in range(rng.randrange(5)))
     target = edited(rng, b"".join(rng.sample(sources, len(sources)) if seed % 2 else sources))
     offset = rng.choice([0, 0, rng.randrange(20_000)])
     ops, literals, used, *_ = result = _native.match(target, sources, offset)
@@ -119,6 +125,35 @@ def test_an_insertion_costs_only_its_own_bytes(kernel):
     ops, literals, used, source, offset = kernel.match(target, (unrelated, first, second), 0)
     assert (literals, used, source, offset) == (b"<inserted>", b"\1\2", 2, 9000)
     assert len(ops) <= 9
+
+
+@both
+@pytest.mark.parametrize("seed", range(6))
+def test_a_shift_in_a_sparse_table_is_found_again(kernel, seed):
+    table = sparse(random.Random(seed), 40_000)
+    ops, literals, *_ = kernel.match(table[:9000] + table[9500:], (table,), 0)
+    assert len(ops) + len(literals) < 40
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_unrelated_sparse_tables_are_left_to_the_compressor(seed):
+    rng = random.Random(seed)
+    target, *sources = (sparse(rng, MAX_BLOCK) for _ in range(8))
+    assert len(_native.match(target, tuple(sources), 0)[1]) > 0.9 * len(target)
+
+
+def test_a_short_reply_of_like_rows_is_still_a_small_delta():
+    rng = random.Random(0)
+    row = rng.randbytes(200)
+    old, new = (b"".join(row + b"7" * rng.randrange(1, 5) for _ in range(12)) for _ in "ab")
+    assert len(_native.match(new, (old,), 0)[1]) < 100
+
+
+def test_padding_does_not_hide_short_records_that_have_moved():
+    rng = random.Random(0)
+    records = [rng.randbytes(300) + bytes(3000) for _ in range(30)]
+    target = b"".join(it[:150] + b"!" + it[150:] for it in rng.sample(records, len(records)))
+    assert len(_native.match(target, (b"".join(records),), 0)[1]) < 30 * 100
 
 
 @settings(max_examples=500)
