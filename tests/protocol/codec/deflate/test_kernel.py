@@ -13,13 +13,13 @@ from hypothesis import strategies as st
 
 from sendonce.protocol.codec import kernel as chosen
 from sendonce.protocol.codec.deflate.contents import Run, slid
-from sendonce.protocol.codec.deflate.models import KNOWN, TOKENS, choose_model
+from sendonce.protocol.codec.deflate.models import KNOWN, TOKENS, ModelChooser, choose_model
 from sendonce.protocol.codec.kernel import _native
 from sendonce.protocol.wire.limits import MAX_PLAIN
 from sendonce.protocol.wire.unpacking import START
 from tests import reference_kernel
 from tests.packed import deflated, prose
-from tests.protocol.codec.test_kernel import both, outcome, seeds, varied
+from tests.protocol.codec.test_kernel import both, outcome, seeds, sparse, varied
 
 RECORDED = json.loads((Path(__file__).parents[2] / "wire-1-unpack.json").read_text())
 STRATEGIES = [0, zlib.Z_FILTERED, zlib.Z_HUFFMAN_ONLY, zlib.Z_RLE, zlib.Z_FIXED]
@@ -105,6 +105,15 @@ def test_each_level_of_zlib_is_recognised_and_costs_a_few_bytes(level):
     data = memoryview(deflated(plain := prose(300_000), level, -15))
     model = choose_model(Run(START, data, plain), None)
     assert len(_native.describe(model, *START, data, plain)) < len(data) / 500
+
+
+@pytest.mark.parametrize("level", [6, 9])
+def test_a_short_sample_is_enough_to_recognise_data_that_shrinks_well(level):
+    data = memoryview(deflated(plain := sparse(random.Random(0), 400_000), level, -15))
+    chooser, run = ModelChooser(), Run(START, data, plain)
+    chooser.look(run, KNOWN[0])
+    assert chooser.try_out(run) < len(data) / 4
+    assert len(_native.describe(chooser.model, *START, data, plain)) < len(data) / 100
 
 
 @both
