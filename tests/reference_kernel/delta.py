@@ -28,13 +28,16 @@ CONVINCING = 64
 MAX_STEP = 31
 MIN_COPY = 8
 COARSE = 16
-"""A repetitive target, such as a table of noughts and ones, has SEED, STRIDE and MIN_FOUND this
-many times larger. A short seed occurs all over its sources, so the index would lose the right place
-and give only chance copies, which are slow to find and no smaller than zstd's."""
-LEAST_COARSE = 4096
-"""A shorter target, such as a reply in a conversation, has little room for such long copies."""
-SAMPLES, SAMPLE_BITS, UNIQUE_ONE_IN = 1024, 13, 4
-"""A target is repetitive if, of about so many seeds hashed to so many bits, fewer are unique."""
+"""For a repetitive target, such as a table of noughts and ones, the index's seeds and stride and
+the least copy from it are this many times larger. A short seed occurs all over such data, so the
+index would lose the right place and give only chance copies, which are slow to find and save
+nothing. Past REACH, an aligned copy must be as long as a seed, since shorter ones are chance too.
+"""
+SAMPLES, SAMPLE_BITS = 1024, 13
+"""About so many seeds, hashed to so many bits, show whether a target is repetitive."""
+MOST_SYMBOLS, UNIQUE_ONE_IN = 16, 4
+"""It is if they start with no more than MOST_SYMBOLS different bytes, and fewer than one in
+UNIQUE_ONE_IN is unique. JSON has few unique seeds too, but those few find its records."""
 
 
 class _Copy(NamedTuple):
@@ -53,14 +56,12 @@ def _hash_of(seed: bytes, bits: int) -> int:
 
 def _is_repetitive(data: bytes) -> bool:
     places = range(0, len(data) - SEED + 1, len(data) // SAMPLES | 1)
-    times, unique = Counter[int](), 0
     # A run of one seed, as in padding, counts once.
-    for hashed, _ in groupby(_hash_of(data[at : at + SEED], SAMPLE_BITS) for at in places):
-        times[hashed] += 1
-        unique += {1: 1, 2: -1}.get(times[hashed], 0)
-        if unique >= SAMPLES // UNIQUE_ONE_IN:
-            return False
-    return unique < min(times.total(), SAMPLES) // UNIQUE_ONE_IN
+    runs = groupby(places, lambda at: _hash_of(data[at : at + SEED], SAMPLE_BITS))
+    samples = [(hashed, data[next(run)]) for hashed, run in runs]
+    unique = list(Counter(hashed for hashed, _ in samples).values()).count(1)
+    symbols = {symbol for _, symbol in samples}
+    return len(symbols) <= MOST_SYMBOLS and unique < len(samples) // UNIQUE_ONE_IN
 
 
 class _Matcher:
@@ -71,7 +72,7 @@ class _Matcher:
         self.bits = 8
         while STRIDE << self.bits < 2 * sum(map(len, sources)):
             self.bits += 1
-        scale = COARSE if len(target) >= LEAST_COARSE and _is_repetitive(target) else 1
+        scale = COARSE if _is_repetitive(target) else 1
         self.seed, self.least_found = SEED * scale, MIN_FOUND * scale
         self.least_aligned = 1 if scale == 1 else self.seed
         self.index = {

@@ -11,9 +11,9 @@
 #define CONVINCING 64
 #define MAX_STEP 31
 #define COARSE 16
-#define LEAST_COARSE 4096
 #define SAMPLES 1024
 #define SAMPLE_BITS 13
+#define MOST_SYMBOLS 16
 #define UNIQUE_ONE_IN 4
 
 #define OFFSET_BITS 17
@@ -32,7 +32,7 @@ typedef struct {
     size_t source, offset; /* which lines up with this place in the sources */
     uint32_t *index;
     int index_bits;
-    size_t scale; /* of SEED, STRIDE and MIN_FOUND; 0 until there is an index */
+    size_t scale; /* 1 or COARSE; 0 until there is an index */
 } matcher;
 
 static size_t smaller(size_t a, size_t b) { return a < b ? a : b; }
@@ -79,20 +79,25 @@ static inline size_t hash_of(const uint8_t *seed, size_t size, int bits) {
     return (size_t)(hash >> (64 - bits));
 }
 
-/* Whether few of the data's seeds are unique. A run of one seed, as in padding, counts once. */
+/* Whether it has few kinds of byte and few unique seeds. A run of one seed counts once. */
 static bool is_repetitive(so_span data) {
+    bool has_symbol[256] = {0};
     uint8_t times[1 << SAMPLE_BITS] = {0};
-    size_t count = 0, unique = 0, last = SIZE_MAX, step = data.size / SAMPLES | 1;
-    for (size_t at = 0; at + SEED <= data.size && unique < SAMPLES / UNIQUE_ONE_IN; at += step) {
+    size_t symbols = 0, count = 0, unique = 0, last = SIZE_MAX, step = data.size / SAMPLES | 1;
+    for (size_t at = 0; at + SEED <= data.size; at += step) {
         size_t hash = hash_of(data.bytes + at, SEED, SAMPLE_BITS);
         if (hash == last)
             continue;
         last = hash;
         count++;
+        symbols += !has_symbol[data.bytes[at]];
+        has_symbol[data.bytes[at]] = true;
+        if (symbols > MOST_SYMBOLS)
+            return false;
         if (times[hash] < 2)
             unique = times[hash]++ ? unique - 1 : unique + 1;
     }
-    return unique < smaller(count, SAMPLES) / UNIQUE_ONE_IN;
+    return unique < count / UNIQUE_ONE_IN;
 }
 
 static inline uint32_t *slot(const matcher *m, const uint8_t *seed) {
@@ -103,7 +108,7 @@ static inline uint32_t *slot(const matcher *m, const uint8_t *seed) {
 
 /* Put off until it is needed: edits in place never need it. */
 static void build_index(matcher *m) {
-    m->scale = m->target.size >= LEAST_COARSE && is_repetitive(m->target) ? COARSE : 1;
+    m->scale = is_repetitive(m->target) ? COARSE : 1;
     memset(m->index, 0, sizeof *m->index << m->index_bits);
     for (size_t source = m->count; source--;) {
         so_span from = m->sources[source];
@@ -130,6 +135,7 @@ static copy next_copy(matcher *m) {
     }
     if (!m->scale && m->done < m->target.size)
         build_index(m);
+    /* Repetitive data agrees with itself for a while at any shift. */
     size_t least_found = MIN_FOUND * m->scale, least_aligned = m->scale == 1 ? 1 : SEED * COARSE;
     /* Steps lengthen through new data. They stay odd, so as to meet every phase of STRIDE. */
     size_t misses = 0;

@@ -1,6 +1,7 @@
 """The C kernel and the reference give the same answers, and the answers are right."""
 
 import hashlib
+import json
 import random
 import struct
 
@@ -142,18 +143,25 @@ def test_unrelated_sparse_tables_are_left_to_the_compressor(seed):
     assert len(_native.match(target, tuple(sources), 0)[1]) > 0.9 * len(target)
 
 
-def test_a_short_reply_of_like_rows_is_still_a_small_delta():
-    rng = random.Random(0)
-    row = rng.randbytes(200)
-    old, new = (b"".join(row + b"7" * rng.randrange(1, 5) for _ in range(12)) for _ in "ab")
-    assert len(_native.match(new, (old,), 0)[1]) < 100
+def json_record(rng):
+    fields = {f"the_name_of_field_{it}": "its usual value" for it in "abcdefghijkl"}
+    return json.dumps({"id": rng.randbytes(16).hex(), **fields}, indent=2).encode()
 
 
-def test_padding_does_not_hide_short_records_that_have_moved():
+def padded_record(rng):
+    return bytes(rng.choices(b"0123456789", k=200)) + bytes(1500)
+
+
+def numeric_record(rng):
+    return b",".join(b"%d" % rng.randrange(1000) for _ in range(80)) + b"\n"
+
+
+@pytest.mark.parametrize("make", [json_record, padded_record, numeric_record])
+def test_short_records_are_found_again_in_another_order(make):
     rng = random.Random(0)
-    records = [rng.randbytes(300) + bytes(3000) for _ in range(30)]
-    target = b"".join(it[:150] + b"!" + it[150:] for it in rng.sample(records, len(records)))
-    assert len(_native.match(target, (b"".join(records),), 0)[1]) < 30 * 100
+    records = [make(rng) for _ in range(70)]
+    target = b"".join(it + b"!" for it in rng.sample(records, len(records)))
+    assert len(_native.match(target, (b"".join(records),), 0)[1]) < 70 * 30
 
 
 @settings(max_examples=500)
